@@ -1,0 +1,46 @@
+"""Small, mergeable sketches of matrices too big or too fast to store, each with how wrong it can be."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from sketch_core.base import Sketch
+from sketch_core.errors import LimitError, SketchError, SnapshotError
+from sketch_core.labels import Labels
+from sketch_core.registry import KINDS, create, from_bytes, parse_spec
+from sketch_core.results import Estimate, Factors
+
+if TYPE_CHECKING:
+    from sketch_core.covariance import FrequentDirections
+    from sketch_core.transformed import TransformedSketch
+
+# The families load SciPy's solvers and numba, which a client that only needs the result types should not wait for.
+_FAMILY_OF = {
+    "FrequentDirections": "covariance",
+    "TransformedSketch": "transformed",
+}
+
+__all__ = [
+    "KINDS",
+    "Estimate",
+    "Factors",
+    "FrequentDirections",
+    "Labels",
+    "LimitError",
+    "Sketch",
+    "SketchError",
+    "SnapshotError",
+    "TransformedSketch",
+    "create",
+    "from_bytes",
+    "parse_spec",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _FAMILY_OF:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_FAMILY_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

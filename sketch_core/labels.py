@@ -1,0 +1,48 @@
+"""Names for a matrix's rows and columns, which travel with its sketch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sketch_core.errors import SketchError, quoted
+from sketch_core.snapshot import State, damaged
+
+AXES = ("rows", "columns")
+
+
+@dataclass(frozen=True)
+class Labels:
+    """``rows[i]`` names row i and ``columns[j]`` column j. Names are only ever appended, so an index keeps its name.
+
+    They are the caller's text, and no part of a sketch's `nbytes` or memory budget.
+    """
+
+    rows: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+
+    def extended(self, rows: Sequence[str] = (), columns: Sequence[str] = ()) -> "Labels":
+        return Labels(self.rows + tuple(rows), self.columns + tuple(columns))
+
+    def merged(self, other: "Labels") -> "Labels":
+        """The longer names of each axis. Refused where one index has two names."""
+        for axis in AXES:
+            for index, (ours, theirs) in enumerate(zip(getattr(self, axis), getattr(other, axis), strict=False)):
+                if ours != theirs:
+                    names = f"{quoted(ours)} and {quoted(theirs)}"
+                    raise SketchError(f"the sketches name {axis[:-1]} {index} differently: {names}", "merge")
+        return Labels(max(self.rows, other.rows, key=len), max(self.columns, other.columns, key=len))
+
+    def state(self) -> State:
+        return State({axis: list(getattr(self, axis)) for axis in AXES})
+
+    @classmethod
+    def restore(cls, state: State, shape: tuple[int | None, int]) -> "Labels":
+        for axis, extent in zip(AXES, shape, strict=True):
+            names = state.fields.get(axis)
+            if not isinstance(names, list) or len(names) > (extent or 0) or not all(map(_is_text, names)):
+                raise damaged(f"the names of the {axis} must be a list of at most {extent or 0} strings")
+        return cls(*(tuple(state.fields[axis]) for axis in AXES))
+
+
+def _is_text(name: object) -> bool:
+    """JSON can spell a lone surrogate, which no answer could then carry as UTF-8."""
+    return isinstance(name, str) and (name.isascii() or name == name.encode(errors="replace").decode())

@@ -1,0 +1,57 @@
+"""What queries return."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Factors:
+    """A rank-k factorisation: ``left * singular_values @ right`` approximates the matrix.
+
+    Fields that a kind of sketch cannot give are `None`.
+    """
+
+    singular_values: np.ndarray
+    """(k,), descending; zero past the rank of the data."""
+    right: np.ndarray
+    """(k, d), with orthonormal rows."""
+    left: np.ndarray | None = None
+    """(n, k), with orthonormal columns. A covariance sketch keeps no rows, and so has none."""
+    error_bound: float | None = None
+    """Covariance: at least ‖AᵀA − BᵀB‖₂."""
+    residual: float | None = None
+    """An estimate of the Frobenius norm of what the factors leave out."""
+    exact: bool | None = None
+    """Whether the sketch held the whole matrix."""
+    intervals: np.ndarray | None = None
+    """(k, 2): each true singular value lies between these two."""
+    mean: np.ndarray | None = None
+    """(d,): the mean row, where the sketch is centred."""
+    explained_variance: np.ndarray | None = None
+    explained_variance_ratio: np.ndarray | None = None
+    column_names: list[str] | None = None
+    row_names: list[str] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """An array with the standard error of each entry. Where `exact` is true, the errors are zero."""
+
+    value: np.ndarray
+    stderr: np.ndarray
+    exact: bool = False
+
+
+def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:
+    """Flip factors in place so that each row of `right` has a positive inner product with one fixed vector.
+
+    "The largest entry is positive" flips whenever two entries of opposite sign trade places, which is all the
+    time for a contrast such as (1, −1)/√2. The fixed vector has positive, irregular entries, so structured
+    factors are not orthogonal to it, and a factor with no negative entries stays that way.
+    """
+    reference = 0.05 + (np.arange(1, right.shape[1] + 1) * 0.6180339887498949 % 1) ** 2
+    signs = np.where(right @ reference < 0, -1.0, 1.0)
+    right *= signs[:, None]
+    if left is not None:
+        left *= signs

@@ -1,0 +1,81 @@
+"""What all specs share: strict fields, sizes in bytes, and errors that name the field."""
+
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from sketch_core.errors import SketchError, quoted
+
+_UNITS = {"": 1, "b": 1} | {
+    f"{letter}{suffix}": base ** (power + 1)
+    for power, letter in enumerate("kmgt")
+    for suffix, base in (("b", 1000), ("ib", 1024))
+}
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer()):
+        return int(value)
+    return value
+
+
+def parse_bytes(value: Any) -> Any:
+    """A number of bytes from text such as "64MiB" or "1.5 GB"; other values pass through."""
+    if not isinstance(value, str):
+        return _whole(value)
+    match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d{1,9})?)\s*([a-z]*)\s*", value.lower())
+    if not match or match[2] not in _UNITS:
+        raise ValueError('should be a number of bytes, or a size such as "64MiB" or "500MB"')
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+MAX_EXTENT = 2**31 - 1
+
+Extent = Annotated[int, Field(strict=True, ge=1, le=MAX_EXTENT), BeforeValidator(_whole)]
+Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(_whole)]
+ByteCount = Annotated[int, Field(strict=True, ge=1, le=2**48), BeforeValidator(parse_bytes, int | str)]
+
+
+class Spec(BaseModel):
+    """The JSON object that makes a sketch, in the library and in the service alike."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    kind: str
+    seed: Seed = Field(0, description="Source of all the sketch's randomness.")
+
+    @classmethod
+    def parse(cls, fields: Mapping[str, Any]) -> Self:
+        try:
+            return cls.model_validate(dict(fields))
+        except ValidationError as error:
+            raise first_fault(error, "spec") from None
+
+    def as_json(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True)
+
+    def max_bytes(self) -> int:
+        """The most memory that a sketch of this spec holds between calls, found without making one."""
+        raise NotImplementedError
+
+    def matrix_shape(self) -> tuple[int | None, int]:
+        """The shape of A; its height is `None` where rows are appended without end."""
+        raise NotImplementedError
+
+
+def first_fault(error: ValidationError, root: str) -> SketchError:
+    """Pydantic's first complaint as a `SketchError` whose place starts at `root`."""
+    fault = error.errors(include_url=False)[0]
+    raised = fault.get("ctx", {}).get("error")
+    if isinstance(raised, SketchError) and raised.place:
+        return raised
+    place = root + "".join(f"[{step}]" if isinstance(step, int) else f".{step[:60]}" for step in fault["loc"])
+    if fault["type"] == "missing":
+        return SketchError("is required", place)
+    if fault["type"] == "extra_forbidden":
+        return SketchError("is not a known field", place)
+    cause = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    return SketchError(f"{cause} (got {quoted(fault['input'])})" if fault["loc"] else cause, place)

@@ -1,0 +1,159 @@
+"""Input is checked once, here, before a sketch changes."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.errors import SketchError, quoted
+
+Rows = np.ndarray | sp.csr_array
+
+
+def as_numbers(values: Any, place: str) -> np.ndarray:
+    """`values` as an array of real numbers of any numeric type, with no copy where it is one already."""
+    if np.ma.isMaskedArray(values) and np.ma.is_masked(values):
+        raise SketchError("is masked; fill or drop the missing values", place + _first(np.ma.getmaskarray(values)))
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):
+        raise _find_fault(values, place) from None
+    if array.dtype.kind == "c":
+        raise SketchError("complex values are not supported", place)
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind == "O" and all(isinstance(value, numbers.Real) for value in array.flat):
+        try:
+            return array.astype(np.float64)
+        except OverflowError:
+            raise SketchError("holds an integer too large for a float", place) from None
+    raise _find_fault(values if isinstance(values, list | tuple) else array.tolist(), place)
+
+
+def as_floats(values: Any, place: str) -> np.ndarray:
+    """`values` as a C-ordered float64 array with no NaN or infinity."""
+    with np.errstate(over="ignore"):
+        array = np.asarray(as_numbers(values, place), np.float64, order="C")
+    require_finite(array, place)
+    return array
+
+
+def require_finite(array: np.ndarray, place: str) -> None:
+    finite = np.isfinite(array)
+    if not finite.all():
+        raise SketchError(f"must be finite, not {array[~finite].flat[0]}", place + _first(~finite))
+
+
+def as_rows(rows: Any, dim: int, place: str = "rows", *, check_finite: bool = True) -> Rows:
+    """Rows of width `dim` as a C-ordered float64 (m, dim) array, or a canonical CSR array if they came sparse.
+
+    The result may share memory with `rows`: never write to it, and never keep it. A caller that passes
+    ``check_finite=False`` sees every dense value anyway, and calls `require_finite` once it meets a bad one.
+    """
+    if sp.issparse(rows):
+        return _as_sparse_rows(rows, dim, place)
+    array = as_numbers(rows, place)
+    if array.shape == (0,):
+        return np.empty((0, dim))
+    if array.ndim not in (1, 2):
+        raise SketchError(f"must be one row or a table of rows, not an array of shape {array.shape}", place)
+    _require_width(array.shape[-1], dim, place)
+    with np.errstate(over="ignore"):
+        array = np.ascontiguousarray(array, np.float64).reshape(-1, dim)
+    if check_finite:
+        require_finite(array, place)
+    return array
+
+
+def as_indices(values: Any, bound: int, place: str) -> np.ndarray:
+    """A contiguous int64 vector of indices below `bound`."""
+    array = np.atleast_1d(as_numbers(values, place))
+    if array.ndim != 1:
+        raise SketchError(f"must be a flat list of indices, not an array of shape {array.shape}", place)
+    if array.dtype.kind == "b":
+        raise SketchError("must hold whole numbers, not booleans", place)
+    if array.dtype.kind == "f":
+        require_finite(array, place)
+        if (fractional := array != np.floor(array)).any():
+            raise SketchError(f"must be a whole number, not {array[fractional][0]}", place + _first(fractional))
+    if array.size and (int(array.min()) < 0 or int(array.max()) >= bound):
+        outside = (array < 0) | (array.astype(np.float64) >= bound)
+        raise SketchError(f"must be from 0 to {bound - 1}, not {array[outside][0]}", place + _first(outside))
+    return np.ascontiguousarray(array, np.int64)
+
+
+def as_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Equal-length contiguous vectors: int64 `i` and `j` inside `shape`, and finite float64 `delta`."""
+    i, j = as_indices(i, shape[0], "i"), as_indices(j, shape[1], "j")
+    delta = np.atleast_1d(as_floats(delta, "delta"))
+    if delta.ndim != 1:
+        raise SketchError(f"must be a flat list of numbers, not an array of shape {delta.shape}", "delta")
+    if not len(i) == len(j) == len(delta):
+        raise SketchError(f"i, j and delta must be equally long, not {len(i)}, {len(j)} and {len(delta)}", "updates")
+    return i, j, delta
+
+
+def as_count(value: Any, place: str, low: int = 1, high: int | None = None) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise SketchError(f"must be a whole number, not {quoted(value)}", place)
+    count = int(value)
+    if count < low or (high is not None and count > high):
+        span = f"at least {low}" if high is None else f"from {low} to {high}"
+        raise SketchError(f"must be {span}, not {quoted(count)}", place)
+    return count
+
+
+def _as_sparse_rows(rows: Any, dim: int, place: str) -> sp.csr_array:
+    if rows.dtype.kind == "c":
+        raise SketchError("complex values are not supported", place)
+    if rows.ndim > 2:
+        raise SketchError(f"must be one row or a table of rows, not an array of shape {rows.shape}", place)
+    _require_width(rows.shape[-1], dim, place)
+    try:
+        if hasattr(rows, "check_format"):
+            # SciPy's own loops trust the indices. The check may rewrite its matrix, so it gets a shallow copy.
+            rows = type(rows)((rows.data, rows.indices, rows.indptr), shape=rows.shape)
+            rows.check_format(full_check=True)
+        # Widen first: duplicates are summed in the matrix's own type, where small integers wrap.
+        matrix = sp.csr_array((rows.reshape(1, dim) if rows.ndim == 1 else rows).astype(np.float64, copy=False))
+    except ValueError as error:
+        raise SketchError(f"is not a valid sparse matrix: {error}", place) from None
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    if not (finite := np.isfinite(matrix.data)).all():
+        entry = int(finite.argmin())
+        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
+        raise SketchError(f"must be finite, not {matrix.data[entry]}", f"{place}[{row}][{matrix.indices[entry]}]")
+    return matrix
+
+
+def _require_width(width: int, dim: int, place: str) -> None:
+    if width != dim:
+        raise SketchError(f"each row must have {dim} values, not {width}", place)
+
+
+def _first(mask: np.ndarray) -> str:
+    return "".join(f"[{index}]" for index in np.unravel_index(mask.argmax(), mask.shape))
+
+
+def _find_fault(values: Any, place: str) -> SketchError:
+    """Why a list, or a list of lists, does not make an array of numbers."""
+    nested = list | tuple | np.ndarray
+    if not isinstance(values, nested):
+        return SketchError(f"must be an array of numbers, not {quoted(values)}", place)
+    width = len(values[0]) if len(values) and isinstance(values[0], nested) else None
+    for at, item in enumerate(values):
+        if width is None:
+            if not isinstance(item, numbers.Real):
+                return SketchError(f"must be a number, not {quoted(item)}", f"{place}[{at}]")
+        elif not isinstance(item, nested):
+            return SketchError(f"must be a row of {width} numbers, not {quoted(item)}", f"{place}[{at}]")
+        elif len(item) != width:
+            return SketchError(f"has {len(item)} values, but the first row has {width}", f"{place}[{at}]")
+        else:
+            for column, value in enumerate(item):
+                if not isinstance(value, numbers.Real):
+                    return SketchError(f"must be a number, not {quoted(value)}", f"{place}[{at}][{column}]")
+    return SketchError("must be an array of numbers", place)
