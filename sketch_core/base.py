@@ -40,7 +40,7 @@ class Sketch(ABC):
     spec_type: ClassVar[type[Spec]]
     takes: ClassVar[tuple[Input, ...]]
     """What it ingests. `update` takes the first; a kind that takes both has `update_rows(rows, indices)` too."""
-    queries: ClassVar[dict[str, str]] = {}
+    queries: ClassVar[dict[str, str]] = {"labels": "_named_labels"}
     """The method behind each named query."""
 
     spec: Spec
@@ -62,6 +62,10 @@ class Sketch(ABC):
     @abstractmethod
     def example_specs(cls, rows: int, columns: int) -> list[dict[str, Any]]:
         """One spec for each method of this kind, the default first, that suits a small matrix of this shape."""
+
+    @classmethod  # noqa: B027
+    def warm_up(cls) -> None:
+        """Run each compiled loop once, so that no later call waits for the compiler."""
 
     @abstractmethod
     def factors(self, k: int) -> Factors: ...
@@ -120,6 +124,9 @@ class Sketch(ABC):
         if dataclasses.is_dataclass(result):
             return dict(vars(result))
         return dict(result) if isinstance(result, Mapping) else {"value": result}
+
+    def _named_labels(self) -> dict[str, Any]:
+        return self.labels.state().fields
 
     def _require_same(self, other: "Sketch", *fields: str) -> None:
         for name in fields:

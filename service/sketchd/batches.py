@@ -1,0 +1,121 @@
+"""A decoded write: what is applied to a sketch, and what the log keeps of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xxhash
+
+from sketch_core import Labels, Sketch, SketchError
+from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
+
+
+@dataclass
+class RowBatch:
+    rows: np.ndarray | sp.csr_array
+    index: np.ndarray | None = None
+    """Which rows of A these are, for a kind whose rows have places."""
+    new_labels: Labels = field(default_factory=Labels)
+    """Names to append to the sketch's own."""
+
+    def __len__(self) -> int:
+        return self.rows.shape[0]
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        rows = self.rows
+        arrays = {} if self.index is None else {"index": self.index}
+        if isinstance(rows, np.ndarray):
+            return arrays | {"rows": rows}
+        return arrays | {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr}
+
+
+@dataclass
+class UpdateBatch:
+    i: np.ndarray
+    j: np.ndarray
+    delta: np.ndarray
+    new_labels: Labels = field(default_factory=Labels)
+
+    def __len__(self) -> int:
+        return len(self.delta)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"i": self.i, "j": self.j, "delta": self.delta}
+
+
+Batch = RowBatch | UpdateBatch
+
+
+def require_input(sketch: Sketch, what: str) -> None:
+    if what not in sketch.takes:
+        raise SketchError(f"a {sketch.spec.kind} sketch takes {' or '.join(sketch.takes)}, not {what}", what)
+
+
+def apply(batch: Batch, sketch: Any) -> None:
+    """Update `sketch`, or raise `SketchError` and leave it as it was."""
+    if isinstance(batch, UpdateBatch):
+        require_input(sketch, "updates")
+        sketch.update(batch.i, batch.j, batch.delta)
+    elif sketch.takes[0] == "rows":
+        if batch.index is not None:
+            raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
+        sketch.update(batch.rows)
+    else:
+        require_input(sketch, "rows")
+        if batch.index is None:
+            raise SketchError(f"is required: a {sketch.spec.kind} sketch must know which rows these are", "index")
+        sketch.update_rows(batch.rows, batch.index)
+    if batch.new_labels.rows or batch.new_labels.columns:
+        sketch.labels = sketch.labels.extended(batch.new_labels.rows, batch.new_labels.columns)
+
+
+def nbytes(batch: Batch) -> int:
+    names = batch.new_labels.rows + batch.new_labels.columns
+    return sum(array.nbytes for array in batch.arrays().values()) + sum(map(len, names))
+
+
+def digest(batch: Batch) -> str:
+    """Tells a repeat from another batch under the same key, however its body was spelled."""
+    hasher = xxhash.xxh3_64()
+    for name, array in batch.arrays().items():
+        hasher.update(f"{name}{array.shape}".encode())
+        hasher.update(np.ascontiguousarray(array, np.float64).reshape(-1).data)
+    return hasher.hexdigest()
+
+
+def to_log_entry(batch: Batch) -> bytes:
+    """The bytes of a batch that a sketch has accepted."""
+    state = State({}, {name: narrowed(array) for name, array in batch.arrays().items()})
+    state.put("labels", batch.new_labels.state())
+    return pack(state)
+
+
+def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch:
+    state, shape = unpack(entry), sketch.spec.matrix_shape()
+    arrays, labels = state.arrays, Labels.restore(state.part("labels"), shape)
+    try:
+        if "delta" in arrays:
+            return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels)
+        if "rows" in arrays:
+            return RowBatch(arrays["rows"], arrays.get("index"), labels)
+        parts = arrays["data"].astype(np.float64), arrays["indices"].astype(np.int64), arrays["indptr"].astype(np.int64)
+        return RowBatch(sp.csr_array(parts, shape=(len(parts[2]) - 1, shape[1])), arrays.get("index"), labels)
+    except (KeyError, ValueError) as error:
+        raise damaged(f"a log entry is not a batch: {error}") from None
+
+
+def narrowed(array: np.ndarray) -> np.ndarray:
+    """The same values in fewer bytes, where that loses nothing."""
+    if array.dtype.kind == "f" and array.itemsize > 8:
+        array = array.astype(np.float64)
+    if array.size < 256:
+        return array
+    if array.dtype.kind in "iu" and array.min() >= 0:
+        return array.astype(np.min_scalar_type(array.max()), copy=False)
+    if array.dtype == np.float64:
+        with np.errstate(over="ignore"):
+            head = array.flat[:256]
+            if (head.astype(np.float32) == head).all() and ((single := array.astype(np.float32)) == array).all():
+                return single
+    return array

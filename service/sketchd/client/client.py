@@ -1,0 +1,62 @@
+"""A tenant's view of a server."""
+
+import builtins
+from typing import Any, Self
+
+from sketchd.addresses import Address, checked_name
+from sketchd.client.session import Session
+from sketchd.client.sketch import RemoteSketch, path_of
+from sketchd.formats.values import JSON, write_json
+
+
+class Client:
+    """Connects to a sketchd server. Safe to share between threads.
+
+    A call that gets no answer, a 429 or a 503 is repeated for up to `retry_for` seconds, and never counts twice.
+    Every failure is a `SketchdError`. `timeout` bounds each wait for the server. `grpc_address` overrides the one
+    that the server reports, for use behind a proxy; `ca_file` holds the certificates to trust for an https URL.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8080",
+        tenant: str = "default",
+        api_key: str | None = None,
+        *,
+        timeout: float = 120,
+        retry_for: float = 60,
+        grpc_address: str | None = None,
+        ca_file: str | None = None,
+    ) -> None:
+        self.tenant = checked_name(tenant, "tenant")
+        self._session = Session(url, api_key, timeout, retry_for, grpc_address, ca_file)
+
+    def create(self, name: str, spec: dict[str, Any] | None = None, /, **fields: Any) -> RemoteSketch:
+        """Make a sketch from a spec or its fields, or open it if it has that spec already."""
+        address, body = Address.checked(self.tenant, name), write_json((spec or {}) | fields)
+        reply = self._session.http.request("PUT", path_of(address), content=body, headers={"Content-Type": JSON})
+        return RemoteSketch(self._session, address, reply.json()["spec"])
+
+    def sketch(self, name: str) -> RemoteSketch:
+        """Open a sketch that exists."""
+        address = Address.checked(self.tenant, name)
+        return RemoteSketch(self._session, address, self._session.http.request("GET", path_of(address)).json()["spec"])
+
+    def list(self) -> builtins.list[dict[str, Any]]:
+        """What `RemoteSketch.info` gives, for each of the tenant's sketches."""
+        return self._session.http.request("GET", f"/v1/tenants/{self.tenant}/sketches").json()["sketches"]
+
+    def delete(self, name: str) -> None:
+        self._session.http.request("DELETE", path_of(Address.checked(self.tenant, name)), gone_is_done=True)
+
+    def server_info(self) -> dict[str, Any]:
+        return self._session.http.request("GET", "/v1/info").json()
+
+    def close(self) -> None:
+        self._session.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,75 @@
+"""`--demo`: generated streams, fed to the tenant "demo" through the public API by a process of their own."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import numpy as np
+
+from sketchd.client import Client
+from sketchd.errors import SketchdError
+from sketchd.processes import spawn
+
+TENANT = "demo"
+SENSORS, PATTERNS = 48, 5
+USERS, ITEMS, TASTES = 2000, 500, 6
+TICK_SECONDS = 1.0
+# A day, so that a forgotten demo does not write for ever.
+MAX_TICKS = 86_400
+
+
+@asynccontextmanager
+async def running(url: str) -> AsyncIterator[None]:
+    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    feeder = spawn([sys.executable, "-P", "-m", __name__, url], stdin=subprocess.PIPE, env=environment)
+    try:
+        yield
+    finally:
+        feeder.kill()
+        feeder.communicate()
+
+
+def telemetry(rng: np.random.Generator, tick: int, rows: int = 500) -> np.ndarray:
+    """Sensors that follow a few smooth patterns, which drift slowly, plus noise."""
+    order = np.arange(1, PATTERNS + 1)
+    patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 300)
+    return (rng.standard_normal((rows, PATTERNS)) * 3 / order) @ patterns + 0.4 * rng.standard_normal((rows, SENSORS))
+
+
+def clicks(rng: np.random.Generator, count: int = 2000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Users who mostly click on the items of their own taste, the popular ones more often."""
+    users = rng.integers(USERS, size=count)
+    tastes = np.where(rng.random(count) < 0.85, users % TASTES, rng.integers(TASTES, size=count))
+    shelf = ITEMS // TASTES
+    return users, tastes * shelf + (shelf * rng.random(count) ** 3).astype(int), np.ones(count)
+
+
+def feed(url: str) -> None:
+    rng = np.random.default_rng()
+    with Client(url, tenant=TENANT) as client:
+        sensors = client.create("telemetry", kind="covariance", dim=SENSORS, size=16)
+        counts = client.create("clicks", kind="transformed", shape=(USERS, ITEMS), memory="4MiB")
+        for tick in range(MAX_TICKS):
+            sensors.push_rows(telemetry(rng, tick))
+            counts.stream_updates([clicks(rng)])
+            if tick == 0:
+                route = f"{url}/v1/tenants/{TENANT}/sketches/telemetry/factors?k=2"
+                print(f"The demo streams are running. Try:\n  curl '{route}'", flush=True)
+            time.sleep(TICK_SECONDS)
+
+
+def _exit_with_the_server() -> None:
+    os.read(0, 1)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_exit_with_the_server, daemon=True).start()
+    try:
+        feed(sys.argv[1])
+    except SketchdError as error:
+        sys.exit(f"The demo streams have stopped: {error}")

@@ -1,0 +1,167 @@
+"""The body of a write to a batch, and the body of a query to its parameters."""
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate, chain
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core import Sketch
+from sketch_core.errors import quoted
+from sketch_core.snapshot import Buffer
+from sketch_core.validation import as_numbers
+from sketchd import batches
+from sketchd.batches import Batch, RowBatch, UpdateBatch
+from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
+from sketchd.formats import messages
+from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
+from sketchd.formats.values import JSON, NPY, NPZ, PROTOBUF, read_json, read_json_object, read_npz_values
+from sketchd.limits import Limits
+
+
+@dataclass(slots=True)
+class Body:
+    """Bytes as they arrived, and what the sender said about them."""
+
+    data: Buffer
+    media_type: str = JSON
+    content_encoding: str | None = None
+    options: Mapping[str, str] = field(default_factory=dict)
+
+    def plain(self, limits: Limits) -> Buffer:
+        """The bytes without their content encoding."""
+        limit = "json_bytes" if self.media_type == JSON else "body_bytes"
+        data = self.data
+        if self.content_encoding in ("gzip", "x-gzip", "deflate"):
+            data = _inflate(data, getattr(limits, limit))
+        elif self.content_encoding not in (None, "identity"):
+            raise UnsupportedMedia(f"must be gzip or deflate, not {quoted(self.content_encoding)}", "Content-Encoding")
+        limits.require(limit, len(data), "body")
+        return data
+
+
+def _inflate(data: Buffer, limit: int) -> bytes:
+    parts: list[bytes] = []
+    room = limit
+    for _ in range(256):  # gzip allows several members, one after the other
+        inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)
+        try:
+            parts.append(inflater.decompress(data, room + 1))
+        except zlib.error as error:
+            raise Malformed(f"does not decompress: {error}", "body") from None
+        room -= len(parts[-1])
+        if room < 0:
+            raise TooLarge(f"decompresses to more than the limit of {limit:,} bytes", "body")
+        if not inflater.eof:
+            raise Malformed("its compressed stream is cut short", "body")
+        if not (data := inflater.unused_data):
+            return b"".join(parts)
+    raise TooLarge("has more than 256 gzip members", "body")
+
+
+def decode_batch(what: str, body: Body, sketch: Sketch, limits: Limits) -> Batch:
+    """`what` is "rows" or "updates". The values themselves are left for the sketch to check."""
+    batches.require_input(sketch, what)
+    batch = _decode_rows(body, sketch, limits) if what == "rows" else _decode_updates(body, limits)
+    limits.require("batch_bytes", 8 * sum(array.size for array in batch.arrays().values()), what)
+    return batch
+
+
+def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, Any]:
+    data = body.plain(limits)
+    if body.media_type == NPZ:
+        return read_npz_values(data, limits.body_bytes)
+    if body.media_type == PROTOBUF:
+        return messages.read_values(messages.parse_values(data))
+    if body.media_type != JSON:
+        raise _unsupported(body, JSON, NPZ)
+    parameters = read_json_object(data) if len(data) else {}
+    if "rows" in parameters:
+        parameters["rows"] = _json_rows(parameters["rows"], sketch.spec.matrix_shape()[1])
+    return parameters
+
+
+def _decode_rows(body: Body, sketch: Sketch, limits: Limits) -> RowBatch:
+    data, width = body.plain(limits), sketch.spec.matrix_shape()[1]
+    if body.media_type == NPY:
+        rows, index = read_npy(data), None
+    elif body.media_type == NPZ:
+        rows, index = _npz_rows(read_npz(data, limits.body_bytes), limits)
+    elif body.media_type == PROTOBUF:
+        rows, index = messages.read_rows(data, width)
+    elif body.media_type == JSON:
+        fields = read_json(data)
+        fields = fields if isinstance(fields, dict) else {"rows": fields}
+        _require_exactly(fields, ("rows",), optional=("index",))
+        rows, index = _json_rows(fields["rows"], width), fields.get("index")
+    else:
+        raise _unsupported(body, JSON, NPY, NPZ)
+    if not sp.issparse(rows):
+        rows = as_numbers(rows, "rows")
+        if rows.ndim < 2:
+            rows = rows.reshape(1, -1) if rows.size else rows.reshape(0, width)
+    return RowBatch(rows, None if index is None else np.atleast_1d(as_numbers(index, "index")))
+
+
+def _npz_rows(arrays: dict[str, np.ndarray], limits: Limits) -> tuple[Any, Any]:
+    index = arrays.pop("index", None)
+    if is_scipy_sparse(arrays):
+        return scipy_sparse(arrays, limits.batch_bytes // 8), index
+    if len(arrays) != 1:
+        raise InvalidInput(f"must be a SciPy sparse matrix or hold one array, not {quoted(list(arrays))}", "body")
+    return arrays.popitem()[1], index
+
+
+def _json_rows(rows: Any, width: int) -> Any:
+    """Dense rows as they are; sparse ones from CSR parts, or from a list of {"indices", "values"}."""
+    if isinstance(rows, dict):
+        return csr_from_parts(rows, width)
+    if not (isinstance(rows, list) and rows and isinstance(rows[0], dict)):
+        return rows
+    for at, row in enumerate(rows):
+        listed = isinstance(row, dict) and set(row) == {"indices", "values"}
+        if not listed or not all(isinstance(part, list) for part in row.values()):
+            raise InvalidInput('must be {"indices": [...], "values": [...]}', f"rows[{at}]")
+        if len(row["indices"]) != len(row["values"]):
+            raise InvalidInput("indices and values must be equally long", f"rows[{at}]")
+        for column in row["indices"]:
+            if type(column) not in (int, float) or not 0 <= column < width or column % 1:
+                cause = f"must be whole numbers from 0 to {width - 1}, not {quoted(column)}"
+                raise InvalidInput(cause, f"rows[{at}].indices")
+        as_numbers(row["values"], f"rows[{at}].values")
+    parts = {
+        "indptr": [0, *accumulate(len(row["indices"]) for row in rows)],
+        "indices": list(chain.from_iterable(row["indices"] for row in rows)),
+        "data": list(chain.from_iterable(row["values"] for row in rows)),
+    }
+    return csr_from_parts(parts, width)
+
+
+def _decode_updates(body: Body, limits: Limits) -> UpdateBatch:
+    data = body.plain(limits)
+    fields: Mapping[str, Any]
+    if body.media_type == NPZ:
+        fields = read_npz(data, limits.body_bytes)
+    elif body.media_type == PROTOBUF:
+        fields = messages.read_updates(data)
+    elif body.media_type == JSON:
+        fields = read_json_object(data)
+    else:
+        raise _unsupported(body, JSON, NPZ)
+    _require_exactly(fields, ("i", "j", "delta"))
+    i, j, delta = (np.atleast_1d(as_numbers(fields[name], name)) for name in ("i", "j", "delta"))
+    return UpdateBatch(i, j, delta)
+
+
+def _require_exactly(fields: Mapping[str, Any], keys: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:
+    require_keys(fields, keys, "body")
+    for name in fields:
+        if name not in keys + optional:
+            raise InvalidInput(f"is not a known field; the body has {', '.join(keys + optional)}", name[:60])
+
+
+def _unsupported(body: Body, *known: str) -> UnsupportedMedia:
+    return UnsupportedMedia(f"must be one of {', '.join(known)}, not {quoted(body.media_type)}", "Content-Type")

@@ -1,0 +1,94 @@
+"""Arrays to and from protobuf messages, for both ends of the gRPC API."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+from google.protobuf.message import DecodeError, Message
+
+from sketch_core.errors import quoted
+from sketch_core.snapshot import Buffer
+from sketchd.errors import InvalidInput, Malformed
+from sketchd.formats import values
+from sketchd.formats.arrays import csr_from_parts
+from sketchd.v1 import sketchd_pb2 as pb
+
+PROBLEM_KEY = "sketchd-problem-bin"
+Parsed = TypeVar("Parsed", bound=Message)
+
+_DTYPES = {code: np.dtype(name.lower()).newbyteorder("<") for name, code in pb.DType.items()}
+_CODES = {dtype: code for code, dtype in _DTYPES.items()}
+
+
+def parse(kind: type[Parsed], data: Buffer) -> Parsed:
+    message = kind()
+    try:
+        message.ParseFromString(data)  # type: ignore[arg-type]
+    except DecodeError:
+        raise Malformed(f"is not a valid {kind.DESCRIPTOR.name}", "message") from None
+    return message
+
+
+def write_array(message: pb.Array, array: np.ndarray) -> None:
+    """Fill `message` in place: building one and assigning it would copy the values again."""
+    dtype = array.dtype.newbyteorder("<")
+    dtype = dtype if dtype in _CODES else _DTYPES[pb.FLOAT64]
+    message.shape.extend(array.shape)
+    message.dtype = _CODES[dtype]  # type: ignore[assignment]
+    message.packed = array.astype(dtype, copy=False).tobytes()
+
+
+def read_array(message: pb.Array, place: str) -> np.ndarray:
+    packed, dtype = message.packed, _DTYPES.get(message.dtype)
+    if packed and message.values:
+        raise InvalidInput("has both plain and packed values", place)
+    if dtype is None or len(packed) % dtype.itemsize:
+        raise InvalidInput(f"{len(packed)} packed bytes are not a whole number of values of a known dtype", place)
+    array = np.array(message.values, np.float64) if message.values else np.frombuffer(packed, dtype)
+    shape = tuple(message.shape[:9]) or array.shape
+    if len(shape) > 8 or not all(0 <= n < 2**31 for n in shape) or math.prod(shape) != array.size:
+        raise InvalidInput(f"{array.size} values do not fill the shape {quoted(shape)}", place)
+    try:
+        return array.reshape(shape)
+    except ValueError:
+        raise InvalidInput(f"has the impossible shape {quoted(shape)}", place) from None
+
+
+def write_values(message: pb.Values, named: Mapping[str, Any]) -> None:
+    fields, arrays = values.split(named)
+    message.fields_json = values.write_json(fields).decode()
+    for name, array in arrays.items():
+        write_array(message.arrays[name], array)
+
+
+def parse_values(data: Buffer) -> pb.Values:
+    return parse(pb.Values, data)
+
+
+def read_values(message: pb.Values) -> dict[str, Any]:
+    fields = values.read_json_object((message.fields_json or "{}").encode(), "fields_json")
+    return values.join(fields, {name: read_array(array, name[:60]) for name, array in message.arrays.items()})
+
+
+def read_rows(data: Buffer, width: int) -> tuple[Any, np.ndarray | None]:
+    batch = parse(pb.RowBatch, data)
+    index = read_array(batch.index, "index") if batch.HasField("index") else None
+    if batch.HasField("sparse"):
+        parts = {
+            part: read_array(getattr(batch.sparse, part), f"rows.{part}") for part in ("indptr", "indices", "data")
+        }
+        return csr_from_parts(parts, width), index
+    rows = read_array(batch.dense, "rows")
+    if not batch.dense.shape and rows.size % width:
+        raise InvalidInput(f"{rows.size} values are not a whole number of rows of {width}", "rows")
+    return (rows if batch.dense.shape else rows.reshape(-1, width)), index
+
+
+def read_updates(data: Buffer) -> dict[str, np.ndarray]:
+    batch = parse(pb.UpdateBatch, data)
+    if not batch.HasField("packed"):
+        return {"i": np.array(batch.i, np.int64), "j": np.array(batch.j, np.int64), "delta": np.array(batch.delta)}
+    if batch.i or batch.j or batch.delta:
+        raise InvalidInput("has both plain and packed updates", "updates")
+    return {name: read_array(getattr(batch.packed, name), name) for name in ("i", "j", "delta")}

@@ -1,0 +1,108 @@
+"""A mapping of arrays and JSON values, as a query's parameters or its answer, in JSON and in npz."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import orjson
+import scipy.sparse as sp
+
+from sketch_core.snapshot import Buffer
+from sketchd.errors import InvalidInput, Malformed, TooLarge
+from sketchd.formats.arrays import csr_from_parts, read_npz, write_npz
+
+JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
+PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"
+MAX_NESTING = 16
+_SPARSE_PARTS = ("data", "indices", "indptr")
+
+
+def read_json(data: Buffer, place: str = "body") -> Any:
+    try:
+        value = orjson.loads(memoryview(data)[3:] if data[:3] == b"\xef\xbb\xbf" else data)
+    except orjson.JSONDecodeError as error:
+        literal = error.doc[error.pos : error.pos + 9].lstrip("-")[:3].lower()
+        cause = "numbers must be finite, not NaN or infinity" if literal in ("nan", "inf") else error.msg
+        raise Malformed(f"is not valid JSON: {cause}", f"{place}, line {error.lineno}, column {error.colno}") from None
+    _require_shallow(value, place, MAX_NESTING)
+    return value
+
+
+def _require_shallow(value: Any, place: str, depth: int) -> None:
+    """Lists are followed by their first item alone: what differs from it is refused later, as ragged."""
+    if isinstance(value, dict | list):
+        if not depth:
+            raise TooLarge(f"is nested deeper than {MAX_NESTING} levels", place)
+        for item in value.values() if isinstance(value, dict) else value[:1]:
+            _require_shallow(item, place, depth - 1)
+
+
+def read_json_object(data: Buffer, place: str = "body") -> dict[str, Any]:
+    value = read_json(data, place)
+    if not isinstance(value, dict):
+        raise InvalidInput(f"must be a JSON object, not {type(value).__name__}", place)
+    return value
+
+
+def write_json(value: Any) -> bytes:
+    return orjson.dumps(value, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist() if value.flags.c_contiguous else np.ascontiguousarray(value)
+    raise TypeError(f"{type(value).__name__} is not a JSON value")
+
+
+def split(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The JSON values and the arrays. A sparse matrix becomes the arrays ``name.data``, ``name.indices``, …"""
+    fields, arrays = {}, {}
+    for name, value in values.items():
+        if sp.issparse(value):
+            matrix = sp.csr_array(value)
+            arrays |= {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in (*_SPARSE_PARTS, "shape")}
+        elif isinstance(value, np.ndarray):
+            arrays[name] = value
+        elif value is not None:
+            fields[name] = value.item() if isinstance(value, np.generic) else value
+    return fields, arrays
+
+
+def join(fields: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """Undo `split`."""
+    values = {**fields, **arrays}
+    for name in [key.removesuffix(".indptr") for key in arrays if key.endswith(".indptr")]:
+        shape = np.asarray(values.pop(f"{name}.shape", ()))
+        if shape.shape != (2,) or shape.dtype.kind not in "iu" or not 0 <= shape[1] < 2**31:
+            raise InvalidInput("must be two whole numbers", f"{name[:60]}.shape")
+        parts = {part: values.pop(f"{name}.{part}") for part in _SPARSE_PARTS if f"{name}.{part}" in values}
+        values[name] = csr_from_parts(parts, int(shape[1]), name[:60])
+    return values
+
+
+def write_npz_values(values: Mapping[str, Any]) -> bytes:
+    """Numbers become arrays with no axes, and any other JSON value the UTF-8 bytes ``name.json``."""
+    fields, arrays = split(values)
+    for name, value in fields.items():
+        if isinstance(value, int | float) and abs(value) < 2**63:
+            arrays[name] = np.asarray(value)
+        else:
+            arrays[f"{name}.json"] = np.frombuffer(write_json(value), np.uint8)
+    return write_npz(arrays)
+
+
+def read_npz_values(data: Buffer, max_bytes: int | None = None) -> dict[str, Any]:
+    fields, arrays = {}, {}
+    for name, array in read_npz(data, max_bytes).items():
+        if name.endswith(".json"):
+            fields[name.removesuffix(".json")] = read_json(array.tobytes(), name[:60])
+        elif array.ndim == 0:
+            fields[name] = array.item()
+        else:
+            arrays[name] = array
+    return join(fields, arrays)
+
+
+def read_transform(text: str | None) -> Any:
+    """A transform given as text: a name, or a JSON object."""
+    return read_json(text.encode(), "f") if text and text.lstrip().startswith("{") else text or None

@@ -1,0 +1,28 @@
+"""What one request and one tenant may ask for."""
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from sketch_core.spec import ByteCount
+from sketchd.errors import TooLarge
+
+KIB, MIB, GIB = 2**10, 2**20, 2**30
+
+
+class Limits(BaseModel):
+    """Reported by ``GET /v1/info``. Set one with, for example, ``SKETCHD_LIMITS__BODY_BYTES=1GiB``."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    body_bytes: ByteCount = Field(256 * MIB, description="A request body, also after decompression.")
+    json_bytes: ByteCount = Field(64 * MIB, description="A JSON body, which takes many times its size to parse.")
+    message_bytes: ByteCount = Field(64 * MIB, le=GIB, description="A gRPC message.")
+    spec_bytes: ByteCount = Field(16 * MIB, description="A spec, as JSON.")
+    batch_bytes: ByteCount = Field(1 * GIB, description="A batch once decoded, at eight bytes a value.")
+    answer_bytes: ByteCount = Field(256 * MIB, description="The arrays of one answer, at eight bytes a value.")
+    sketch_bytes: ByteCount = Field(2 * GIB, description="The most memory that one spec may ask for.")
+    queue_bytes: ByteCount = Field(1 * GIB, description="Requests waiting in one front end. A tenant gets half.")
+
+    def require(self, limit: str, size: int, place: str) -> None:
+        allowed = getattr(self, limit)
+        if size > allowed:
+            raise TooLarge(f"{size:,} bytes is past the limit of {allowed:,} ({limit})", place)

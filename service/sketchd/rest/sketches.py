@@ -1,0 +1,65 @@
+"""Creating, listing, describing and deleting sketches."""
+
+import dataclasses
+
+from fastapi import APIRouter, Request, Response
+
+from sketchd.addresses import Address, checked_name
+from sketchd.catalog import describe
+from sketchd.formats.values import JSON
+from sketchd.rest import documents as doc
+from sketchd.rest.exchange import (
+    SKETCH,
+    TENANT,
+    Name,
+    Tenant,
+    body_of,
+    catalog_of,
+    json_response,
+    not_modified,
+    validators,
+)
+
+router = APIRouter(tags=["Sketches"])
+
+
+@router.put(
+    SKETCH,
+    responses={
+        200: doc.gives("The same spec was there already.", doc.INFO, doc.INFO_EXAMPLE),
+        201: doc.gives("Created.", doc.INFO, doc.INFO_EXAMPLE),
+    },
+)
+async def create_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Make a sketch from a spec. 409 if the name has another spec."""
+    address = Address.checked(tenant, name)
+    async with body_of(request, tenant) as body:
+        head, created = await catalog_of(request).create(address, dataclasses.replace(body, media_type=JSON))
+    return json_response(describe(name, head), 201 if created else 200)
+
+
+@router.get(SKETCH, responses={200: doc.gives("The sketch.", doc.INFO, doc.INFO_EXAMPLE), **doc.NOT_MODIFIED})
+async def describe_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """The spec, the version, how much has gone in, and the bytes held."""
+    head = await catalog_of(request).head(Address.checked(tenant, name))
+    headers = validators(head)
+    return not_modified(request, headers) or json_response(describe(name, head), headers=headers)
+
+
+@router.delete(SKETCH, status_code=204)
+async def delete_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Delete the sketch and all that is stored for it."""
+    await catalog_of(request).delete(Address.checked(tenant, name))
+    return Response(status_code=204)
+
+
+@router.get(
+    TENANT + "/sketches",
+    responses={
+        200: doc.gives("By name.", doc.record(sketches=doc.list_of(doc.INFO)), {"sketches": [doc.INFO_EXAMPLE]})
+    },
+)
+async def list_sketches(request: Request, tenant: Tenant) -> Response:
+    """All of a tenant's sketches."""
+    heads = await catalog_of(request).list(checked_name(tenant, "tenant"))
+    return json_response({"sketches": [describe(name, head) for name, head in heads.items()]})

@@ -1,0 +1,39 @@
+"""The server's own routes."""
+
+from fastapi import APIRouter, Request, Response
+
+from sketchd.errors import Unavailable
+from sketchd.rest import documents as doc
+from sketchd.rest.exchange import json_response
+
+router = APIRouter(tags=["Server"])
+_STATUS = doc.record("status", status=doc.TEXT)
+
+
+@router.get("/healthz", responses={200: doc.gives("Alive.", _STATUS, {"status": "alive"})})
+async def liveness() -> Response:
+    """Whether the process answers at all."""
+    return json_response({"status": "alive"})
+
+
+@router.get("/readyz", responses={200: doc.gives("Ready.", _STATUS, {"status": "ready"})})
+async def readiness(request: Request) -> Response:
+    """Whether writes are taken now; if not, 503 says why."""
+    if obstacle := await request.app.state.status.obstacle():
+        raise Unavailable(obstacle)
+    return json_response({"status": "ready"})
+
+
+@router.get(
+    "/v1/info",
+    responses={
+        200: doc.gives(
+            "About the server.",
+            doc.record("version", "grpc", "limits", "durability", version=doc.TEXT),
+            {"version": "0.1.0", "grpc": {"port": 50051}, "limits": {}, "durability": {"level": "durable"}},
+        )
+    },
+)
+async def server_info(request: Request) -> Response:
+    """The version, the gRPC address, the limits, and what an acknowledgement means with this Redis."""
+    return json_response(await request.app.state.status.info(request.url.hostname or "localhost"))

@@ -1,0 +1,1 @@
+"""The gRPC front end: a message in, one call on the catalog, a message out."""

@@ -1,0 +1,64 @@
+"""The two streams: batches are queued as fast as there is room, and acknowledged in order as they become durable."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Literal
+
+from sketchd.addresses import Address
+from sketchd.catalog import Catalog
+from sketchd.catalog.lanes import Outcome
+from sketchd.errors import SketchdError
+from sketchd.formats import messages
+from sketchd.formats.bodies import Body
+from sketchd.formats.values import PROTOBUF
+from sketchd.v1 import sketchd_pb2 as pb
+from sketchd.workers.arena import MIN_SHARED_BYTES
+from sketchd.workers.calls import Write
+
+# Reading stops when this many batches are unacknowledged, as it does when the tenant's queue is full.
+_MAX_IN_FLIGHT = 4096
+
+_InFlight = tuple[str, str, asyncio.Future[Outcome]] | Exception | None
+
+
+async def acknowledge(
+    catalog: Catalog, what: Literal["rows", "updates"], batches: AsyncIterator[bytes]
+) -> AsyncIterator[pb.Acknowledgement]:
+    in_flight: asyncio.Queue[_InFlight] = asyncio.Queue(_MAX_IN_FLIGHT)
+
+    async def read() -> None:
+        try:
+            async for batch in batches:
+                await in_flight.put(await _submit(catalog, what, batch))
+        except Exception as error:
+            await in_flight.put(error)
+        else:
+            await in_flight.put(None)
+
+    reader = asyncio.create_task(read())
+    try:
+        while (item := await in_flight.get()) is not None:
+            if isinstance(item, Exception):
+                raise item
+            name, producer, pending = item
+            if isinstance(outcome := await pending, SketchdError):
+                # Later batches of this producer are refused too, for the gap that this one leaves.
+                raise outcome
+            accepted, version, sequence, _ = outcome
+            yield pb.Acknowledgement(
+                name=name, producer=producer, sequence=sequence, version=version, accepted=accepted
+            )
+    finally:
+        reader.cancel()
+
+
+async def _submit(catalog: Catalog, what: Literal["rows", "updates"], batch: bytes) -> _InFlight:
+    header = messages.parse(pb.BatchHeader, batch)
+    address = Address.checked(header.tenant, header.name)
+    ticket = await catalog.admission.wait_for_ticket(address.tenant, len(batch))
+    body = Body(batch, PROTOBUF)
+    if len(batch) >= MIN_SHARED_BYTES:
+        body.data = buffer = ticket.buffer(len(batch))
+        buffer[:] = batch
+    write = Write(what, body, producer=header.producer, sequence=header.sequence)
+    return header.name, header.producer, catalog.submit(address, write, ticket)

@@ -1,0 +1,62 @@
+"""The calls that take one message and give one. Each method has its RPC's name."""
+
+from typing import Any
+
+from sketchd.addresses import Address, checked_name
+from sketchd.catalog import Catalog, describe
+from sketchd.formats.bodies import Body
+from sketchd.formats.values import PROTOBUF, read_transform, write_json
+from sketchd.store.sketches import Head
+from sketchd.v1 import sketchd_pb2 as pb
+from sketchd.workers.calls import Question
+
+
+def _address(request: Any) -> Address:
+    return Address.checked(request.tenant, request.name)
+
+
+def _info(name: str, head: Head, created: bool = False) -> pb.SketchInfo:
+    described = write_json(describe(name, head)).decode()
+    return pb.SketchInfo(name=name, version=head.version, created=created, info_json=described)
+
+
+class UnaryCalls:
+    """Queries give their `Answer` as the worker serialised it."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+
+    async def CreateSketch(self, request: pb.CreateSketchRequest) -> pb.SketchInfo:
+        return _info(request.name, *await self._catalog.create(_address(request), Body(request.spec_json.encode())))
+
+    async def GetInfo(self, request: pb.SketchRequest) -> pb.SketchInfo:
+        return _info(request.name, await self._catalog.head(_address(request)))
+
+    async def ListSketches(self, request: pb.ListSketchesRequest) -> pb.ListSketchesReply:
+        heads = await self._catalog.list(checked_name(request.tenant, "tenant"))
+        return pb.ListSketchesReply(sketches=[_info(name, head) for name, head in heads.items()])
+
+    async def DeleteSketch(self, request: pb.SketchRequest) -> pb.DeleteSketchReply:
+        await self._catalog.delete(_address(request))
+        return pb.DeleteSketchReply()
+
+    async def GetSketch(self, request: pb.SketchRequest) -> bytes:
+        return await self._ask(request, "sketch")
+
+    async def GetCovariance(self, request: pb.CovarianceRequest) -> bytes:
+        return await self._ask(request, "covariance", columns=list(request.columns) or None)
+
+    async def GetFactors(self, request: pb.FactorsRequest) -> bytes:
+        k = request.k if request.HasField("k") else None
+        return await self._ask(request, "factors", k=k, f=read_transform(request.f))
+
+    async def Product(self, request: pb.ProductRequest) -> bytes:
+        return await self._ask(request, "product", pb.Values(arrays={"b": request.b}), f=read_transform(request.f))
+
+    async def Query(self, request: pb.QueryRequest) -> bytes:
+        return await self._ask(request, request.query, request.parameters)
+
+    async def _ask(self, request: Any, query: str, values: pb.Values | None = None, **parameters: Any) -> bytes:
+        body = None if values is None else Body(values.SerializeToString(deterministic=True), PROTOBUF)
+        given = {name: value for name, value in parameters.items() if value is not None}
+        return (await self._catalog.query(_address(request), Question(query, given, body, PROTOBUF))).content

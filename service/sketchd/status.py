@@ -1,0 +1,64 @@
+"""Whether this server can take writes now, and what it tells about itself."""
+
+import asyncio
+import contextlib
+import logging
+from typing import Any
+
+from sketchd import __version__
+from sketchd.errors import Unavailable
+from sketchd.settings import Settings
+from sketchd.store.connection import check_writable, durability, reaching_redis
+from sketchd.workers.pool import Pool
+
+log = logging.getLogger(__name__)
+
+_PROBE_SECONDS = 2
+
+
+class Status:
+    def __init__(self, settings: Settings, redis: Any, pool: Pool) -> None:
+        self.grpc_port = settings.grpc_port
+        self.draining = False
+        self._settings, self._redis, self._pool = settings, redis, pool
+        self._probe: asyncio.Task[str | None] | None = None
+        self._durability: dict[str, Any] = {"level": "unknown", "warnings": []}
+
+    async def obstacle(self) -> str | None:
+        """Why writes would be refused, or `None`."""
+        if self.draining:
+            return "the server is shutting down"
+        if not self._pool.workers():
+            return "no worker is running"
+        # Callers share one probe, so that a Redis that hangs ties up one thread.
+        if self._probe is None or self._probe.done():
+            self._probe = asyncio.create_task(asyncio.to_thread(self._probe_redis))
+        await asyncio.wait([probe := self._probe], timeout=_PROBE_SECONDS)
+        return probe.result() if probe.done() else "Redis is not answering"
+
+    async def durability(self) -> dict[str, Any]:
+        """As Redis reports it now, or as it last did."""
+        with contextlib.suppress(Unavailable, TimeoutError), reaching_redis():
+            self._durability = await asyncio.wait_for(asyncio.to_thread(durability, self._redis), _PROBE_SECONDS)
+        return self._durability
+
+    async def info(self, host: str) -> dict[str, Any]:
+        """`host` is the name by which the caller reached this server."""
+        return {
+            "version": __version__,
+            "grpc": {"address": join_address(host, self.grpc_port), "port": self.grpc_port},
+            "workers": len(self._pool.workers()),
+            "limits": self._settings.limits.model_dump(),
+            "durability": {"bundled": self._settings.redis_url is None, **await self.durability()},
+        }
+
+    def _probe_redis(self) -> str | None:
+        try:
+            check_writable(self._redis)
+        except Unavailable as error:
+            return error.cause
+        return None
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

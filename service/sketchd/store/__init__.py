@@ -1,0 +1,1 @@
+"""Redis, where every acknowledged write lives."""

@@ -1,0 +1,192 @@
+"""Sketches in Redis.
+
+The promise: a commit is all or nothing, and only the holder of the newest claim can make one. A sketch is a
+snapshot plus the log of batches accepted since. A commit appends to the log, or replaces the snapshot and empties
+the log; in the same script it stores the receipts by which a repeated batch is recognised. So there is no moment
+at which a batch is counted but its receipt is missing, or the other way round.
+
+All of a tenant's keys share one hash tag, so on Redis Cluster too a sketch and the tenant's index change together.
+docs/storage-format.md lists the keys.
+"""
+
+import secrets
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.resources import files
+from typing import Any
+
+import orjson
+
+from sketchd.addresses import Address
+from sketchd.errors import Damaged, NotFound, Unavailable
+from sketchd.store.connection import reaching_redis
+
+LAYOUT_VERSION = 1
+CHUNK_BYTES = 8 * 2**20
+# Lua copies and hashes each argument, so only a small snapshot travels inside the script.
+INLINE_BYTES = 2**20
+STAGING_SECONDS = 3600
+KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS = 100_000, 3600
+
+
+class Fenced(Exception):
+    """Another worker has claimed the sketch, or it was deleted. Nothing was written."""
+
+
+@dataclass(frozen=True, slots=True)
+class Head:
+    """Where a sketch stands. `uid` tells it from an earlier sketch of the same name."""
+
+    uid: str
+    version: int
+    spec: dict[str, Any]
+    summary: dict[str, Any]
+    created: float
+    updated: float
+
+
+@dataclass(frozen=True)
+class Stored:
+    head: Head
+    snapshot: bytes
+    log: list[bytes]
+
+
+@dataclass
+class Commit:
+    """One step from the version of `base` to that of `head`: new log entries, or else a snapshot."""
+
+    base: Head
+    head: Head
+    epoch: int
+    receipts: Mapping[str, bytes]
+    entries: Sequence[bytes] = ()
+    snapshot: bytes | None = None
+    token: str = field(default_factory=lambda: secrets.token_hex(8))
+
+
+class SketchStore:
+    def __init__(self, client: Any, chunk_bytes: int = CHUNK_BYTES) -> None:
+        self._redis = client
+        self._chunk_bytes = chunk_bytes
+        self._scripts = {
+            name: client.register_script((files(__package__) / "scripts" / f"{name}.lua").read_text())
+            for name in ("create", "claim", "commit", "delete")
+        }
+
+    def create(self, address: Address, head: Head, snapshot: bytes) -> Head:
+        """Store a new sketch, unless the name is taken. Gives the head of whichever sketch has the name now."""
+        keys = _keys(address, "head", "snapshot", f"staged:{head.uid}")
+        with reaching_redis():
+            inline, chunks = self._stage(keys[2], snapshot)
+            fields = _flat({"layout": LAYOUT_VERSION, "epoch": 0, "spec": orjson.dumps(head.spec)} | _progress(head))
+            arguments = [address.name, inline, chunks, *fields, "uid", head.uid, "created", head.created]
+            reply = self._scripts["create"]([*keys, index_key(address.tenant)], arguments)
+        if reply == b"unstaged":
+            raise Unavailable("Redis lost part of the snapshot before it was committed")
+        return _head(address, dict(zip(reply[::2], reply[1::2], strict=True)))
+
+    def head(self, address: Address) -> Head:
+        with reaching_redis():
+            return _head(address, self._redis.hgetall(*_keys(address, "head")))
+
+    def heads(self, tenant: str) -> dict[str, Head]:
+        """A tenant's sketches by name, in order."""
+        with reaching_redis():
+            names = sorted(name.decode() for name in self._redis.hkeys(index_key(tenant)))
+            pipeline = self._redis.pipeline(transaction=False)
+            for name in names:
+                pipeline.hgetall(*_keys(Address(tenant, name), "head"))
+            found = zip(names, pipeline.execute(), strict=True)
+        return {name: _head(Address(tenant, name), fields) for name, fields in found if fields}
+
+    def claim(self, address: Address) -> int:
+        """Raise the sketch's epoch and give the new one. From now on, earlier claims cannot commit."""
+        with reaching_redis():
+            epoch = self._scripts["claim"](_keys(address, "head"))
+        if not epoch:
+            raise _not_found(address)
+        return epoch
+
+    def load(self, address: Address) -> Stored:
+        head, snapshot, log = _keys(address, "head", "snapshot", "log")
+        with reaching_redis():
+            pipeline = self._redis.pipeline(transaction=True)
+            fields, chunks, entries = pipeline.hgetall(head).hgetall(snapshot).lrange(log, 0, -1).execute()
+        found = _head(address, fields)
+        if len(entries) != (expected := int(fields.get(b"log_entries", 0))):
+            raise Damaged(f"its log has {len(entries)} entries in Redis, not {expected}", f"sketch {address}")
+        return Stored(found, b"".join(chunks.get(b"%d" % n, b"") for n in range(len(chunks))), entries)
+
+    def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
+        if not names:
+            return {}
+        with reaching_redis():
+            found = self._redis.hmget(*_keys(address, "receipts"), names)
+        return {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
+
+    def commit(self, address: Address, commit: Commit) -> None:
+        """Durable on return. `Fenced` means that nothing was written; after `Unavailable`, nobody knows."""
+        keys = _keys(address, "head", "snapshot", f"staged:{commit.token}", "log", "receipts", "receipt-times")
+        progress = _flat(_progress(commit.head))
+        with reaching_redis():
+            inline, chunks = (b"", 0) if commit.snapshot is None else self._stage(keys[2], commit.snapshot)
+            fixed = [commit.base.uid, commit.epoch, commit.base.version, commit.token, inline, chunks]
+            counts = [KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
+            reply = self._scripts["commit"](
+                keys, [*fixed, *counts, *progress, *commit.entries, *_flat(commit.receipts)]
+            )
+        if reply == b"fenced":
+            raise Fenced
+        if reply != b"committed":
+            raise Unavailable("Redis lost part of the snapshot before it was committed")
+
+    def delete(self, address: Address) -> None:
+        keys = _keys(address, "head", "snapshot", "log", "receipts", "receipt-times")
+        with reaching_redis():
+            if not self._scripts["delete"]([index_key(address.tenant), *keys], [address.name]):
+                raise _not_found(address)
+
+    def _stage(self, key: str, snapshot: bytes) -> tuple[bytes, int]:
+        """The script's two arguments for a snapshot: itself if it is small, else the number of chunks now at `key`."""
+        if len(snapshot) <= min(INLINE_BYTES, self._chunk_bytes):
+            return snapshot, 0
+        view, starts = memoryview(snapshot), range(0, len(snapshot), self._chunk_bytes)
+        for number, start in enumerate(starts):
+            pipeline = self._redis.pipeline(transaction=True)
+            pipeline.hset(key, str(number), view[start : start + self._chunk_bytes]).expire(key, STAGING_SECONDS)
+            pipeline.execute()
+        return b"", len(starts)
+
+
+def index_key(tenant: str) -> str:
+    return f"sketchd:{{{tenant}}}:sketches"
+
+
+def _keys(address: Address, *parts: str) -> list[str]:
+    return [f"sketchd:{{{address.tenant}}}:sketch:{address.name}:{part}" for part in parts]
+
+
+def _flat(fields: Mapping[str, Any]) -> list[Any]:
+    return [item for pair in fields.items() for item in pair]
+
+
+def _progress(head: Head) -> dict[str, Any]:
+    return {"version": head.version, "summary": orjson.dumps(head.summary), "updated": head.updated}
+
+
+def _not_found(address: Address) -> NotFound:
+    return NotFound(f"the tenant {address.tenant} has no sketch named {address.name}")
+
+
+def _head(address: Address, fields: Mapping[bytes, bytes]) -> Head:
+    if not fields:
+        raise _not_found(address)
+    try:
+        if int(fields[b"layout"]) != LAYOUT_VERSION:
+            raise Damaged("it was stored by a later release; upgrade this server", f"sketch {address}")
+        spec, summary = orjson.loads(fields[b"spec"]), orjson.loads(fields[b"summary"])
+        times = float(fields[b"created"]), float(fields[b"updated"])
+        return Head(fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, *times)
+    except (KeyError, ValueError) as error:
+        raise Damaged(f"its head in Redis is unreadable ({error!r})", f"sketch {address}") from None

@@ -1,0 +1,47 @@
+"""A question to a sketch, and the bytes of its answer."""
+
+from typing import Any
+
+import numpy as np
+
+from sketch_core import Sketch
+from sketchd.errors import InvalidInput
+from sketchd.formats import messages, values
+from sketchd.formats.bodies import decode_parameters
+from sketchd.limits import Limits
+from sketchd.v1 import sketchd_pb2 as pb
+from sketchd.workers.calls import Question
+
+DEFAULT_RANK = 10
+
+
+def answer(sketch: Sketch, version: int, question: Question, limits: Limits) -> bytes:
+    if question.media_type == values.SNAPSHOT:
+        return sketch.to_bytes()
+    given = decode_parameters(question.body, sketch, limits) if question.body else {}
+    if twice := sorted(given.keys() & question.parameters.keys()):
+        raise InvalidInput("is given both in the URL and in the body", twice[0])
+    parameters = {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
+    if question.name == "factors":
+        parameters.setdefault("k", min(DEFAULT_RANK, *filter(None, sketch.spec.matrix_shape())))
+    _require_affordable(sketch, parameters, limits)
+    result = sketch.answer(question.name, parameters)
+    limits.require("answer_bytes", sum(8 * v.size for v in result.values() if isinstance(v, np.ndarray)), "answer")
+    return encode(result, version, question.media_type)
+
+
+def encode(result: dict[str, Any], version: int, media_type: str) -> bytes:
+    if media_type == values.PROTOBUF:
+        message = pb.Answer(version=version)
+        messages.write_values(message.values, result)
+        return message.SerializeToString()
+    write = values.write_npz_values if media_type == values.NPZ else values.write_json
+    return write(result | {"version": version})
+
+
+def _require_affordable(sketch: Sketch, parameters: dict[str, Any], limits: Limits) -> None:
+    """Refuse a query whose answer is plainly too large, before any work is done on it."""
+    height, width = sketch.spec.matrix_shape()
+    k = parameters.get("k")
+    if isinstance(k, int) and k <= width:
+        limits.require("answer_bytes", 8 * k * ((height or 0) + width), "k")

@@ -1,0 +1,57 @@
+"""The main program of a local worker. It ends when the front end's socket closes, and so is never an orphan."""
+
+import mmap
+import os
+import socket
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from sketchd.errors import SketchdError
+from sketchd.logs import configure_logging
+from sketchd.workers import frames
+from sketchd.workers.pool import CALLS_PER_WORKER
+from sketchd.workers.worker import Worker
+
+# Below the front end, so that polls are answered at once while the workers keep every core busy.
+_NICENESS = 5
+
+
+def main(channel_fd: int, arena_fd: int) -> None:
+    os.nice(_NICENESS)
+    configure_logging()
+    frames.shared_memory = memoryview(mmap.mmap(arena_fd, 0, access=mmap.ACCESS_READ))
+    channel = socket.socket(fileno=channel_fd)
+    incoming, sending = channel.makefile("rb"), threading.Lock()
+
+    def receive() -> Any:
+        prefix = incoming.read(frames.LENGTH.size)
+        if len(prefix) < frames.LENGTH.size:
+            raise EOFError
+        (size,) = frames.LENGTH.unpack(prefix)
+        if len(frame := incoming.read(size)) < size:
+            raise EOFError
+        return frames.decode(frame)
+
+    def run(number: int, method: str, arguments: tuple[Any, ...]) -> None:
+        try:
+            try:
+                reply = frames.encode((number, worker.call(method, *arguments)))
+            except SketchdError as error:
+                reply = frames.encode((number, error))
+            with sending:
+                channel.sendall(reply)
+        except BaseException:
+            os._exit(1)  # the call would otherwise wait for ever; this way it fails, and the worker is replaced
+
+    try:
+        worker, threads = Worker(receive()), ThreadPoolExecutor(CALLS_PER_WORKER)
+        while True:
+            threads.submit(run, *receive())
+    except (EOFError, ConnectionError):
+        os._exit(0)  # at once: whatever is still running was never acknowledged
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

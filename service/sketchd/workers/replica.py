@@ -1,0 +1,170 @@
+"""One sketch in a worker's memory, and the write path: check, apply, commit, and only then answer.
+
+The copy in memory runs ahead of Redis between applying a group and committing it. If anything goes wrong in
+that span, the exception leaves `Replica.write` and the worker throws the whole replica away.
+"""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import orjson
+import xxhash
+
+import sketch_core as sc
+from sketchd import batches
+from sketchd.addresses import Address
+from sketchd.batches import Batch
+from sketchd.errors import Conflict, Damaged, SketchdError
+from sketchd.formats.bodies import decode_batch
+from sketchd.limits import Limits
+from sketchd.receipts import Receipt
+from sketchd.refusals import refusing_bad_input
+from sketchd.store.sketches import Commit, Fenced, SketchStore
+from sketchd.workers.calls import Write, Written
+
+log = logging.getLogger(__name__)
+
+# A tiny sketch would otherwise be rewritten at each commit.
+MIN_LOG_BYTES = 64 * 2**10
+_ENTRY_OVERHEAD = 128
+
+
+class WriteCrashed(Exception):
+    """Applying the write at this position of its group failed in a way that may have harmed the sketch."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def summary_of(sketch: sc.Sketch) -> dict[str, Any]:
+    return sketch.summary() | {"bytes": sketch.nbytes}
+
+
+class Replica:
+    def __init__(self, address: Address, store: SketchStore, limits: Limits, *, to_write: bool) -> None:
+        self._address, self._store, self._limits = address, store, limits
+        # Claim first: what is loaded afterwards can then no longer change under us.
+        self._epoch = store.claim(address) if to_write else None
+        stored = store.load(address)
+        self.head = stored.head
+        self._snapshot_bytes, self._log_bytes = len(stored.snapshot), sum(map(len, stored.log))
+        try:
+            self.sketch = sc.from_bytes(stored.snapshot)
+            for entry in stored.log:
+                batches.apply(batches.from_log_entry(entry, self.sketch), self.sketch)
+        except sc.SketchError as error:
+            log.error("the sketch %s is damaged in Redis: %s", address, error)
+            raise Damaged(
+                f"what Redis holds does not load ({error}); restore or delete it", f"sketch {address}"
+            ) from None
+
+    def is_current(self) -> bool:
+        head = self._store.head(self._address)
+        return (head.uid, head.version) == (self.head.uid, self.head.version)
+
+    def write(self, writes: Sequence[Write]) -> Written:
+        """Apply each write that is valid and new, and make them all durable in one commit."""
+        if self._epoch is None:
+            self._epoch = self._store.claim(self._address)
+        names = list({name for write in writes if (name := write.receipt_name)})
+        group = _Group(self.head.version, self._store.receipts(self._address, names), self._log_room())
+        outcomes: list[Receipt | SketchdError] = []
+        for position, write in enumerate(writes):
+            try:
+                with refusing_bad_input():
+                    outcomes.append(self._apply(write, group))
+            except SketchdError as refusal:
+                outcomes.append(refusal.with_traceback(None))
+            except Exception as error:
+                raise WriteCrashed(position) from error
+        if group.version > self.head.version:
+            self._commit(group, self._epoch)
+        elif not self.is_current():
+            raise Fenced  # the refusals may rest on a sketch that has since been replaced
+        return Written(self.head, outcomes)
+
+    def _log_room(self) -> int:
+        return max(self._snapshot_bytes, MIN_LOG_BYTES) - self._log_bytes
+
+    def _apply(self, write: Write, group: "_Group") -> Receipt:
+        earlier = group.receipt(write)
+        if write.producer is not None:
+            last = earlier["sequence"] if earlier else 0
+            if write.sequence <= last:
+                return Receipt(0, group.version, last, repeat=True)
+            if write.sequence != last + 1:
+                raise Conflict(f"must be {last + 1}, the next of this producer, not {write.sequence}", "sequence")
+        batch = None
+        if write.what in ("rows", "updates"):
+            batch = decode_batch(write.what, write.body, self.sketch, self._limits)
+        digest = None
+        if write.key is not None:
+            digest = write.digest or (
+                xxhash.xxh3_64_hexdigest(write.body.plain(self._limits)) if batch is None else batches.digest(batch)
+            )
+            if earlier and earlier["digest"] != digest:
+                raise Conflict("was used before for different content; give each batch its own", "Idempotency-Key")
+            if earlier:
+                return Receipt(earlier["accepted"], earlier["version"], repeat=True)
+        if batch is None:
+            return group.add(write, None, self._take_snapshot(write), digest)
+        batches.apply(batch, self.sketch)
+        return group.add(write, batch, len(batch), digest)
+
+    def _take_snapshot(self, write: Write) -> int:
+        """Merge a snapshot in, or put it in the sketch's place. Gives the rows or updates that it stands for."""
+        other = sc.from_bytes(write.body.plain(self._limits), self._limits.sketch_bytes)
+        if write.what == "merge":
+            self.sketch.merge(other)
+        elif other.spec == self.sketch.spec:
+            self.sketch = other
+        else:
+            raise Conflict(
+                "its spec differs from this sketch's; delete the sketch first, or use another name", "snapshot"
+            )
+        return other.summary()[other.takes[0]]
+
+    def _commit(self, group: "_Group", epoch: int) -> None:
+        head = dataclasses.replace(
+            self.head, version=group.version, summary=summary_of(self.sketch), updated=time.time()
+        )
+        commit = Commit(self.head, head, epoch, group.new_receipts)
+        if group.logged is None:
+            commit.snapshot = self.sketch.to_bytes()
+            self._snapshot_bytes, self._log_bytes = len(commit.snapshot), 0
+        else:
+            commit.entries = [batches.to_log_entry(batch) for batch in group.logged]
+            self._log_bytes += sum(map(len, commit.entries))
+        self._store.commit(self._address, commit)
+        self.head = head
+
+
+class _Group:
+    """The writes applied since the last commit."""
+
+    def __init__(self, version: int, receipts: dict[str, bytes], log_room: int) -> None:
+        self.version = version
+        self.new_receipts: dict[str, bytes] = {}
+        self.logged: list[Batch] | None = []
+        """`None` once the log would outgrow the snapshot, which is then written in their place."""
+        self._receipts, self._log_room = receipts, log_room
+
+    def receipt(self, write: Write) -> dict[str, Any] | None:
+        found = self._receipts.get(write.receipt_name or "")
+        return None if found is None else orjson.loads(found)
+
+    def add(self, write: Write, batch: Batch | None, accepted: int, digest: str | None) -> Receipt:
+        self.version += 1
+        if name := write.receipt_name:
+            fields = {"accepted": accepted, "version": self.version, "digest": digest}
+            receipt = orjson.dumps({"sequence": write.sequence} if digest is None else fields)
+            self._receipts[name] = self.new_receipts[name] = receipt
+        if self.logged is not None and batch is not None:
+            self._log_room -= batches.nbytes(batch) + _ENTRY_OVERHEAD
+            self.logged.append(batch)
+        if batch is None or self._log_room < 0:
+            self.logged = None
+        return Receipt(accepted, self.version, write.sequence)
