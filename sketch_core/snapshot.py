@@ -95,7 +95,8 @@ def unpack(data: Buffer) -> State:
     """The state in `data`, whose arrays are views of it."""
     if not isinstance(data, Buffer):
         raise damaged(f"expected bytes, not {type(data).__name__}")
-    view = memoryview(data).cast("B")
+    view = memoryview(data)
+    view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
     if len(view) < _PREFIX.size + _CHECKSUM.size or view[: len(MAGIC)] != MAGIC:
         raise damaged("these bytes are not a sketchd snapshot")
     _, version, header_size = _PREFIX.unpack_from(view)
@@ -106,8 +107,10 @@ def unpack(data: Buffer) -> State:
         raise damaged("the checksum does not match: the bytes are damaged or cut short")
     start = _PREFIX.size + header_size
     try:
-        header = json.loads(bytes(body[_PREFIX.size : start]))
-        return State(dict(header["fields"]), _read_arrays(header["arrays"], body[start:]))
+        header = json.loads(bytes(body[_PREFIX.size : start]), parse_constant=int)  # int refuses NaN and Infinity
+        if start > len(body) or not isinstance(header["fields"], dict):
+            raise damaged("the header is malformed")
+        return State(header["fields"], _read_arrays(header["arrays"], body[start:]))
     except SnapshotError:
         raise
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
@@ -115,7 +118,8 @@ def unpack(data: Buffer) -> State:
 
 
 def _read_arrays(listing: Sequence[Any], body: memoryview) -> dict[str, np.ndarray]:
-    arrays, offset = {}, 0
+    arrays: dict[str, np.ndarray] = {}
+    offset = 0
     for name, dtype, shape in listing:
         known = isinstance(name, str) and dtype in _DTYPES and len(shape) <= 8
         if not known or any(type(n) is not int or n < 0 for n in shape):
@@ -123,7 +127,11 @@ def _read_arrays(listing: Sequence[Any], body: memoryview) -> dict[str, np.ndarr
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if offset + size > len(body):
             raise damaged(f"the array {quoted(name)} runs past the end")
+        if name in arrays:
+            raise damaged(f"the array {quoted(name)} is listed twice")
         arrays[name] = np.frombuffer(body[offset : offset + size], dtype).reshape(shape)
+        if dtype == "|b1" and arrays[name].view(np.uint8).max(initial=0) > 1:
+            raise damaged(f"the array {quoted(name)} holds other values than true and false")
         offset += size + -size % 8
     if offset != len(body):
         raise damaged("the arrays do not fill the snapshot")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from fractions import Fraction
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -29,7 +30,7 @@ def parse_bytes(value: Any) -> Any:
     match = re.fullmatch(r"\s*(\d{1,18}(?:\.\d{1,9})?)\s*([a-z]*)\s*", value.lower())
     if not match or match[2] not in _UNITS:
         raise ValueError('should be a number of bytes, or a size such as "64MiB" or "500MB"')
-    return int(float(match[1]) * _UNITS[match[2]])
+    return int(Fraction(match[1]) * _UNITS[match[2]])
 
 
 MAX_EXTENT = 2**31 - 1

@@ -28,6 +28,8 @@ def as_numbers(values: Any, place: str) -> np.ndarray:
             return array.astype(np.float64)
         except OverflowError:
             raise SketchError("holds an integer too large for a float", place) from None
+    if array.dtype.kind in "mM":
+        raise SketchError(f"must be an array of numbers, not of {array.dtype}", place)
     raise _find_fault(values if isinstance(values, list | tuple) else array.tolist(), place)
 
 
@@ -100,7 +102,8 @@ def as_count(value: Any, place: str, low: int = 1, high: int | None = None) -> i
     count = int(value)
     if count < low or (high is not None and count > high):
         span = f"at least {low}" if high is None else f"from {low} to {high}"
-        raise SketchError(f"must be {span}, not {quoted(count)}", place)
+        found = count if count.bit_length() < 128 else "a number of that size"
+        raise SketchError(f"must be {span}, not {found}", place)
     return count
 
 
@@ -141,6 +144,8 @@ def _first(mask: np.ndarray) -> str:
 def _find_fault(values: Any, place: str) -> SketchError:
     """Why a list, or a list of lists, does not make an array of numbers."""
     nested = list | tuple | np.ndarray
+    if isinstance(values, list | tuple):
+        values = [item[()] if isinstance(item, np.ndarray) else item for item in values]  # a 0-d array is a number
     if not isinstance(values, nested):
         return SketchError(f"must be an array of numbers, not {quoted(values)}", place)
     width = len(values[0]) if len(values) and isinstance(values[0], nested) else None
