@@ -1,0 +1,116 @@
+"""Every registered kind and method, behind one way to feed it a matrix and to judge its answer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+import sketch_core as sc
+from sketch_core.registry import sketch_type
+
+HEIGHT, WIDTH, K = 120, 24, 4
+TRANSFORMS = {"identity": lambda x: x, "log1p": lambda x: np.log1p(np.abs(x)), "sqrt": lambda x: np.sqrt(np.abs(x))}
+
+
+@dataclass(frozen=True)
+class Case:
+    spec: dict
+    takes: str
+    is_default: bool
+
+    def __str__(self):
+        return f"{self.spec['kind']}-{self.spec.get('method', 'auto')}-{self.takes}"
+
+    def make(self, matrix=None):
+        sketch = sc.create(self.spec)
+        if matrix is not None:
+            self.feed(sketch, matrix)
+        return sketch
+
+    def feed(self, sketch, rows, start=0):
+        """Give `rows` as those of A from `start` on."""
+        self.send(sketch, *self.arguments(rows, start))
+
+    def arguments(self, rows, start=0):
+        if self.takes == "updates":
+            i, j = np.nonzero(rows)
+            return [i + start, j, rows[i, j]]
+        if sketch_type(self.spec["kind"]).takes[0] == "rows":
+            return [rows]
+        return [rows, start + np.arange(rows.shape[0])]
+
+    def send(self, sketch, *arguments):
+        (sketch.update if self.takes == sketch.takes[0] else sketch.update_rows)(*arguments)
+
+
+def cases(height=HEIGHT, width=WIDTH):
+    return [
+        Case({"kind": kind, **spec}, takes, is_default=at == 0)
+        for kind in sc.KINDS
+        for at, spec in enumerate(sketch_type(kind).example_specs(height, width))
+        for takes in sketch_type(kind).takes
+    ]
+
+
+def counts(seed=0, height=HEIGHT, width=WIDTH):
+    """Whole numbers below 100, which every numeric type holds exactly, with a few strong directions and zeros."""
+    rng = np.random.default_rng(seed)
+    rates = rng.gamma(0.6, 1.5, (height, 3)) @ rng.gamma(0.6, 1.5, (3, width))
+    return np.minimum(rng.poisson(rates), 99).astype(np.float64)
+
+
+def factored_matrix(sketch, matrix):
+    """What the sketch's factors stand for, worked out without its help."""
+    spec = sketch.spec.as_json()
+    height = sketch.spec.matrix_shape()[0]
+    f = spec.get("f", "identity")
+    target = TRANSFORMS[f["name"] if isinstance(f, dict) else f](np.asarray(matrix, np.float64))
+    if spec.get("center") and len(target):
+        target = target - target.mean(axis=0)
+    return target if height is None else np.vstack([target, np.zeros((height - len(target), target.shape[1]))])
+
+
+def assert_well_formed(sketch, k=K):
+    """What every method owes, however rough its estimate."""
+    factors, (height, width) = sketch.factors(k), sketch.spec.matrix_shape()
+    values = factors.singular_values
+    assert values.shape == (k,) and np.isfinite(values).all()
+    assert (values >= 0).all() and (np.diff(values) <= 0).all()
+    assert factors.right.shape == (k, width)
+    np.testing.assert_allclose(factors.right @ factors.right.T, np.eye(k), atol=1e-6)
+    if factors.left is not None:
+        assert factors.left.shape == (height, k)
+        np.testing.assert_allclose(factors.left.T @ factors.left, np.eye(k), atol=1e-6)
+    for claim in (factors.error_bound, factors.residual):
+        assert claim is None or 0 <= claim < np.inf
+    return factors
+
+
+def assert_keeps_its_claims(sketch, matrix, k=K):
+    """Hold the answer to the accuracy that it claims for itself."""
+    factors, target = assert_well_formed(sketch, k), factored_matrix(sketch, matrix)
+    scale = np.abs(target).max(initial=0) or 1.0
+    target, found = target / scale, factors.singular_values / scale
+    spectrum = np.r_[np.linalg.svd(target, compute_uv=False), np.zeros(k + 1)]
+    true, slack = spectrum[:k], 1e-6 * spectrum[0]
+    if factors.exact:
+        np.testing.assert_allclose(found, true, rtol=0, atol=slack)
+        np.testing.assert_allclose(np.linalg.norm(target @ factors.right.T, axis=0), true, rtol=0, atol=slack)
+    if factors.error_bound is not None:
+        bound = factors.error_bound / scale / scale + 1e-9 * spectrum[0] ** 2
+        assert np.abs(true**2 - found**2).max() <= bound
+        gap = target.T @ target - factors.right.T * found**2 @ factors.right
+        assert np.linalg.norm(gap, 2) <= 2 * bound + spectrum[k] ** 2
+    if factors.intervals is not None:
+        low, high = factors.intervals.T / scale
+        assert (low <= true + slack).all() and (true <= high + slack).all()
+    if factors.residual is not None and factors.left is not None:
+        left_out = np.linalg.norm(target - factors.left * found @ factors.right)
+        ratio = 1 if factors.exact else 3
+        assert left_out / ratio - slack <= factors.residual / scale <= left_out * ratio + slack
+    return factors
+
+
+def assert_same_answers(first, second):
+    ours, theirs = first.answer("factors", {"k": K}), second.answer("factors", {"k": K})
+    np.testing.assert_equal(ours, theirs)
+    assert first.to_bytes() == second.to_bytes()
