@@ -1,0 +1,48 @@
+"""`sketchd serve`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sketchd.cli.options import given
+
+
+def serve(
+    host: Annotated[str | None, typer.Option(help="The address to listen on. Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, typer.Option(help="The REST port. Default: 8080.")] = None,
+    grpc_port: Annotated[int | None, typer.Option(help="The gRPC port. Default: 50051.")] = None,
+    data_dir: Annotated[Path | None, typer.Option(help="Where data is kept. Default: ./sketchd-data.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Worker processes. Default: one a core, up to 8.")] = None,
+    redis_url: Annotated[str | None, typer.Option(help="Your own Redis, in place of the bundled one.")] = None,
+    demo: Annotated[bool | None, typer.Option("--demo/--no-demo", help="Feed a demo tenant generated streams.")] = None,
+) -> None:
+    """Run the service.
+
+    Each option can also be set in the environment: --grpc-port is SKETCHD_GRPC_PORT, and so on.
+
+    \b
+    sketchd serve --demo
+    sketchd serve --port 9000 --redis-url redis://127.0.0.1:6379
+    """
+    from pydantic import ValidationError
+    from pydantic_settings import SettingsError
+
+    from sketchd.settings import Settings
+
+    flags = given(
+        host=host, port=port, grpc_port=grpc_port, data_dir=data_dir, workers=workers, redis_url=redis_url, demo=demo
+    )
+    try:
+        settings = Settings(**flags)
+    except SettingsError as error:
+        raise typer.BadParameter(str(error), param_hint="a SKETCHD_* variable") from None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        name = "__".join(map(str, fault["loc"]))
+        place = f"--{name.replace('_', '-')}" if name in flags else f"SKETCHD_{name.upper()}"
+        raise typer.BadParameter(fault["msg"].removeprefix("Value error, "), param_hint=place) from None
+
+    from sketchd import server
+
+    server.serve(settings)
