@@ -1,0 +1,24 @@
+FROM python:3.11-slim AS build
+WORKDIR /src
+COPY . .
+RUN python -m venv /opt/sketchd && /opt/sketchd/bin/pip install --no-cache-dir .
+
+FROM python:3.11-slim
+RUN useradd --uid 10001 --create-home sketchd && install -d -o sketchd -g sketchd /data
+COPY --from=build /opt/sketchd /opt/sketchd
+
+# Inside a container the service listens on every interface: `docker run -p` decides who can reach it.
+ENV PATH=/opt/sketchd/bin:$PATH \
+    SKETCHD_HOST=0.0.0.0 \
+    SKETCHD_PORT=8080 \
+    SKETCHD_DATA_DIR=/data \
+    NUMBA_CACHE_DIR=/home/sketchd/.cache/numba
+USER 10001
+WORKDIR /home/sketchd
+VOLUME /data
+EXPOSE 8080 50051
+
+HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
+    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['SKETCHD_PORT']), timeout=4); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+ENTRYPOINT ["sketchd"]
+CMD ["serve"]
