@@ -1,14 +1,14 @@
 """Input is checked once, here, before a sketch changes."""
 
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.errors import SketchError, quoted
 
-Rows = np.ndarray | sp.csr_array
+Rows: TypeAlias = np.ndarray | sp.csr_array
 
 
 def as_numbers(values: Any, place: str) -> np.ndarray:
