@@ -22,6 +22,11 @@ class Labels:
     def extended(self, rows: Sequence[str] = (), columns: Sequence[str] = ()) -> "Labels":
         return Labels(self.rows + tuple(rows), self.columns + tuple(columns))
 
+    def column_index(self, name: str, place: str) -> int:
+        if name not in self.columns:
+            raise SketchError(f"no column is named {quoted(name)}", place)
+        return self.columns.index(name)
+
     def merged(self, other: "Labels") -> "Labels":
         """The longer names of each axis. Refused where one index has two names."""
         for axis in AXES:

@@ -36,6 +36,7 @@ def parse_bytes(value: Any) -> Any:
 MAX_EXTENT = 2**31 - 1
 
 Extent = Annotated[int, Field(strict=True, ge=1, le=MAX_EXTENT), BeforeValidator(_whole)]
+Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
 Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(_whole)]
 ByteCount = Annotated[int, Field(strict=True, ge=1, le=2**48), BeforeValidator(parse_bytes, int | str)]
 

@@ -1,0 +1,76 @@
+"""The spec of a covariance sketch."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from sketch_core.covariance.pending import BUFFERED_SIZES
+from sketch_core.errors import SketchError
+from sketch_core.spec import Count, Extent, Spec
+
+Method = Literal["auto"]
+DEFAULT_SIZE = 64
+MAX_ENERGY = 1e307
+"""The largest sum of squares: beyond it, AᵀA and its error bound are no floats."""
+
+Positive = Annotated[float, Field(strict=True, gt=0)]
+
+
+class CovarianceSpec(Spec):
+    """A sketch B of a stream of rows A, with BᵀB close to AᵀA."""
+
+    kind: Literal["covariance"] = "covariance"
+    dim: Extent = Field(description="The width of a row.")
+    size: Extent = Field(DEFAULT_SIZE, description="The most rows that B has.")
+    method: Method = "auto"
+    center: bool = Field(False, strict=True, description="Sketch the rows less their mean.")
+    half_life: Positive | None = Field(None, ge=1e-3, description="A row's weight halves after this many more rows.")
+    window: Count | None = Field(None, description="Sketch only the last this many rows.")
+    k: Extent | None = Field(None, description="With `epsilon` or `alpha`, in place of `size`: the rank that matters.")
+    epsilon: Positive | None = Field(None, ge=1e-6, description="Rank-k error within 1 + epsilon of the best, squared.")
+    alpha: Positive | None = Field(None, ge=1e-6, le=1, description="‖AᵀA − BᵀB‖₂ within alpha·‖A − A_k‖_F².")
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _size_from_accuracy(cls, fields: Any, validate: Any) -> Self:
+        spec: Self = validate(fields)
+        if spec.half_life and spec.window:
+            raise SketchError("give half_life or window, not both", "spec.window")
+        if spec.epsilon and spec.alpha:
+            raise SketchError("give epsilon or alpha, not both", "spec.alpha")
+        if (spec.k is None) != (spec.epsilon is None and spec.alpha is None):
+            raise SketchError("goes with epsilon or alpha: give both, or give size", "spec.k")
+        if spec.k is None:
+            return spec
+        if spec.k > spec.dim:
+            raise SketchError(f"must be at most dim, {spec.dim}, not {spec.k}", "spec.k")
+        needed = min(spec._rows_needed(spec.k), spec.dim)
+        if "size" in spec.model_fields_set and spec.size < needed:
+            raise SketchError(f"must be at least {needed} for this accuracy, or left out", "spec.size")
+        return spec if "size" in spec.model_fields_set else spec.model_copy(update={"size": needed})
+
+    def _rows_needed(self, k: int) -> int:
+        return k + math.ceil(round(1 / self.alpha if self.alpha else k / (self.epsilon or 1), 9))
+
+    @property
+    def window_segments(self) -> int:
+        return min(self.window, max(8, 2 * self.window.bit_length())) if self.window else 1
+
+    @property
+    def max_segments(self) -> int:
+        # Merges can leave segments half full.
+        return 2 * self.window_segments + 2 if self.window else 1
+
+    @property
+    def buffer_bytes(self) -> int:
+        return 8 * self.dim * BUFFERED_SIZES * min(self.size, max(self.dim, 16))
+
+    def max_bytes(self) -> int:
+        from sketch_core.covariance.methods import engine_type
+
+        segment = 8 * (self.dim + 2) * (engine_type(self).max_rows(self) + 2) + 256
+        return self.max_segments * segment + self.buffer_bytes
+
+    def matrix_shape(self) -> tuple[None, int]:
+        return None, self.dim
