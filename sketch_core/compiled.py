@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -18,7 +19,19 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
         return numba.njit(**options)(function)
 
 
-@compiled(inline="always")
+def _reinterpret(source: Any, target: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.bitcast(arguments[0], context.get_value_type(target))
+
+    return intrinsic(lambda typing_context, value: (target(source), generate))
+
+
+# The same 64 bits as the other type; for compiled code only.
+bits_of = _reinterpret(numba.float64, numba.uint64)
+float_of = _reinterpret(numba.uint64, numba.float64)
+
+
+@compiled(forceinline=True)
 def mix(value: np.uint64) -> np.uint64:
     """The SplitMix64 finaliser, a bijection on 64 bits. Stored sketches depend on it: never change it."""
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -31,3 +44,9 @@ def frozen(array: np.ndarray) -> np.ndarray:
     view = np.require(array, requirements=["C", "A"]).view()
     view.flags.writeable = False
     return view
+
+
+def salt_of(seed: int, purpose: int) -> np.uint64:
+    """A constant to add before `mix`, unrelated for each seed and purpose."""
+    scrambled = int(mix(np.uint64(seed)))
+    return np.uint64(mix(np.uint64((scrambled + 0x9E3779B97F4A7C15 * (purpose + 1)) % 2**64)))

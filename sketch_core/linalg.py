@@ -1,9 +1,16 @@
 """Dense linear algebra that several kinds share."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, eigsh
+
+from sketch_core.results import fix_signs
 
 EPSILON = float(np.finfo(np.float64).eps)
+_GRAM_WIDTH = 600
 
 
 def descending_eigh(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,3 +51,32 @@ def complete_rows(rows: np.ndarray, count: int) -> np.ndarray:
 
 def padded(values: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([values[:count], np.zeros(max(count - len(values), 0))])
+
+
+def truncated_svd(matrix: Any, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and Vᵀ of a dense or sparse matrix: at most k, and none that is zero to within rounding."""
+    height, width = matrix.shape
+    if height < width:
+        right, values, left = truncated_svd(matrix.T, k)
+        return left.T, values, right.T
+    if sp.issparse(matrix) and matrix.nnz > 0.2 * height * width:
+        matrix = matrix.toarray()
+    if not matrix.size:
+        return np.zeros((height, 0)), np.zeros(0), np.zeros((0, width))
+    if width <= max(_GRAM_WIDTH, 3 * k):
+        gram = matrix.T @ matrix
+        basis = descending_eigh(gram.toarray() if sp.issparse(gram) else gram)[1][:, :k]
+    else:
+        gram = LinearOperator((width, width), lambda vector: matrix.T @ (matrix @ vector), dtype=np.float64)
+        basis = np.linalg.qr(eigsh(gram, k, tol=1e-10, rng=0)[1])[0]
+    # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
+    left, values, turn = thin_svd(matrix @ basis)
+    rank = numerical_rank(values, 4 * height)
+    return left[:, :rank], values[:rank], turn[:rank] @ basis.T
+
+
+def completed_svd(left: np.ndarray, values: np.ndarray, right: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
+    """Exactly k factors with their signs fixed: past the rank, zero values and any orthonormal vectors."""
+    left, right = complete_rows(left.T[:k], k).T, complete_rows(right[:k], k)
+    fix_signs(right, left)
+    return np.ascontiguousarray(left), padded(values, k), right

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.errors import SketchError, quoted
+from sketch_core.errors import LimitError, SketchError, quoted
 
 Rows: TypeAlias = np.ndarray | sp.csr_array
+MAX_ANSWER_VALUES = 2**29
 
 
 def as_numbers(values: Any, place: str) -> np.ndarray:
@@ -105,6 +106,11 @@ def as_count(value: Any, place: str, low: int = 1, high: int | None = None) -> i
         found = count if count.bit_length() < 128 else "a number of that size"
         raise SketchError(f"must be {span}, not {found}", place)
     return count
+
+
+def require_affordable(values: int, place: str) -> None:
+    if values > MAX_ANSWER_VALUES:
+        raise LimitError(f"the answer would have {values:,} values, past the limit of {MAX_ANSWER_VALUES:,}", place)
 
 
 def _as_sparse_rows(rows: Any, dim: int, place: str) -> sp.csr_array:

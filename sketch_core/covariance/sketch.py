@@ -34,7 +34,7 @@ class FrequentDirections(Sketch):
     >>> sketch = FrequentDirections(dim=200, size=20)
     >>> sketch.update(rows)
     >>> sketch.factors(3).singular_values.round(1), np.linalg.svd(rows, compute_uv=False)[:3].round(1)
-    (array([70.9, 56.5, 45.3]), array([70.9, 56.5, 45.3]))
+    (array([70.6, 55.9, 45.7]), array([70.6, 55.9, 45.7]))
     """
 
     spec_type = CovarianceSpec

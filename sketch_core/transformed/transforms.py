@@ -1,0 +1,121 @@
+"""The entrywise functions f. All have f(0) = 0, so cells that were never touched stay out of every sum."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from sketch_core.errors import SketchError, quoted
+from sketch_core.spec import Extent, first_fault
+
+
+class Totals(NamedTuple):
+    """The sum of each row and of each column of A."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Transform(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    name: str
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        """f of cells whose place is not known."""
+        raise NotImplementedError
+
+    def of_cells(self, values: np.ndarray, i: np.ndarray, j: np.ndarray, totals: Totals) -> np.ndarray:
+        return self.of_values(values)
+
+    def as_json(self) -> str | dict[str, Any]:
+        """One spelling for each transform, so that equal specs compare equal."""
+        options = self.model_dump(exclude_defaults=True, exclude={"name"})
+        return "sqrt" if options == {"p": 0.5} else ({"name": self.name, **options} if options else self.name)
+
+
+class Log1p(Transform):
+    power: float = Field(1, strict=True, gt=0, le=16)
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        logs = np.log1p(np.abs(values))
+        return logs if self.power == 1 else logs**self.power
+
+
+class Power(Transform):
+    p: float = Field(strict=True, ge=0, le=2)
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values) ** self.p if self.p else (values != 0).astype(values.dtype)
+
+
+class Identity(Transform):
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+class Pmi(Transform):
+    """w_j · log(|A_ij|·N / (N_i·N_j) + 1), from the totals of row i, of column j and of all (Liang et al., 6.2).
+
+    If `weighted`, w_j = max(1, (N_j / N_r)²), where N_r is the total of the `rank`-th heaviest column. A `smoothing`
+    below 1 raises the column totals to that power first, which curbs the scores of rare columns.
+    """
+
+    weighted: bool = Field(True, strict=True)
+    rank: Extent = 10
+    smoothing: float = Field(1, strict=True, gt=0, le=1)
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        return np.log1p(np.abs(values))
+
+    def of_cells(self, values: np.ndarray, i: np.ndarray, j: np.ndarray, totals: Totals) -> np.ndarray:
+        rows, columns = np.abs(totals.rows), np.abs(totals.columns)
+        shares = columns**self.smoothing
+        expected = rows[i] * (shares / (shares.sum() or 1))[j]
+        scores = np.log1p(np.divide(np.abs(values), expected, out=np.zeros(expected.shape), where=expected > 0))
+        if not self.weighted or not (heaviest := np.sort(columns[columns > 0])[::-1][: self.rank]).size:
+            return scores
+        return scores * np.maximum(1, (columns / heaviest[-1]) ** 2)[j]
+
+
+class Custom(Transform):
+    """A caller's function. Only its name is ever stored."""
+
+    name: Literal["custom"] = "custom"
+    function: Callable[[np.ndarray], Any] | None = Field(None, exclude=True)
+
+    def of_values(self, values: np.ndarray) -> np.ndarray:
+        if self.function is None:
+            raise SketchError("is required: this sketch's own was a function, which is never stored", "f")
+        result = np.asarray(self.function(np.append(values, 0.0)))
+        if result.shape != (values.size + 1,) or result.dtype.kind not in "biuf":
+            raise SketchError("must map an array of floats to real numbers of the same shape", "f")
+        if result[-1] != 0:
+            raise SketchError(f"must give 0 for 0, not {result[-1]}", "f")
+        return result[:-1].astype(np.float64)
+
+
+_BY_NAME: dict[str, type[Transform]] = {
+    "log1p": Log1p,
+    "power": Power,
+    "identity": Identity,
+    "pmi": Pmi,
+    "custom": Custom,
+}
+
+
+def parse_transform(f: Any, place: str = "f") -> Transform:
+    if callable(f):
+        return Custom(function=f)
+    fields = dict(f) if isinstance(f, Mapping) else {"name": f}
+    name = fields.get("name")
+    if fields.keys() == {"name"} and isinstance(name, str) and name == "sqrt":
+        return Power(name="power", p=0.5)
+    if not isinstance(name, str) or name not in _BY_NAME:
+        known = 'log1p, sqrt, identity, pmi, or an object such as {"name": "power", "p": 1.5}'
+        raise SketchError(f"must be {known}, not {quoted(f)}", place)
+    try:
+        return _BY_NAME[name].model_validate(fields)
+    except ValidationError as error:
+        raise first_fault(error, place) from None
