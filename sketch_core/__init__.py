@@ -11,12 +11,18 @@ from sketch_core.results import Estimate, Factors
 
 if TYPE_CHECKING:
     from sketch_core.covariance import FrequentDirections
+    from sketch_core.learned import LearnedSketch, Solution, learn_sketch
+    from sketch_core.linear import LinearSketch
     from sketch_core.transformed import TransformedSketch
 
 # The families load SciPy's solvers and numba, which a client that only needs the result types should not wait for.
 _FAMILY_OF = {
     "FrequentDirections": "covariance",
     "TransformedSketch": "transformed",
+    "LinearSketch": "linear",
+    "LearnedSketch": "learned",
+    "Solution": "learned",
+    "learn_sketch": "learned",
 }
 
 __all__ = [
@@ -25,13 +31,17 @@ __all__ = [
     "Factors",
     "FrequentDirections",
     "Labels",
+    "LearnedSketch",
     "LimitError",
+    "LinearSketch",
     "Sketch",
     "SketchError",
     "SnapshotError",
+    "Solution",
     "TransformedSketch",
     "create",
     "from_bytes",
+    "learn_sketch",
     "parse_spec",
 ]
 

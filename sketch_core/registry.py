@@ -14,6 +14,7 @@ from sketch_core.spec import Spec
 KINDS = {
     "covariance": "sketch_core.covariance:FrequentDirections",
     "transformed": "sketch_core.transformed:TransformedSketch",
+    "linear": "sketch_core.linear:LinearSketch",
 }
 
 
@@ -35,17 +36,27 @@ def parse_spec(spec: Any, max_bytes: int | None = None) -> Spec:
     return spec
 
 
-def create(spec: Mapping[str, Any] | Spec) -> Sketch:
-    """An empty sketch from a spec such as ``{"kind": "covariance", "dim": 784}``."""
+def create(spec: Mapping[str, Any] | Spec, operators: Mapping[str, Any] | None = None) -> Sketch:
+    """An empty sketch from a spec such as ``{"kind": "covariance", "dim": 784}``.
+
+    If the spec names an `operator`, the sketch takes a copy of that `LearnedSketch` from `operators`.
+    """
     parsed = parse_spec(spec)
-    return sketch_type(parsed.kind).from_spec(parsed)
+    name, operators = getattr(parsed, "operator", None), operators or {}
+    if name is not None and name not in operators:
+        raise SketchError(f"there is no learned sketch named {quoted(name)}", "spec.operator")
+    sketch: Any = sketch_type(parsed.kind).from_spec(parsed)
+    if name is not None:
+        sketch._adopt(operators[name])
+    return sketch
 
 
 def from_bytes(data: Buffer, max_bytes: int | None = None) -> Sketch:
     """The sketch that `to_bytes` saved. For bytes from others, give `max_bytes`: a spec can ask for any amount."""
     state = unpack(data)
     try:
-        sketch = create(parse_spec(state.fields.get("spec"), max_bytes))
+        spec = parse_spec(state.fields.get("spec"), max_bytes)
+        sketch = sketch_type(spec.kind).from_spec(spec)
         sketch._restore(state.part("sketch"))
     except (SnapshotError, LimitError):
         raise

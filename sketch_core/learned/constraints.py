@@ -1,0 +1,84 @@
+"""The balls that a solution may be held to, each with the small problem min ‖Mx − c‖ over it."""
+
+from typing import Protocol
+
+import numpy as np
+from scipy.optimize import nnls
+
+from sketch_core.linalg import descending_eigh, thin_svd
+
+_SPLITTING_STEPS = 300
+
+
+class Ball(Protocol):
+    radius: float
+
+    def norm(self, x: np.ndarray) -> float: ...
+
+    def dual_norm(self, gradient: np.ndarray) -> float: ...
+
+    def nearest(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The x in the ball that minimises ‖root·x − target‖. `start` is in the ball."""
+
+
+class L1Ball:
+    def __init__(self, radius: float) -> None:
+        self.radius = radius
+
+    def norm(self, x: np.ndarray) -> float:
+        return float(np.abs(x).sum())
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return float(np.abs(gradient).max())
+
+    def nearest(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+        # The ball is the hull of 2d corners, and the point of a hull nearest to zero is a non-negative least-squares
+        # problem. An active set solves that exactly, however badly the columns are scaled.
+        width = root.shape[1]
+        corners = (np.hstack([root, -root]) * self.radius - target) / (np.linalg.norm(target) or 1.0)
+        system = np.vstack([corners, np.ones(2 * width)])
+        try:
+            shares = nnls(system, np.r_[np.zeros(len(root)), 1.0], maxiter=60 * width)[0]
+        except RuntimeError:
+            return start
+        return (self.radius * (shares[:width] - shares[width:]) / shares.sum())[:, None] if shares.any() else start
+
+
+class NuclearBall:
+    def __init__(self, radius: float) -> None:
+        self.radius = radius
+        self._penalty = 0.0
+
+    def norm(self, x: np.ndarray) -> float:
+        return float(np.linalg.norm(x, "nuc"))
+
+    def dual_norm(self, gradient: np.ndarray) -> float:
+        return float(np.linalg.norm(gradient, 2))
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        left, values, right = thin_svd(x)
+        cut = ((np.cumsum(values) - self.radius) / np.arange(1, len(values) + 1)).max()
+        return left * np.maximum(values - max(cut, 0), 0) @ right
+
+    def nearest(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+        # ADMM, which inverts the quadratic exactly and so minds its conditioning far less than a gradient method.
+        curvatures, axes = descending_eigh(root.T @ root)
+        curvatures, pull, inside = curvatures[:, None], axes.T @ (root.T @ target), axes.T @ start
+        origin, force = inside, pull - curvatures * inside
+        penalty = self._penalty or float(np.median(curvatures[: len(root)])) + 1e-12 * curvatures[0, 0]
+        if not start.any():
+            force = np.zeros_like(force)
+        for step in range(_SPLITTING_STEPS):
+            free = (pull + penalty * inside - force) / (curvatures + penalty)
+            previous, inside = inside, self.project(free + force / penalty)
+            force = force + penalty * (free - inside)
+            apart, moved = np.linalg.norm(free - inside), np.linalg.norm(inside - previous)
+            if max(apart, moved) <= 1e-5 * np.linalg.norm(inside - origin):
+                break
+            if step % 10 == 9 and max(apart, moved) > 5 * min(apart, moved):
+                penalty = np.clip(penalty * (2 if apart > moved else 0.5), 1e-16 * curvatures[0, 0], curvatures[0, 0])
+        self._penalty = penalty
+        return axes @ inside
+
+
+BALLS: dict[str, type[L1Ball | NuclearBall]] = {"l1": L1Ball, "nuclear": NuclearBall}

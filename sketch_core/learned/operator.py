@@ -1,0 +1,131 @@
+"""A learned CountSketch, and the guards that keep it safe on matrices unlike those it learned from."""
+
+import json
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.learned.heavy_rows import matched_order
+from sketch_core.learned.solution import Solution
+from sketch_core.learned.solvers import ITERATIONS, TOLERANCE, Problem, as_choice, as_flag, solve_with_best
+from sketch_core.linear.embeddings import as_matrix, bucket_matrix, count_sketch, sparse_jl_sketch
+from sketch_core.linear.one_sided import one_sided_factors
+from sketch_core.results import Factors
+from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
+from sketch_core.spec import MAX_EXTENT
+from sketch_core.validation import as_count
+
+GUARDS = ("mixed", "check", "none")
+_MAX_VALUE = 1e30
+_MAX_REPORT = 2**16
+
+
+class LearnedSketch:
+    """A CountSketch S from `learn_sketch`, for matrices with as many rows as those it learned from.
+
+    Row i of a matrix is added to row `buckets[i]` of its sketch, times `values[i]`. `report` says how it was learned
+    and how well it did. No call changes it, so threads can share one.
+    """
+
+    def __init__(
+        self, buckets: np.ndarray, values: np.ndarray, report: dict[str, Any], landmarks: np.ndarray | None = None
+    ) -> None:
+        self.buckets, self.values, self.report = buckets.astype(np.int32), values, report
+        # Typical contents of the heavy rows, which are alone in the first buckets.
+        self._landmarks = np.empty((0, report["shape"][1])) if landmarks is None else landmarks
+
+    @property
+    def matrix(self) -> sp.csc_array:
+        """S: size × n, with at most one non-zero in each column."""
+        return bucket_matrix(self.buckets, self.values, self.report["size"])
+
+    def factor(self, a: Any, k: int | None = None, guard: str = "mixed") -> Factors:
+        """Rank-k factors of `a` with their true `residual`; k is the one it was trained for, unless given.
+
+        The guard "mixed" stacks a random CountSketch under S, and is never worse than either. "check" factors with
+        each and keeps the better. "none" trusts S.
+        """
+        guard = as_choice(guard, GUARDS, "guard")
+        a, learned = as_matrix(a, "a", len(self.buckets)), self.matrix
+        most = min(self.report["size"], *a.shape)
+        k = min(self.report["k"], most) if k is None else as_count(k, "k", 1, most)
+        random = count_sketch(*learned.shape, self._guard_rng())
+        sketches = {"mixed": [sp.vstack([learned, random])], "check": [learned, random], "none": [learned]}[guard]
+        # With A at hand the residuals come exactly, so the check needs no further sketch to estimate them.
+        return min((one_sided_factors(a, sketch, k) for sketch in sketches), key=lambda found: found.residual or 0)
+
+    def solve(
+        self,
+        a: Any,
+        b: Any,
+        constraint: str | None = None,
+        radius: float | None = None,
+        solver: str = "hessian",
+        guard: bool = True,
+        iterations: int = ITERATIONS,
+        tolerance: float = TOLERANCE,
+    ) -> Solution:
+        """Minimise ‖Ax − b‖, optionally with the "l1" or "nuclear" norm of x at most `radius`.
+
+        The guard uses a random sketch where that distorts A less, and picks step lengths that cannot diverge.
+        Without it, S is used with unit steps.
+        """
+        guard, height = as_flag(guard, "guard"), len(self.buckets)
+        problem, sketches = Problem(a, b, height, constraint, radius), {"learned": self.matrix}
+        if guard:
+            width = problem.shape[0]
+            if len(self._landmarks) and self._landmarks.shape[1] == width:
+                sketches["matched"] = self.matched(a)
+            sketches["random"] = sparse_jl_sketch(max(self.report["size"], 8 * width), height, self._guard_rng())
+        return solve_with_best(problem, sketches, solver, None if guard else 1, iterations, tolerance)
+
+    def matched(self, a: Any) -> sp.csc_array:
+        """S for a matrix whose rows may have been reordered: the rows most like the heavy ones take their buckets."""
+        a = as_matrix(a, "a", len(self.buckets))
+        heavy = np.flatnonzero(self.buckets < len(self._landmarks))
+        order = matched_order(a, self._landmarks[self.buckets[heavy]], heavy, self._guard_rng())
+        return self.matrix[:, order]
+
+    def to_bytes(self) -> bytes:
+        arrays = {"buckets": self.buckets, "values": self.values, "landmarks": self._landmarks}
+        return pack(State({"operator": "countsketch", "report": self.report}, arrays))
+
+    @classmethod
+    def from_bytes(cls, data: Buffer) -> Self:
+        """The operator that `to_bytes` saved. The bytes need not be trusted."""
+        state = unpack(data)
+        if state.fields.get("operator") != "countsketch":
+            raise damaged("these bytes are not a learned sketch")
+        buckets, landmarks = state.array("buckets", np.int32, [None]), state.array("landmarks", np.float64, [None] * 2)
+        values, report = state.array("values", np.float64, buckets.shape), state.part("report")
+        size = report.integer("size", 1, len(buckets))
+        report.integer("k", 1, size)
+        report.integer("seed")
+        report.number("learned_error", 0)
+        report.number("random_error", 0)
+        shape = [len(buckets), landmarks.shape[1]]
+        if repr(report.fields.get("shape")) != repr(shape) or not 1 <= shape[1] <= MAX_EXTENT:
+            raise damaged("the report's shape does not fit the arrays")
+        if not isinstance(report.fields.get("method"), str) or not _is_small_json(report.fields):
+            raise damaged("the report is malformed")
+        if buckets.min() < 0 or buckets.max() >= size or np.abs(values).max() > _MAX_VALUE:
+            raise damaged("the buckets or values are out of range")
+        if len(landmarks) > size or (np.bincount(buckets, minlength=size)[: len(landmarks)] != 1).any():
+            raise damaged("each heavy row must have a bucket to itself")
+        return cls(buckets, values, report.fields, landmarks)
+
+    def _guard_rng(self) -> np.random.Generator:
+        return np.random.default_rng([self.report["seed"], 1])
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={self.report[name]!r}" for name in ("method", "shape", "size", "k"))
+        return f"LearnedSketch({shown})"
+
+
+def _is_small_json(report: dict[str, Any]) -> bool:
+    try:
+        text = json.dumps(report, allow_nan=False, ensure_ascii=False).encode()
+    except (ValueError, RecursionError):
+        return False
+    return len(text) <= _MAX_REPORT and text.count(b"[") + text.count(b"{") <= 32

@@ -1,0 +1,68 @@
+"""Positions for low-rank approximation: similar rows share a bucket (Li et al., Algorithm 4)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sketch_core.learned.values import top_vectors
+from sketch_core.linalg import descending_eigh, thin_svd
+from sketch_core.linear.embeddings import bucket_matrix
+
+_ROUNDS = 12
+
+
+def ridge_leverage_scores(a: np.ndarray, k: int) -> np.ndarray:
+    """aᵢ(AᵀA + λI)⁺aᵢᵀ for each row, with λ = ‖A − A_k‖²_F / k."""
+    left, values, _ = thin_svd(a)
+    squares = values**2
+    ridge = max(squares[k:].sum() / k, 1e-20 * squares[0], 1e-300)
+    return left**2 @ (squares / (squares + ridge))
+
+
+def sample_rows(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Distinct rows, drawn in proportion to their scores; those without any come last."""
+    return np.argsort(rng.exponential(size=len(scores)) / (scores + 1e-200))[:count]
+
+
+def _directions(rows: np.ndarray) -> np.ndarray:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300)
+
+
+def by_inner_product(a: np.ndarray, size: int, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows drawn by ridge leverage score head the buckets, and every other row joins the one most parallel to it."""
+    heads = sample_rows(ridge_leverage_scores(a, k), size, rng)
+    buckets = np.abs(a @ _directions(a[heads]).T).argmax(axis=1)
+    # A row that is empty in training may not be so later, and all such rows must not pile up in one bucket.
+    empty = ~a.any(axis=1)
+    buckets[empty] = rng.integers(0, size, empty.sum())
+    buckets[heads] = np.arange(size)
+    return buckets
+
+
+def row_profiles(matrices: Sequence[np.ndarray], size: int, k: int, rng: np.random.Generator) -> np.ndarray:
+    """A short vector for each row index, whose inner products are those of the rows across all the matrices.
+
+    The average matrix loses whatever moves or changes sign. This is the top of the matrices side by side.
+    """
+    height = len(matrices[0])
+    basis = rng.standard_normal((height, min(height, 3 * size + 8)))
+    for _ in range(2):
+        basis = np.linalg.qr(sum(a @ (a.T @ basis) for a in matrices))[0]
+    squares, turn = descending_eigh(sum((inside := a.T @ basis).T @ inside for a in matrices))
+    return basis @ turn * np.sqrt(squares)
+
+
+def damped(profiles: np.ndarray, rank: int) -> np.ndarray:
+    """Profiles whose strongest `rank` directions count about equally, so that the first cannot decide every bucket."""
+    squares = (profiles**2).sum(axis=0)
+    return profiles / np.sqrt(squares + squares[min(rank, len(squares) - 1)] + 1e-12 * squares[0] + 1e-300)
+
+
+def refined(profiles: np.ndarray, buckets: np.ndarray, size: int) -> np.ndarray:
+    """As k-means does, with lines for centres: turn each line towards its rows, and move each row to its nearest."""
+    values = top_vectors(profiles, buckets)
+    for _ in range(_ROUNDS):
+        closeness = profiles @ _directions(bucket_matrix(buckets, values, size) @ profiles).T
+        buckets = np.where(closeness.any(axis=1), np.abs(closeness).argmax(axis=1), buckets)
+        values = closeness[np.arange(len(buckets)), buckets]
+    return buckets
