@@ -56,7 +56,9 @@ class Sketch(ABC):
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
         """An empty sketch. Each kind's constructor takes its spec's fields by name."""
-        return cls(**{name: value for name, value in spec.as_json().items() if name != "kind"})
+        sketch = cls(**{name: value for name, value in spec.as_json().items() if name not in ("kind", "shards")})
+        sketch.spec = sketch.spec.model_copy(update={"shards": spec.shards})
+        return sketch
 
     @classmethod
     @abstractmethod

@@ -12,11 +12,11 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     """`numba.njit` that releases the GIL, and caches its machine code wherever a folder is writable."""
     if function is None:
         return lambda function: compiled(function, **options)
-    options = {"nogil": True, "error_model": "numpy"} | options
+    settings: Any = {"nogil": True, "error_model": "numpy"} | options
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **settings)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(**settings)(function)
 
 
 def _reinterpret(source: Any, target: Any) -> Any:

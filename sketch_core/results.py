@@ -43,6 +43,31 @@ class Estimate:
     exact: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """How unusual each row is, given the top k factors."""
+
+    residual: np.ndarray
+    """Its distance from their span: large for a row that breaks the pattern."""
+    leverage: np.ndarray
+    """Σ (coordinate / singular value)²: large for a row that follows the pattern to an extreme."""
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """A least-squares solution, with an `error_bound` from a covariance sketch or a `stderr` from a transformed one."""
+
+    coefficients: np.ndarray
+    """(d,). Where a column is regressed on the others, its own is zero."""
+    intercept: float = 0.0
+    error_bound: float | None = None
+    """At least the 2-norm of the difference from the exact coefficients."""
+    stderr: np.ndarray | None = None
+    residual: float | None = None
+    """An estimate of the 2-norm of what the fit leaves."""
+    exact: bool | None = None
+
+
 def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:
     """Flip factors in place so that each row of `right` has a positive inner product with one fixed vector.
 

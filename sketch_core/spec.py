@@ -34,6 +34,7 @@ def parse_bytes(value: Any) -> Any:
 
 
 MAX_EXTENT = 2**31 - 1
+MAX_SHARDS = 64
 
 Extent = Annotated[int, Field(strict=True, ge=1, le=MAX_EXTENT), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
@@ -48,6 +49,7 @@ class Spec(BaseModel):
 
     kind: str
     seed: Seed = Field(0, description="Source of all the sketch's randomness.")
+    shards: Extent | None = Field(None, le=MAX_SHARDS, description="In the service: spread writes over this many.")
 
     @classmethod
     def parse(cls, fields: Mapping[str, Any]) -> Self:

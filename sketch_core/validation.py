@@ -108,6 +108,18 @@ def as_count(value: Any, place: str, low: int = 1, high: int | None = None) -> i
     return count
 
 
+def as_weight(value: Any, place: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 <= value <= 1e300:  # type: ignore[operator]
+        raise SketchError(f"must be a finite number, zero or more, not {quoted(value)}", place)
+    return float(value)
+
+
+def as_flag(value: Any, place: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise SketchError(f"must be true or false, not {quoted(value)}", place)
+    return bool(value)
+
+
 def require_affordable(values: int, place: str) -> None:
     if values > MAX_ANSWER_VALUES:
         raise LimitError(f"the answer would have {values:,} values, past the limit of {MAX_ANSWER_VALUES:,}", place)

@@ -34,15 +34,7 @@ class Mean:
 def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[Block, Mean]:
     """The block to add for `rows`, which count with `weights`, and the mean of all."""
     weight, roots = float(weights.sum()), np.sqrt(weights)
-    pivot = (weights / weight) @ rows
-    if isinstance(rows, np.ndarray):
-        nearby: Rows = rows - pivot
-    else:
-        # A column that is mostly filled may sit on a large offset, and is cheap to centre outright. In any other,
-        # the mean is no larger than the spread, so applying it inside the products loses nothing.
-        filled = np.bincount(rows.indices, np.repeat(weights, np.diff(rows.indptr)), rows.shape[1])
-        pivot = np.where(filled > weight / 2, pivot, 0)
-        nearby = rows - sp.csr_array(np.ones((rows.shape[0], 1))) @ sp.csr_array(pivot[None])
+    nearby, pivot = _less_pivot(rows, (weights / weight) @ rows, weights)
     own = Mean(pivot, (weights / weight) @ nearby)
     gap, share = earlier.minus(own), earlier_weight / (earlier_weight + weight)
     centre = own.low + math.sqrt(share) * gap
@@ -51,6 +43,25 @@ def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: floa
         nearby *= roots[:, None]
         return Block(nearby), own.plus(share * gap)
     return Block(weighted(nearby, roots), (roots, centre)), own.plus(share * gap)
+
+
+def about(rows: Rows, mean: np.ndarray) -> Block:
+    """`rows` less `mean`."""
+    nearby, pivot = _less_pivot(rows, mean, ones := np.ones(rows.shape[0]))
+    return Block(nearby, None if isinstance(nearby, np.ndarray) else (ones, mean - pivot))
+
+
+def _less_pivot(rows: Rows, pivot: np.ndarray, weights: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """The rows less as much of `pivot` as keeps them sparse, and that much of it.
+
+    A column that is mostly filled may sit on a large offset, and is cheap to centre outright. In any other, the mean
+    is no larger than the spread, so applying it inside the products loses nothing.
+    """
+    if isinstance(rows, np.ndarray):
+        return rows - pivot, pivot
+    filled = np.bincount(rows.indices, np.repeat(weights, np.diff(rows.indptr)), rows.shape[1])
+    pivot = np.where(filled > weights.sum() / 2, pivot, 0)
+    return rows - sp.csr_array(np.ones((rows.shape[0], 1))) @ sp.csr_array(pivot[None]), pivot
 
 
 def weighted(rows: Rows, factors: np.ndarray) -> Rows:

@@ -94,7 +94,7 @@ class Segment:
         spectrum, deficit, excess = self.engine.read()
         # Each step's Gram matrix and eigenvectors are good to a few hundred roundings; such errors add up like noise.
         rounding = 4 * EPSILON * (min(self.spec.size, self.spec.dim) + 32) * math.sqrt(self.steps) * self.energy
-        mean = self.mean and self.mean.high.copy()
+        mean = self.mean.high.copy() if self.mean else None
         return Summary(spectrum, deficit + rounding, excess + rounding, self.energy, self.exponent, self.weight, mean)
 
     @property

@@ -1,21 +1,32 @@
 """The covariance sketch as users meet it."""
 
+import copy
 import math
 from typing import Any, Self, get_args
 
 import numpy as np
 
 from sketch_core.base import Sketch, query
-from sketch_core.covariance import answers
+from sketch_core.covariance import answers, pca
 from sketch_core.covariance.blocks import sum_of_squares
 from sketch_core.covariance.pending import Pending, stacked
 from sketch_core.covariance.segment import Summary
 from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
 from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import LimitError, SketchError
-from sketch_core.results import Factors
+from sketch_core.results import Factors, Regression, Scores
 from sketch_core.snapshot import State, damaged
-from sketch_core.validation import Rows, as_count, as_indices, as_rows, require_finite
+from sketch_core.validation import (
+    Rows,
+    as_count,
+    as_flag,
+    as_floats,
+    as_indices,
+    as_rows,
+    as_weight,
+    require_affordable,
+    require_finite,
+)
 
 MAX_COVARIANCE_COLUMNS = 8192
 
@@ -107,7 +118,35 @@ class FrequentDirections(Sketch):
     def factors(self, k: int) -> Factors:
         """The top k singular values and right vectors, with an interval for each value."""
         k = as_count(k, "k", 1, self.spec.dim)
+        require_affordable(k * self.spec.dim, "k")
         return answers.factors_of(self._read(), k, list(self.labels.columns) or None)
+
+    @query("project")
+    def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
+        """The (m, k) coordinates of rows on the top factors; with `whiten`, in units of their standard deviations."""
+        return pca.project(*self._factors_and_rows(k, rows), as_flag(whiten, "whiten"))
+
+    @query("reconstruct")
+    def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
+        """Undo `project`, as far as k factors can."""
+        coordinates = np.atleast_2d(as_floats(coordinates, "coordinates"))
+        if coordinates.ndim != 2 or not 0 < coordinates.shape[1] <= self.spec.dim:
+            raise SketchError(f"must be (m, k) with k up to {self.spec.dim}, not {coordinates.shape}", "coordinates")
+        require_affordable(len(coordinates) * self.spec.dim, "coordinates")
+        return pca.reconstruct(self.factors(coordinates.shape[1]), coordinates, as_flag(whiten, "whiten"))
+
+    @query("scores")
+    def scores(self, rows: Any, k: int) -> Scores:
+        """The residual and the leverage of each row against the top k factors, for finding anomalies."""
+        return pca.scores(*self._factors_and_rows(k, rows))
+
+    @query("solve")
+    def solve(self, target: int | str, ridge: float = 0.0) -> Regression:
+        """Regress the column `target` on the others: argmin ‖A·x − a‖² + ridge·‖x‖²."""
+        columns = self._column_indices(target, "target")
+        if len(columns) != 1:
+            raise SketchError("must be one column, by its index or its name", "target")
+        return pca.ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
 
     @property
     def nbytes(self) -> int:
@@ -129,6 +168,11 @@ class FrequentDirections(Sketch):
         summary, chosen = self._read(), np.asarray(chosen, np.int64)
         part = answers.sketch_of(summary)[:, chosen]
         return {"covariance": part.T @ part, "columns": chosen, "error_bound": answers.bound_of(summary)}
+
+    def _factors_and_rows(self, k: int, rows: Any) -> tuple[Factors, Rows]:
+        rows = as_rows(rows, self.spec.dim)
+        require_affordable(rows.shape[0] * as_count(k, "k", 1, self.spec.dim), "rows")
+        return self.factors(k), rows
 
     def _column_indices(self, columns: Any, place: str) -> np.ndarray:
         """Columns given by index or by name."""
@@ -157,7 +201,8 @@ class FrequentDirections(Sketch):
         if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self._count + other._count > 2**61:
             raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
         timeline = self._flushed()
-        timeline.absorb(other._flushed())
+        # NumPy takes another route, with other rounding, for the product of an array with itself.
+        timeline.absorb((copy.deepcopy(other) if other is self else other)._flushed())
         self._count, self._raw_energy = self._count + other._count, self._raw_energy + other._raw_energy
         self._timeline = timeline
         self._pending.clear()

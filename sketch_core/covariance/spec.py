@@ -9,7 +9,11 @@ from sketch_core.covariance.pending import BUFFERED_SIZES
 from sketch_core.errors import SketchError
 from sketch_core.spec import Count, Extent, Spec
 
-Method = Literal["auto"]
+Method = Literal[
+    "auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling", "hashing", "projection", "exact"
+]
+SPARSE_ALPHA = 6 / 41
+"""Sparse FD has FD's guarantee for this share of its size."""
 DEFAULT_SIZE = 64
 MAX_ENERGY = 1e307
 """The largest sum of squares: beyond it, AᵀA and its error bound are no floats."""
@@ -37,6 +41,8 @@ class CovarianceSpec(Spec):
         spec: Self = validate(fields)
         if spec.half_life and spec.window:
             raise SketchError("give half_life or window, not both", "spec.window")
+        if (spec.shards or 1) > 1 and (spec.half_life or spec.window):
+            raise SketchError("cannot go with half_life or window, which need the rows in one order", "spec.shards")
         if spec.epsilon and spec.alpha:
             raise SketchError("give epsilon or alpha, not both", "spec.alpha")
         if (spec.k is None) != (spec.epsilon is None and spec.alpha is None):
@@ -51,7 +57,12 @@ class CovarianceSpec(Spec):
         return spec if "size" in spec.model_fields_set else spec.model_copy(update={"size": needed})
 
     def _rows_needed(self, k: int) -> int:
-        return k + math.ceil(round(1 / self.alpha if self.alpha else k / (self.epsilon or 1), 9))
+        if self.method in ("sampling", "hashing", "projection"):
+            raise SketchError(f"{self.method} has no guarantee to be sized by; give size", "spec.k")
+        beyond = math.ceil(round(1 / self.alpha if self.alpha else k / (self.epsilon or 1), 9))
+        if self.method.startswith("fast_fd"):
+            return 3 * k + beyond
+        return math.ceil((k + beyond) / SPARSE_ALPHA) if self.method == "sparse_fd" else k + beyond
 
     @property
     def window_segments(self) -> int:

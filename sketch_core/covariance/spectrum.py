@@ -97,14 +97,17 @@ class Stack:
     def spectrum(self, energies: np.ndarray) -> Spectrum:
         """The leading directions with these descending energies."""
         energies = energies[energies > 1e-280]
-        count, split = len(energies), len(self._above)
-        weights = self._vectors[:, :count] * np.sqrt(energies / self.energies[:count])
+        return Spectrum(self.rows(np.arange(len(energies)), energies), energies)
+
+    def rows(self, directions: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """The directions with these numbers, as rows with these energies."""
+        weights = self._vectors[:, directions] * np.sqrt(energies / self.energies[directions])
+        split, below, columns = len(self._above), self._below, self._columns
         rows = weights[:split].T @ self._above.rows
-        below, columns = (self._below, self._columns)
         if columns is None:
             below, columns = below.without_empty_columns()
         rows[:, slice(None) if columns is None else columns] += below.combine(weights[split:])
-        return Spectrum(rows, energies)
+        return rows
 
 
 def shrink(energies: np.ndarray, keep: int) -> tuple[np.ndarray, float]:

@@ -44,6 +44,11 @@ class Transformed:
             value, stderr = value * scale * self.unit, np.sqrt(variance) * scale * self.unit
         return Estimate(require_representable(value), np.minimum(stderr, np.finfo(float).max), self.exact)
 
+    def coordinates(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An unbiased estimate of f(A)ᵀ·basis in this unit, and its variance as the sample alone tells it."""
+        values, weights = self.values, self.weights
+        return self.matrix(values * weights, 1) @ basis, self.matrix(values**2 * weights * (weights - 1), 1) @ basis**2
+
     def norms(self, axis: int) -> Estimate:
         """The 2-norm of each row (axis 0) or column."""
         squares, variance = (

@@ -49,14 +49,8 @@ def _renumbered(indices: np.ndarray, extent: int) -> tuple[np.ndarray, np.ndarra
     return np.flatnonzero(present), (np.cumsum(present) - 1)[indices]
 
 
-def _sampled_coordinates(cells: Transformed, left: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An unbiased estimate of f(A)ᵀ·left, and its variance."""
-    values, weights = cells.values, cells.weights
-    return cells.matrix(values * weights, 1) @ left, cells.matrix(values**2 * weights * (weights - 1), 1) @ left**2
-
-
 def _held_by(cells: Transformed, left: np.ndarray) -> float:
-    estimate, variance = _sampled_coordinates(cells, left)
+    estimate, variance = cells.coordinates(left)
     return max(float((estimate**2 - variance).sum()), 0)
 
 
@@ -66,7 +60,7 @@ def _coordinates(cells: Transformed, left: np.ndarray) -> np.ndarray:
     A column's total predicts its coordinates, by a regression on the whole columns that resemble the evicted ones.
     Its few sampled cells then move that prediction as far as their noise allows.
     """
-    estimate, variance = _sampled_coordinates(cells, left)
+    estimate, variance = cells.coordinates(left)
     whole, totals = cells.sample.whole, np.abs(cells.margins.totals().columns)
     evicted, like_evicted = whole == 0, (whole > 0) & (whole < 1)
     if like_evicted.sum() < 8:

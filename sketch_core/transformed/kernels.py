@@ -8,6 +8,8 @@ A narrow cell is a float32 in a dense column. Its last bit is set once it has be
 that grows it and loses at most 2⁻¹⁴ of the update; otherwise it moves to the table for good, and leaves a NaN behind.
 """
 
+from typing import Any
+
 import numpy as np
 
 from sketch_core.compiled import bits_of, compiled, float_of, mix
@@ -25,7 +27,7 @@ _BELOW_NARROW = np.uint64(2**30 - 1)
 
 
 @compiled(forceinline=True)
-def _exponent(value: float) -> int:
+def _exponent(value: float) -> Any:
     return np.int64((bits_of(value) >> KEY_BITS) & np.uint64(2047))
 
 
@@ -43,7 +45,7 @@ def _narrow_noise(value: float) -> int:
 
 
 @compiled(forceinline=True)
-def _bucket_and_sign(code: np.uint64) -> tuple[int, float]:
+def _bucket_and_sign(code: np.uint64) -> tuple[Any, Any]:
     bits = code >> np.uint64(32)
     return 1 + np.int64(((bits & np.uint64(255)) * np.uint64(3)) >> np.uint64(8)), 1.0 - np.int64(
         bits >> np.uint64(7) & np.uint64(2)
@@ -54,7 +56,7 @@ def _bucket_and_sign(code: np.uint64) -> tuple[int, float]:
 def _add(table: np.ndarray, key: np.uint64, code: np.uint64, delta: float, noise: int) -> int:
     """Gives 1 if the cell is new. The table always has an empty slot."""
     capacity = len(table)
-    slot = np.int64(((code >> np.uint64(32)) * np.uint64(capacity)) >> np.uint64(32))
+    slot: Any = np.int64(((code >> np.uint64(32)) * np.uint64(capacity)) >> np.uint64(32))
     while table[slot, 0] != 0 and table[slot, 0] & KEY_MASK != key:
         slot = slot + 1 if slot + 1 < capacity else 0
     word, old = table[slot, 0], float_of(table[slot, 1])

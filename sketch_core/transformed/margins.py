@@ -38,19 +38,24 @@ class Margins:
         return self.rows.nbytes + self.columns.nbytes
 
     def state(self) -> State:
-        """Untouched lines are left out where that is shorter."""
-        arrays = {}
-        for name, lines in (("rows", self.rows), ("columns", self.columns)):
-            used = np.flatnonzero(lines.any(axis=1)).astype(np.int32)
-            arrays |= {name: lines[used], f"{name}_used": used} if len(used) < len(lines) // 2 else {name: lines}
-        return State({}, arrays)
+        return State({}, lines_state("rows", self.rows) | lines_state("columns", self.columns))
 
     def restore(self, state: State) -> None:
-        for name, lines in (("rows", self.rows), ("columns", self.columns)):
-            used = np.arange(len(lines))
-            if f"{name}_used" in state.arrays:
-                used = state.array(f"{name}_used", np.int32, (None,))
-            stored = state.array(name, np.float64, (len(used), kernels.MARGIN_WORDS))
-            if ((used < 0) | (used >= len(lines))).any() or (np.abs(stored) > 2 * MAX_VOLUME).any():
-                raise damaged(f"the totals of the {name} are out of range")
-            lines[used] = stored
+        restore_lines(state, "rows", self.rows)
+        restore_lines(state, "columns", self.columns)
+
+
+def lines_state(name: str, lines: np.ndarray) -> dict[str, np.ndarray]:
+    """A table of sums for a snapshot. Untouched lines are left out where that is much shorter."""
+    used = np.flatnonzero(lines.any(axis=1))
+    return {name: lines[used], f"{name}_used": used} if len(used) < len(lines) // 2 else {name: lines}
+
+
+def restore_lines(state: State, name: str, lines: np.ndarray) -> None:
+    used = np.arange(len(lines))
+    if f"{name}_used" in state.arrays:
+        used = state.array(f"{name}_used", np.int64, (None,))
+    stored = state.array(name, np.float64, (len(used), lines.shape[1]))
+    if ((used < 0) | (used >= len(lines))).any() or (np.abs(stored) > 2 * MAX_VOLUME).any():
+        raise damaged(f"the sums of the {name} are out of range")
+    lines[used] = stored

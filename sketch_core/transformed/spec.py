@@ -6,14 +6,22 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from sketch_core.errors import SketchError
 from sketch_core.spec import ByteCount, Extent, Spec
-from sketch_core.transformed.transforms import parse_transform
+from sketch_core.transformed.transforms import Power, parse_transform
+from sketch_core.validation import as_floats
 
-Method = Literal["auto"]
+Method = Literal["auto", "logsum", "polysum"]
 DEFAULT_MEMORY = 64 * 2**20
 DEFAULT_COLUMN_SHARE = 0.8
 MAX_CELLS = 2**52
 HEADER_BYTES = 2048
 """Set aside from the budget, so that a snapshot fits it too."""
+
+
+def _as_table(b: Any) -> Any:
+    if b is None:
+        return None
+    table = as_floats(b, "spec.b")
+    return (table[:, None] if table.ndim == 1 else table).tolist()
 
 
 class TransformedSpec(Spec):
@@ -32,16 +40,32 @@ class TransformedSpec(Spec):
         description="Once A does not fit: the memory for whole columns, which factors need. Products need the rest.",
     )
 
+    b: Annotated[list[list[float]] | None, BeforeValidator(_as_table)] = Field(
+        None, description="For polysum alone: the B of every product, d × m."
+    )
+
     @model_validator(mode="after")
     def _fits(self) -> Self:
         from sketch_core.transformed.methods import ENGINES
 
         if self.shape[0] * self.shape[1] > MAX_CELLS:
             raise SketchError(f"has more than 2^52 cells: {self.shape}", "spec.shape")
+        if (self.method == "polysum") != (self.b is not None):
+            raise SketchError("is required by the method polysum, and taken by no other", "spec.b")
+        if self.b is not None and (len(self.b) != self.shape[1] or not self.b[0]):
+            raise SketchError(f"must have {self.shape[1]} rows and at least one column", "spec.b")
+        if self.b is not None and self.power < 0.1:
+            raise SketchError('must be |x|^p with p from 0.1 to 2 for polysum, such as "sqrt"', "spec.f")
         if self.memory < (least := ENGINES[self.method].least_memory(self)):
             cause = f"{self.memory:,} bytes is too little for the shape {self.shape}; the least is {least:,}"
             raise SketchError(cause, "spec.memory")
         return self
+
+    @property
+    def power(self) -> float:
+        """p, where f is |x|^p; else 0."""
+        f = parse_transform(self.f)
+        return f.p if isinstance(f, Power) else 0.0
 
     def max_bytes(self) -> int:
         return self.memory

@@ -1,0 +1,38 @@
+"""`fd`: Liberty's deterministic Frequent Directions, through the Gram matrix."""
+
+from typing import Self
+
+from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.engine import Engine, Reading
+from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
+
+
+def shrunk_with(kept: Spectrum, block: Block, size: int) -> tuple[Spectrum, float]:
+    """The sketch after one shrink for every `size` rows of the block, and the sum of their δ."""
+    error = 0.0
+    for piece in block.pieces(size):
+        stack = Stack(kept, piece)
+        energies, cut = shrink(stack.energies, size)
+        kept, error = stack.spectrum(energies), error + cut
+    return kept, error
+
+
+class Classic(Engine):
+    _energies = ("error",)
+    _parts = ("kept",)
+    error: float
+    kept: Spectrum
+
+    def add(self, block: Block) -> None:
+        self._shrink_with(block)
+
+    def absorb(self, other: Self) -> None:
+        self.error += other.error
+        self._shrink_with(Block(other.kept.rows))
+
+    def read(self) -> Reading:
+        return Reading(self.kept, self.error, 0.0)
+
+    def _shrink_with(self, block: Block) -> None:
+        self.kept, error = shrunk_with(self.kept, block, self.size)
+        self.error += error

@@ -1,0 +1,111 @@
+"""`fast_fd_dense` and `fast_fd_sparse`: Algorithms 4 to 7 of Huang (2019).
+
+A coarse sketch of 3k rows takes the top of the spectrum. What its shrinks remove, C, is small, so a few rows sampled
+from it suffice; they go to a second sketch Q of 1/α rows. The answer stacks the two.
+
+Q may overshoot, and the paper's guarantee hides a constant. The bound given here needs neither: AᵀA − BᵀB is CᵀC − QᵀQ,
+a difference of positive semi-definite matrices whose norms are both known.
+"""
+
+import math
+from typing import Self
+
+import numpy as np
+
+from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.classic import shrunk_with
+from sketch_core.covariance.engine import Engine, Reading
+from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
+from sketch_core.covariance.subspace import orthonormal
+
+
+class FastDense(Engine):
+    _energies = ("error", "removed")
+    _parts = ("coarse", "fine")
+    error: float
+    removed: float
+    """‖C‖_F², the paper's F."""
+    coarse: Spectrum
+    fine: Spectrum
+
+    def __init__(self, spec: CovarianceSpec) -> None:
+        super().__init__(spec)
+        self._k = spec.k or max(1, self.size // 6)
+        self._coarse_size = self.size if self.size == self.width else min(3 * self._k, self.size)
+        self._fine_size = self.size - self._coarse_size
+
+    def add(self, block: Block) -> None:
+        self._add_coarsely(block, self._rng())
+
+    def absorb(self, other: Self) -> None:
+        self.error, self.removed = self.error + other.error, self.removed + other.removed
+        self._add_finely(other.fine.rows)
+        self._add_coarsely(Block(other.coarse.rows), self._rng())
+
+    def read(self) -> Reading:
+        stack = Stack(self.coarse, Block(self.fine.rows))
+        return Reading(stack.spectrum(stack.energies), self.error, self.fine.top)
+
+    def _add_coarsely(self, block: Block, rng: np.random.Generator) -> None:
+        sampled: list[np.ndarray] = []
+        for piece in block.pieces(self._coarse_size):
+            stack = Stack(self.coarse, piece)
+            energies, cut = shrink(stack.energies, self._coarse_size)
+            removed = np.minimum(stack.energies, cut)
+            self.coarse, self.error = stack.spectrum(energies), self.error + cut
+            chosen, chances = self._sample(removed, rng)
+            sampled.extend(stack.rows(chosen, removed[chosen] / chances) if len(chosen) else ())
+            if len(sampled) >= self.size:
+                self._add_finely(np.array(sampled))
+                sampled.clear()
+        self._add_finely(np.array(sampled))
+
+    def _sample(self, energies: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Rows drawn with p = min(1, energy / (α²F)), and their p. A drawn row is then scaled by 1/√p."""
+        self.removed += float(energies.sum())
+        chances = np.minimum(energies * self._fine_size**2 / (self.removed or math.inf), 1)
+        chosen = np.flatnonzero(rng.random(len(chances)) < chances)
+        return chosen, chances[chosen]
+
+    def _add_finely(self, rows: np.ndarray) -> None:
+        if len(rows):
+            self.fine, _ = shrunk_with(self.fine, Block(rows), self._fine_size)
+
+
+class FastSparse(FastDense):
+    """Each block is first split into a weak low-rank approximation, for the dense method, and a residual to sample."""
+
+    def add(self, block: Block) -> None:
+        rng, rank = self._rng(), 2 * self._k + 2
+        for piece in block.pieces(min(max(self.width // self._k, 16 * rank), 2**14)):
+            if piece.energy <= 0:
+                continue
+            narrow, columns = piece.without_empty_columns()
+            spanning, transform = orthonormal(narrow.times(self._embedding(narrow.width, rank, rng)))
+            basis = spanning @ transform
+            top = narrow.combine(basis)
+            # The rows of the residual X − Z·top have these norms, found without forming them.
+            inner = 2 * narrow.times(top.T) - basis @ (top @ top.T)
+            energies = np.maximum(narrow.row_energies() - np.einsum("ij,ij->i", basis, inner), 0)
+            energies[energies < 1e-14 * piece.energy / len(piece)] = 0
+            self.error += float(energies.sum())
+            chosen, chances = self._sample(energies, rng)
+            for start in range(0, len(chosen), self.size):
+                some, scales = chosen[start : start + self.size], chances[start : start + self.size, None] ** -0.5
+                self._add_finely(self._widened((narrow.take(some).dense() - basis[some] @ top) * scales, columns))
+            self._add_coarsely(Block(self._widened(top, columns)), rng)
+
+    def _embedding(self, width: int, rank: int, rng: np.random.Generator) -> np.ndarray:
+        """A CountSketch to O(k²) columns and then a Gaussian to O(k), as one matrix."""
+        gaussian = rng.standard_normal((min(4 * rank**2, width), rank))
+        if len(gaussian) == width:
+            return gaussian
+        return gaussian[rng.integers(len(gaussian), size=width)] * rng.choice([-1.0, 1.0], (width, 1))
+
+    def _widened(self, rows: np.ndarray, columns: np.ndarray | None) -> np.ndarray:
+        if columns is None:
+            return rows
+        wide = np.zeros((len(rows), self.width))
+        wide[:, columns] = rows
+        return wide

@@ -1,0 +1,48 @@
+"""`sparse_fd`: Sparse Frequent Directions (Ghashami, Liberty and Phillips, 2016).
+
+A long block is reduced to `size` rows by simultaneous iteration, which costs time in proportion to its non-zeros. The
+reduction is kept only if its spectral error is verified to be within the paper's share of the energy that it removed.
+Lanczos does the verifying: it needs fewer products than the paper's power method, and gives the error's bound too.
+"""
+
+from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.classic import Classic
+from sketch_core.covariance.spec import SPARSE_ALPHA
+from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
+from sketch_core.covariance.subspace import failure_share, lanczos, power_step, project, residual_operator
+
+_BLOCK_ROWS = 2**15
+_POWER_STEPS = (2, 6, 18)
+_LANCZOS_STEPS = 60
+
+
+class SparseShrink(Classic):
+    def add(self, block: Block) -> None:
+        for piece in block.pieces(min(max(self.width, 16 * self.size), _BLOCK_ROWS)):
+            if len(piece) <= 2 * self.size or not any(self._try(piece, steps) for steps in _POWER_STEPS):
+                self._shrink_with(piece)
+
+    def _try(self, block: Block, power_steps: int) -> bool:
+        energy, (block, columns) = block.energy, block.without_empty_columns()
+        if energy <= 0:
+            return True
+        rng = self._rng()
+        projection = project(block, rng.standard_normal((self.size + 1, block.width)))
+        for _ in range(power_steps):
+            projection = power_step(block, projection)
+        whole = Spectrum.of_rows(projection)
+        reduced = whole.with_energies(shrink(whole.energies, self.size)[0])
+        removed = energy - float(reduced.energies.sum())
+        error = 0.0 if removed <= 1e-13 * energy else None
+        if error is None:
+            allowed, operator = removed / (SPARSE_ALPHA * self.size), residual_operator(block, reduced.rows)
+            for bracket in lanczos(operator, block.width, rng, failure_share(self.draws), _LANCZOS_STEPS):
+                if bracket.excludes(goal := min(allowed, 2 * bracket.low)):
+                    error = bracket.high(goal)
+                    break
+        if error is None:
+            return False
+        stack = Stack(self.kept, Block(reduced.rows), columns)
+        energies, cut = shrink(stack.energies, self.size)
+        self.kept, self.error = stack.spectrum(energies), self.error + error + cut
+        return True

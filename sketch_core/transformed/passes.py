@@ -1,0 +1,135 @@
+"""Rank-k factors of f(A) in several passes over the updates: Algorithm 2 of Liang et al."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.errors import SketchError
+from sketch_core.linalg import completed_svd, descending_eigh, numerical_rank, thin_svd
+from sketch_core.results import Factors
+from sketch_core.transformed.estimates import Transformed
+from sketch_core.transformed.factors import factors_of
+from sketch_core.transformed.sketch import TransformedSketch
+from sketch_core.transformed.spec import DEFAULT_MEMORY, TransformedSpec
+from sketch_core.transformed.transforms import parse_transform
+from sketch_core.validation import as_count, as_updates
+
+Source = Callable[[], Iterable[Any]] | Iterable[Any]
+LEAST_PASSES, MOST_PASSES = 3, 64
+# Adaptive sampling gives each column at least this share of its norm, in case its residual was estimated too low.
+_ADAPTIVE_FLOOR = 0.05
+
+
+def multipass_factors(
+    source: Source,
+    shape: tuple[int, int],
+    k: int,
+    f: Any = "log1p",
+    memory: int | str = DEFAULT_MEMORY,
+    passes: int = LEAST_PASSES,
+    seed: int = 0,
+) -> Factors:
+    """Factor f(A), where `source` is a list of (i, j, delta) batches, or a function that yields them anew each time.
+
+    Pass 1 samples cells in half of `memory`; if A fits, the answer is exact and no other pass is made. Pass 2 reads
+    whole the columns of high leverage, and pass 3 those that they explain badly. f(A) is then projected on all these
+    columns. Each further pass samples the cells afresh, and so lowers the noise in that projection.
+    """
+    spec = TransformedSpec.parse({"shape": shape, "memory": memory, "f": f, "seed": seed})
+    k, passes = as_count(k, "k", 1, min(spec.shape)), as_count(passes, "passes", LEAST_PASSES, MOST_PASSES)
+    if isinstance(source, Iterator):
+        raise SketchError("can be read only once; give a list, or a function that returns a new iterator", "source")
+    reader, rng = _Reader(source, spec, f), np.random.default_rng(spec.seed)
+    cells = reader.sampled_cells(0)
+    if cells.exact:
+        return factors_of(cells, k)
+    height, width = spec.shape
+    count = min(spec.memory // 2 // (8 * height), width)
+    if count < k:
+        raise SketchError(f"must be at least {16 * height * k:,} bytes for {k} whole columns and a sample", "memory")
+
+    first = _draw(_leverage_scores(cells, k, rng), max(count // 2, k), rng)
+    columns = reader.whole_columns(first, cells)
+    squares = (cells.norms(1).value / cells.unit) ** 2
+    explained, variance = cells.coordinates(_basis(columns))
+    scores = np.maximum(squares - (explained**2 - variance).sum(axis=1), _ADAPTIVE_FLOOR * squares)
+    scores[first] = 0
+    second = _draw(scores, count - len(first), rng)
+    chosen, columns = np.concatenate([first, second]), np.hstack([columns, reader.whole_columns(second, cells)])
+
+    basis, unit = _basis(columns), cells.unit
+    others, draws = np.isin(np.arange(width), chosen, invert=True), passes - LEAST_PASSES + 1
+    projection, row_noise = np.zeros((width, basis.shape[1])), np.zeros(height)
+    for draw in range(draws):
+        cells = reader.sampled_cells(draw) if draw else cells
+        ratio = cells.unit / unit / draws
+        projection += ratio * cells.coordinates(basis)[0]
+        row_noise += ratio**2 * (cells.matrix(cells.values**2 * cells.weights * (cells.weights - 1)) @ others)
+    projection[chosen] = columns.T @ basis
+    energies, turn = descending_eigh(projection.T @ projection - (basis.T * row_noise) @ basis)
+    rank = min(k, numerical_rank(energies, height))
+    u, _, vt = thin_svd((projection @ turn[:, :rank] * np.sqrt(energies[:rank])).T)
+    total = squares[others].sum() + (columns**2).sum()
+    left, values, right = completed_svd(basis @ turn[:, :rank], np.sqrt(energies[:rank]) * unit, u @ vt, k)
+    return Factors(values, right, left, residual=math.sqrt(max(total - energies[:rank].sum(), 0)) * unit, exact=False)
+
+
+class _Reader:
+    """One pass for each call."""
+
+    def __init__(self, source: Source, spec: TransformedSpec, f: Any) -> None:
+        self._source, self._spec, self._f = source, spec, f
+        self._count: int | None = None
+
+    def sampled_cells(self, draw: int) -> Transformed:
+        seed = (self._spec.seed + draw) % 2**63
+        sketch = TransformedSketch(self._spec.shape, self._spec.memory // 2, self._f, column_share=0, seed=seed)
+        for batch in self._batches():
+            sketch.update(*batch)
+        return sketch.cells()
+
+    def whole_columns(self, chosen: np.ndarray, like: Transformed) -> np.ndarray:
+        """Those columns of f(A), in the unit of `like`."""
+        height, width = self._spec.shape
+        places, sums, peaks = np.full(width, -1), np.zeros((height, len(chosen))), np.zeros(len(chosen))
+        places[chosen] = np.arange(len(chosen))
+        for i, j, delta in self._batches():
+            wanted = np.flatnonzero(places[j] >= 0)
+            np.add.at(sums.reshape(-1), i[wanted] * len(chosen) + places[j[wanted]], delta[wanted])
+            np.maximum.at(peaks, places[j[wanted]], np.abs(delta[wanted]))
+        i, j = np.nonzero(np.abs(sums) > 2.0**-46 * peaks)
+        values = parse_transform(self._f).of_cells(sums[i, j], i, chosen[j], like.margins.totals())
+        sums[:] = 0
+        sums[i, j] = values / like.unit
+        return sums
+
+    def _batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        count = 0
+        for i, j, delta in self._source() if callable(self._source) else self._source:
+            yield (batch := as_updates(i, j, delta, self._spec.shape))
+            count += len(batch[0])
+        if self._count not in (None, count):
+            raise SketchError(f"gave {self._count} updates in one pass and {count} in another", "source")
+        self._count = count
+
+
+def _leverage_scores(cells: Transformed, k: int, rng: np.random.Generator) -> np.ndarray:
+    """Of the columns of R·f(A), where R stacks the positive and the negative part of a CountSketch."""
+    height, size = cells.shape[0], 2 * k * max(1, math.ceil(math.log(k)))
+    parts = sp.csr_array((np.ones(height), (np.arange(height), rng.integers(size, size=height))), (height, size))
+    sketched = (cells.matrix(cells.values * cells.weights, 1) @ parts).toarray()
+    return (_basis(sketched) ** 2).sum(axis=1)
+
+
+def _basis(columns: np.ndarray) -> np.ndarray:
+    left, values, _ = thin_svd(columns)
+    return left[:, : numerical_rank(values, len(columns))]
+
+
+def _draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` indices without replacement, in proportion to their scores."""
+    order = np.argsort(-scores / rng.exponential(size=len(scores)))[:count]
+    return order[scores[order] > 0]

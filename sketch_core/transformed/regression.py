@@ -1,0 +1,66 @@
+"""Least squares on f(A): Algorithm 4 of Liang et al., with the sample's bias taken out.
+
+The paper solves with an estimate of S·f(A) for a sketch S. The noise of an estimated matrix adds to the diagonal of
+its Gram matrix and so pulls the solution toward zero; the sample also tells how much, and that is subtracted here.
+"""
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsmr
+
+from sketch_core.errors import LimitError
+from sketch_core.linalg import descending_eigh
+from sketch_core.results import Regression
+from sketch_core.transformed.estimates import Transformed, require_representable
+
+MAX_COLUMNS = 4096
+_ITERATIONS = 2000
+
+
+def regress(cells: Transformed, b: np.ndarray, ridge: float, sketch_size: int | None, seed: int) -> Regression:
+    """argmin ‖f(A)x − b‖² + ridge·‖x‖², on `sketch_size` combinations of the rows if that is given."""
+    width = cells.shape[1]
+    unit = float(np.abs(b).max()) or 1.0
+    b, damping = b / unit, min(math.sqrt(ridge) / cells.unit, 1e150)
+    matrix = sp.csr_array(cells.matrix(cells.values * cells.weights))
+    noise = sp.csr_array(cells.matrix(cells.values**2 * cells.weights * (cells.weights - 1)))
+    exact = cells.exact and sketch_size is None
+    if width > MAX_COLUMNS:
+        if not exact:
+            raise LimitError(f"a sampled matrix may have at most {MAX_COLUMNS} columns, not {width}", "solve")
+        x, stop, *_ = lsmr(matrix, b, damping, atol=1e-13, btol=1e-13, conlim=1e14, maxiter=_ITERATIONS)
+        if stop == 7:
+            raise LimitError(f"did not converge in {_ITERATIONS} iterations; give a larger one", "ridge")
+        variance = np.zeros(width)
+    else:
+        x, variance = _solve_normal_equations(matrix, noise, b, damping**2, sketch_size, seed)
+    residual = math.sqrt(max(float(((matrix @ x - b) ** 2).sum() - (noise @ x**2).sum()), 0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        x, stderr = (require_representable(part * unit / cells.unit) for part in (x, np.sqrt(variance)))
+    return Regression(x, stderr=stderr, residual=residual * unit, exact=exact)
+
+
+def _solve_normal_equations(
+    matrix: sp.csr_array, noise: sp.csr_array, b: np.ndarray, ridge: float, sketch_size: int | None, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The solution, and the variance that sampling and sketching give each coefficient, to first order."""
+    height, rows, target = len(b), matrix, b
+    if sketch_size is not None:
+        rng = np.random.default_rng(seed)
+        places = rng.integers(sketch_size, size=height), np.arange(height)
+        count_sketch = sp.csr_array((rng.choice([-1.0, 1.0], height), places), (sketch_size, height))
+        rows, target = count_sketch @ matrix, count_sketch @ b
+    bias = noise.sum(axis=0)
+    values, vectors = descending_eigh((rows.T @ rows).toarray() - np.diag(bias))
+    # A direction is not known to be weaker than the noise in the estimate of its strength.
+    values = np.maximum(values, np.sqrt(noise.power(2).sum(axis=0)) @ vectors**2) + ridge
+    known = values > values.max() * 1e-15 * len(values)
+    inverse = (vectors[:, known] / values[known]) @ vectors[:, known].T
+    x = inverse @ (rows.T @ target)
+    x += inverse @ (rows.T @ (target - rows @ x) + (bias - ridge) * x) * (not bias.any())  # regains lost digits
+    errors = b - matrix @ x
+    spread = noise @ x**2 + (errors @ errors / sketch_size if sketch_size else 0)
+    middle = (matrix.T @ (sp.diags_array(spread) @ matrix)).toarray() + np.diag(noise.T @ errors**2)
+    return x, np.maximum(((inverse @ middle) * inverse).sum(axis=1), 0)
