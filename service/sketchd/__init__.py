@@ -4,11 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sketchd.client import Client, RemoteSketch
+    from sketchd.client import AsyncClient, Client, RemoteSketch
     from sketchd.errors import SketchdError
 
 __version__ = "0.1.0"
-__all__ = ["Client", "RemoteSketch", "SketchdError"]
+__all__ = ["AsyncClient", "Client", "RemoteSketch", "SketchdError"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
-"""Tenants and the names within them."""
+"""Tenants, the names within them, and network addresses."""
 
+import ipaddress
 import re
 from dataclasses import dataclass
 
@@ -29,3 +30,14 @@ class Address:
 
     def __str__(self) -> str:
         return f"{self.tenant}/{self.name}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host.lower().rstrip(".") == "localhost"
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

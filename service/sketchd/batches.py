@@ -44,6 +44,17 @@ class UpdateBatch:
         return {"i": self.i, "j": self.j, "delta": self.delta}
 
 
+@dataclass
+class LabelBatch:
+    new_labels: Labels
+
+    def __len__(self) -> int:
+        return len(self.new_labels.rows) + len(self.new_labels.columns)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {}
+
+
 Batch = RowBatch | UpdateBatch
 
 
@@ -52,9 +63,11 @@ def require_input(sketch: Sketch, what: str) -> None:
         raise SketchError(f"a {sketch.spec.kind} sketch takes {' or '.join(sketch.takes)}, not {what}", what)
 
 
-def apply(batch: Batch, sketch: Any) -> None:
+def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
     """Update `sketch`, or raise `SketchError` and leave it as it was."""
-    if isinstance(batch, UpdateBatch):
+    if isinstance(batch, LabelBatch):
+        pass
+    elif isinstance(batch, UpdateBatch):
         require_input(sketch, "updates")
         sketch.update(batch.i, batch.j, batch.delta)
     elif sketch.takes[0] == "rows":
@@ -70,7 +83,7 @@ def apply(batch: Batch, sketch: Any) -> None:
         sketch.labels = sketch.labels.extended(batch.new_labels.rows, batch.new_labels.columns)
 
 
-def nbytes(batch: Batch) -> int:
+def nbytes(batch: Batch | LabelBatch) -> int:
     names = batch.new_labels.rows + batch.new_labels.columns
     return sum(array.nbytes for array in batch.arrays().values()) + sum(map(len, names))
 
@@ -84,16 +97,18 @@ def digest(batch: Batch) -> str:
     return hasher.hexdigest()
 
 
-def to_log_entry(batch: Batch) -> bytes:
+def to_log_entry(batch: Batch | LabelBatch) -> bytes:
     """The bytes of a batch that a sketch has accepted."""
     state = State({}, {name: narrowed(array) for name, array in batch.arrays().items()})
     state.put("labels", batch.new_labels.state())
     return pack(state)
 
 
-def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch:
+def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch | LabelBatch:
     state, shape = unpack(entry), sketch.spec.matrix_shape()
     arrays, labels = state.arrays, Labels.restore(state.part("labels"), shape)
+    if not arrays:
+        return LabelBatch(labels)
     try:
         if "delta" in arrays:
             return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels)

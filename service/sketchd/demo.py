@@ -3,7 +3,6 @@
 import os
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -12,7 +11,7 @@ import numpy as np
 
 from sketchd.client import Client
 from sketchd.errors import SketchdError
-from sketchd.processes import spawn
+from sketchd.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
 
 TENANT = "demo"
 SENSORS, PATTERNS = 48, 5
@@ -23,8 +22,8 @@ MAX_TICKS = 86_400
 
 
 @asynccontextmanager
-async def running(url: str) -> AsyncIterator[None]:
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+async def running(url: str, api_key: str | None, ca_file: str | None) -> AsyncIterator[None]:
+    environment = os.environ | ONE_BLAS_THREAD | {"SKETCHD_API_KEY": api_key or "", "SKETCHD_CA_FILE": ca_file or ""}
     feeder = spawn([sys.executable, "-P", "-m", __name__, url], stdin=subprocess.PIPE, env=environment)
     try:
         yield
@@ -50,7 +49,7 @@ def clicks(rng: np.random.Generator, count: int = 2000) -> tuple[np.ndarray, np.
 
 def feed(url: str) -> None:
     rng = np.random.default_rng()
-    with Client(url, tenant=TENANT) as client:
+    with Client(url, TENANT, os.getenv("SKETCHD_API_KEY"), ca_file=os.getenv("SKETCHD_CA_FILE") or None) as client:
         sensors = client.create("telemetry", kind="covariance", dim=SENSORS, size=16)
         counts = client.create("clicks", kind="transformed", shape=(USERS, ITEMS), memory="4MiB")
         for tick in range(MAX_TICKS):
@@ -62,13 +61,8 @@ def feed(url: str) -> None:
             time.sleep(TICK_SECONDS)
 
 
-def _exit_with_the_server() -> None:
-    os.read(0, 1)
-    os._exit(0)
-
-
 if __name__ == "__main__":
-    threading.Thread(target=_exit_with_the_server, daemon=True).start()
+    exit_when_input_closes()
     try:
         feed(sys.argv[1])
     except SketchdError as error:

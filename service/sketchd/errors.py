@@ -51,6 +51,18 @@ class UnsupportedMedia(InvalidInput):
     status, code = 415, "unsupported-media"
 
 
+class QuotaExceeded(TooLarge):
+    rpc_status, code = "RESOURCE_EXHAUSTED", "quota-exceeded"
+
+
+class Unauthorized(SketchdError):
+    status, rpc_status, code = 401, "UNAUTHENTICATED", "unauthorized"
+
+
+class Forbidden(SketchdError):
+    status, rpc_status, code = 403, "PERMISSION_DENIED", "forbidden"
+
+
 class NotFound(SketchdError):
     status, rpc_status, code = 404, "NOT_FOUND", "not-found"
 

@@ -2,24 +2,33 @@
 
 import asyncio
 import contextlib
+import gc
 import logging
 import signal
 import socket
+import ssl
 from collections.abc import Iterator
+from typing import Any
 
 import uvicorn
 import uvloop
 
-from sketchd import demo
+from sketchd import demo, metrics
+from sketchd.access.guard import Guard
+from sketchd.access.keys import KeyFile
+from sketchd.addresses import is_loopback, join_address
 from sketchd.catalog import Catalog
 from sketchd.errors import SketchdError, Unavailable
 from sketchd.logs import configure_logging
+from sketchd.operators.service import Operators
+from sketchd.operators.trainer import train_for_ever
 from sketchd.rest.app import create_app
 from sketchd.rpc.server import RpcServer
 from sketchd.settings import Settings
-from sketchd.status import Status, join_address
+from sketchd.status import Status
 from sketchd.store.connection import connect
 from sketchd.store.embedded import EmbeddedRedis
+from sketchd.store.operators import OperatorStore
 from sketchd.store.sketches import SketchStore
 from sketchd.workers.calls import WorkerConfig
 from sketchd.workers.local import LocalPool
@@ -35,12 +44,42 @@ _UPKEEP_SECONDS = 1
 
 def serve(settings: Settings) -> None:
     """Run until SIGINT or SIGTERM. Raises `SketchdError` if the server cannot start."""
-    configure_logging()
+    configure_logging(settings.log_level)
+    _check_tls(settings)
+    if settings.create_admin_key and not (settings.admin_key or settings.keys_path.exists()):
+        secret = KeyFile(settings.keys_path).create("admin", None, "made at first start")
+        print(f"The admin key, shown only this once: {secret}", flush=True)
+    guard = Guard(settings)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_bind(settings))
         redis_url = settings.redis_url or stack.enter_context(EmbeddedRedis(settings.data_dir)).url
         with contextlib.suppress(asyncio.CancelledError):
-            uvloop.run(_run(settings, redis_url, listener))
+            uvloop.run(_run(settings, guard, redis_url, listener))
+
+
+def _check_tls(settings: Settings) -> None:
+    if bool(settings.tls_cert) != bool(settings.tls_key):
+        raise SketchdError("go together: give both", "--tls-cert and --tls-key")
+    if settings.tls_cert:
+        try:
+            ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+        except OSError as error:
+            raise SketchdError(
+                f"are not a PEM certificate and its unencrypted key: {error}", "--tls-cert and --tls-key"
+            ) from None
+
+
+def _pool(settings: Settings, redis_url: str) -> Pool:
+    config = WorkerConfig(redis_url, settings.limits, settings.worker_bytes, settings.idle_seconds)
+    if (scheduler := settings.dask_scheduler) is None:
+        return LocalPool(settings.workers, config)
+    if settings.redis_url is None and not is_loopback(scheduler.rpartition("/")[2].rpartition(":")[0]):
+        raise SketchdError("needs --redis-url: other machines cannot reach the bundled Redis", "--dask-scheduler")
+    try:
+        from sketchd.workers.dask import DaskPool
+    except ImportError:
+        raise SketchdError("needs the dask extra: pip install '.[dask]'", "--dask-scheduler") from None
+    return DaskPool(scheduler, config)
 
 
 def _bind(settings: Settings) -> socket.socket:
@@ -53,7 +92,7 @@ def _bind(settings: Settings) -> socket.socket:
         ) from None
 
 
-async def _run(settings: Settings, redis_url: str, listener: socket.socket) -> None:
+async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socket.socket) -> None:
     main = asyncio.current_task()
     assert main is not None
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -65,18 +104,25 @@ async def _run(settings: Settings, redis_url: str, listener: socket.socket) -> N
         except Unavailable as error:
             raise SketchdError(f"cannot use this Redis: {error.__cause__}", "--redis-url") from None
         stack.callback(redis.close)
-        config = WorkerConfig(redis_url, settings.limits, settings.worker_bytes, settings.idle_seconds)
-        pool = LocalPool(settings.workers, config)
+        pool = _pool(settings, redis_url)
         stack.push_async_callback(pool.stop)
         catalog, status = Catalog(pool, SketchStore(redis), settings), Status(settings, redis, pool)
         stack.push_async_callback(catalog.drain, DRAIN_SECONDS)
-        rpc = RpcServer(catalog)
-        status.grpc_port = rpc.bind(settings.host, settings.grpc_port)
+        rpc = RpcServer(catalog, guard)
+        status.grpc_port = rpc.bind(settings)
         await pool.start()
         for warning in (await status.durability())["warnings"]:
             log.warning(warning)
 
-        rest = _RestServer(_rest_config(catalog, status))
+        operators = OperatorStore(redis)
+        stack.callback(
+            asyncio.create_task(train_for_ever(operators, redis_url, settings.limits.training_seconds)).cancel
+        )
+        app = create_app(catalog, Operators(catalog, operators), status, guard)
+        # What start-up has made stays for good; a full collection that walked it would stall a request.
+        gc.collect()
+        gc.freeze()
+        rest = _RestServer(_rest_config(app, settings))
         serving = asyncio.create_task(rest.serve([listener]))
         await rpc.start()
 
@@ -86,25 +132,32 @@ async def _run(settings: Settings, redis_url: str, listener: socket.socket) -> N
             await asyncio.gather(serving, rpc.stop(RPC_GRACE_SECONDS))
 
         host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-        url = f"http://{join_address(host, listener.getsockname()[1])}"
+        url = f"{'https' if settings.tls_cert else 'http'}://{join_address(host, listener.getsockname()[1])}"
         print(f"sketchd is serving {url} (gRPC on port {status.grpc_port})", flush=True)
         if settings.demo:
-            await stack.enter_async_context(demo.running(url))
-        await _keep_up(pool, status, rpc)
+            ca_file = str(settings.tls_cert) if settings.tls_cert else None
+            await stack.enter_async_context(demo.running(url, guard.temporary_key(demo.TENANT), ca_file))
+        await _keep_up(catalog, pool, status, rpc)
 
 
-async def _keep_up(pool: Pool, status: Status, rpc: RpcServer) -> None:
+async def _keep_up(catalog: Catalog, pool: Pool, status: Status, rpc: RpcServer) -> None:
+    metrics.QUEUE_BYTES.set_function(lambda: catalog.admission.used)
+    metrics.CACHE_BYTES.set_function(lambda: catalog.cache.used)
+    metrics.WORKERS.set_function(lambda: len(pool.workers()))
+    metrics.HELD_SKETCHES.set_function(lambda: sum(held["sketches"] for held in pool.held.values()))
+    metrics.HELD_BYTES.set_function(lambda: sum(held["bytes"] for held in pool.held.values()))
     while True:
-        await rpc.report_health(await status.obstacle() is None)
-        await asyncio.sleep(_UPKEEP_SECONDS)
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout(_UPKEEP_SECONDS):
-                await asyncio.gather(*(pool.call(name, "tidy") for name in pool.workers()), return_exceptions=True)
+        ready = await status.obstacle() is None
+        metrics.READY.set(ready)
+        await rpc.report_health(ready)
+        await asyncio.sleep(_UPKEEP_SECONDS if ready else _UPKEEP_SECONDS / 10)
 
 
-def _rest_config(catalog: Catalog, status: Status) -> uvicorn.Config:
+def _rest_config(app: Any, settings: Settings) -> uvicorn.Config:
     return uvicorn.Config(
-        create_app(catalog, status),
+        app,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
         http="httptools",
         ws="none",
         lifespan="off",

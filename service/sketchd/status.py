@@ -2,16 +2,14 @@
 
 import asyncio
 import contextlib
-import logging
 from typing import Any
 
 from sketchd import __version__
+from sketchd.addresses import join_address
 from sketchd.errors import Unavailable
 from sketchd.settings import Settings
 from sketchd.store.connection import check_writable, durability, reaching_redis
 from sketchd.workers.pool import Pool
-
-log = logging.getLogger(__name__)
 
 _PROBE_SECONDS = 2
 
@@ -46,7 +44,11 @@ class Status:
         """`host` is the name by which the caller reached this server."""
         return {
             "version": __version__,
-            "grpc": {"address": join_address(host, self.grpc_port), "port": self.grpc_port},
+            "grpc": {
+                "address": join_address(host, self.grpc_port),
+                "port": self.grpc_port,
+                "tls": bool(self._settings.tls_cert),
+            },
             "workers": len(self._pool.workers()),
             "limits": self._settings.limits.model_dump(),
             "durability": {"bundled": self._settings.redis_url is None, **await self.durability()},
@@ -58,7 +60,3 @@ class Status:
         except Unavailable as error:
             return error.cause
         return None
-
-
-def join_address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"

@@ -5,11 +5,13 @@ from collections.abc import Hashable
 
 import xxhash
 
+from sketchd import metrics
 from sketchd.addresses import Address
 from sketchd.store.sketches import Head
 from sketchd.workers.calls import Answer, Question
 
 _ENTRY_OVERHEAD = 2048
+_FROM_CACHE, _FROM_WORKER = metrics.QUERIES.labels("cache"), metrics.QUERIES.labels("worker")
 
 
 def cache_key(address: Address, question: Question) -> Hashable:
@@ -33,9 +35,11 @@ class AnswerCache:
         if answer is None or answer.head.uid != head.uid or answer.head.version != head.version:
             return None
         self._answers.move_to_end(key)
+        _FROM_CACHE.inc()
         return answer
 
     def put(self, key: Hashable, answer: Answer) -> None:
+        _FROM_WORKER.inc()
         if stale := self._answers.pop(key, None):
             self.used -= _cost(stale)
         if _cost(answer) <= self._capacity // 4:

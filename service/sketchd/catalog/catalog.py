@@ -1,20 +1,27 @@
 """Which worker gets a call, and which calls need no worker at all."""
 
 import asyncio
+import builtins
 import contextlib
+import itertools
+import time
 from collections.abc import Hashable, Sequence
 from datetime import UTC, datetime
 from typing import Any
 from weakref import WeakValueDictionary
 
+import xxhash
+
+from sketchd import metrics
 from sketchd.addresses import Address
 from sketchd.catalog.admission import Admission, Ticket
 from sketchd.catalog.cache import AnswerCache, cache_key
 from sketchd.catalog.lanes import Lanes, Outcome
-from sketchd.errors import InvalidInput, SketchdError, Unavailable
+from sketchd.errors import InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.formats.bodies import Body
 from sketchd.receipts import Receipt
 from sketchd.settings import Settings
+from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import Head, SketchStore
 from sketchd.workers.calls import Answer, Question, Write
 from sketchd.workers.pool import Pool
@@ -38,87 +45,125 @@ class Catalog:
         self._pool, self._store = pool, store
         self._lanes = Lanes(self._commit_group)
         self._turns: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
-        # Nobody else can write to the bundled Redis, so a head once seen stays true until we change it. An entry
-        # changes only during its sketch's turn.
+        # The last head seen of each shard; an entry changes only during its turn. Nobody else can write to the
+        # bundled Redis, so there it stays true. Otherwise it is only a hint for routing, which the worker checks.
         self._heads: dict[Address, Head] = {}
         self._sole_writer = settings.redis_url is None
+        self._rotation = itertools.count()
 
-    async def create(self, address: Address, body: Body) -> tuple[Head, bool]:
+    async def create(self, address: Address, body: Body, key: str | None = None) -> tuple[Head, bool]:
         """Make a sketch from a spec or a snapshot. Gives its head, and false if the same spec was there already."""
         async with self._turn(address):
-            return await self._call_owner(address, "create", body)
+            head, created = await self.call_owner(address, "create", body, key)
+            if created:
+                self._forget(address)
+        return (head if created or head.shards == 1 else await self.head(address)), created
 
     async def delete(self, address: Address) -> None:
-        async with self._turn(address):
-            self._heads.pop(address, None)
+        async with contextlib.AsyncExitStack() as turns:
+            await turns.enter_async_context(self._turn(address))
+            known = self._heads.get(address)
+            shards = shard_addresses(address, known.shards if known else 1)
+            for shard in shards[1:]:
+                await turns.enter_async_context(self._turn(shard))
+            self._forget(address)
             await asyncio.to_thread(self._store.delete, address)
             with contextlib.suppress(Unavailable):
-                await self._call_owner(address, "forget")
+                for shard in shards:
+                    await self.call_owner(shard, "forget")
 
     async def head(self, address: Address) -> Head:
         if not self._sole_writer:
-            return await asyncio.to_thread(self._store.head, address)
-        if known := self._heads.get(address):
-            return known
-        async with self._turn(address):
-            head = self._heads[address] = await asyncio.to_thread(self._store.head, address)
-            return head
+            return await asyncio.to_thread(self._store.whole_head, address)
+        first = await self._last_seen(address)
+        if first.shards == 1:
+            return first
+        return combined([await self._last_seen(shard) for shard in shard_addresses(address, first.shards)])
 
     async def list(self, tenant: str) -> dict[str, Head]:
         return await asyncio.to_thread(self._store.heads, tenant)
 
-    def submit(self, address: Address, write: Write, ticket: Ticket) -> asyncio.Future[Outcome]:
+    async def tenants(self) -> builtins.list[str]:
+        return await asyncio.to_thread(self._store.tenants)
+
+    async def submit(self, address: Address, write: Write, ticket: Ticket) -> asyncio.Future[Outcome]:
         """Queue a write behind those submitted before it. The ticket is the catalog's from now on."""
         try:
             _check_identity(write)
-        except InvalidInput:
+            write.shards = (await self._last_seen(address)).shards
+        except BaseException:
             ticket.release()
             raise
-        return self._lanes.submit(address, write, ticket)
+        # A repeat must reach the shard that has its receipt.
+        name = write.shards > 1 and write.receipt_name
+        choice = xxhash.xxh3_64_intdigest(name.encode()) if name else next(self._rotation)
+        return self._lanes.submit(shard_address(address, choice % write.shards), write, ticket)
 
     async def write(self, address: Address, write: Write, ticket: Ticket) -> Receipt:
         """Returns once the write is durable."""
-        outcome = await self.submit(address, write, ticket)
-        if isinstance(outcome, SketchdError):
-            raise outcome
-        return outcome
+        return _settled(await (await self.submit(address, write, ticket)))
+
+    async def name_axes(self, address: Address, body: Body) -> Receipt:
+        """Names go to every shard. The first decides between rivals, so the shards never disagree."""
+        count, receipts = (await self._last_seen(address)).shards, []
+        for shard in shard_addresses(address, count):
+            write = Write("labels", body, shards=count)
+            receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))
+        return Receipt(receipts[0].accepted, sum(receipt.version for receipt in receipts))
 
     async def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
         """An answer that covers every write acknowledged so far. Pass `head` if you have just read it."""
         key, head = cache_key(address, question), head or await self.head(address)
         if answer := self.cache.get(key, head):
             return answer
+        target = address if head.shards == 1 else gathered_address(address)
         with self.admission.ticket(address.tenant):
-            async with self._turn(address):
+            async with self._turn(target):
                 # Those who asked the same while we waited may have left the answer.
-                if answer := self.cache.get(key, self._heads.get(address, head)):
+                if answer := self.cache.get(key, self._heads.get(target, head) if self._sole_writer else head):
                     return answer
-                answer = await self._call_owner(address, "query", question)
-                self._remember(address, answer.head)
+                answer = await self.call_owner(target, "query", question)
+                if target is address:
+                    self._heads[address] = answer.head
         self.cache.put(key, answer)
         return answer
+
+    async def call_owner(self, address: Address, method: str, *arguments: Any) -> Any:
+        worker = await self._pool.owner(address)
+        async with self._turn((address.tenant, worker), TENANT_CALLS_PER_WORKER):
+            return await self._pool.call(worker, method, address, *arguments)
 
     async def drain(self, timeout: float) -> None:
         await self._lanes.drain(timeout)
 
-    async def _commit_group(self, address: Address, writes: Sequence[Write]) -> Sequence[Outcome]:
-        async with self._turn(address):
+    async def _last_seen(self, shard: Address) -> Head:
+        if shard not in self._heads:
+            async with self._turn(shard):
+                if shard not in self._heads:
+                    self._heads[shard] = await asyncio.to_thread(self._store.head, shard)
+        return self._heads[shard]
+
+    def _forget(self, address: Address) -> None:
+        if known := self._heads.get(address):
+            for shard in shard_addresses(address, known.shards):
+                self._heads.pop(shard, None)
+
+    async def _commit_group(self, shard: Address, writes: Sequence[Write]) -> Sequence[Outcome]:
+        async with self._turn(shard):
+            started = time.perf_counter()
             try:
-                head, outcomes = await self._call_owner(address, "write", writes)
-            except SketchdError:
-                self._heads.pop(address, None)
+                self._heads[shard], outcomes = await self.call_owner(shard, "write", writes)
+            except SketchdError as error:
+                metrics.COMMITS.labels("failed").observe(time.perf_counter() - started)
+                # The commit may have landed, or the sketch may be another one by now.
+                name, _, number = shard.name.partition("~")
+                self._forget(Address(shard.tenant, name))
+                self._heads.pop(shard, None)
+                if number and isinstance(error, NotFound):
+                    raise Unavailable("the sketch was deleted or replaced meanwhile") from None
                 raise
-            self._remember(address, head)
-            return outcomes
-
-    def _remember(self, address: Address, head: Head) -> None:
-        if self._sole_writer:
-            self._heads[address] = head
-
-    async def _call_owner(self, address: Address, method: str, *arguments: Any) -> Any:
-        worker = await self._pool.owner(address)
-        async with self._turn((address.tenant, worker), TENANT_CALLS_PER_WORKER):
-            return await self._pool.call(worker, method, address, *arguments)
+        _count(writes, outcomes, time.perf_counter() - started)
+        return outcomes
 
     def _turn(self, key: Hashable, at_once: int = 1) -> asyncio.Semaphore:
         """Waiting happens here, in order of arrival, and never on a worker's thread."""
@@ -126,6 +171,22 @@ class Catalog:
         if turn is None:
             turn = self._turns[key] = asyncio.Semaphore(at_once)
         return turn
+
+
+def _settled(outcome: Outcome) -> Receipt:
+    if isinstance(outcome, SketchdError):
+        raise outcome
+    return outcome
+
+
+def _count(writes: Sequence[Write], outcomes: Sequence[Outcome], seconds: float) -> None:
+    metrics.COMMITS.labels("done").observe(seconds)
+    metrics.GROUP_WRITES.observe(len(writes))
+    new = [
+        (w.what, o.accepted) for w, o in zip(writes, outcomes, strict=True) if isinstance(o, Receipt) and not o.repeat
+    ]
+    for what in {what for what, _ in new}:
+        metrics.ACCEPTED.labels(what).inc(sum(count for kind, count in new if kind == what))
 
 
 def _check_identity(write: Write) -> None:

@@ -1,6 +1,7 @@
 """Group commit: the writes that arrive while a sketch's last group is being committed form its next one."""
 
 import asyncio
+import contextvars
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
@@ -40,7 +41,7 @@ class Lanes:
         outcome = asyncio.get_running_loop().create_future()
         if address not in self._queues:
             self._queues[address] = deque()
-            task = asyncio.create_task(self._run(address))
+            task = asyncio.create_task(self._run(address), context=contextvars.Context())  # it serves many requests
             self._tasks.add(task)
             task.add_done_callback(self._tasks.discard)
         self._queues[address].append(_Waiting(write, ticket, outcome))

@@ -15,6 +15,17 @@ def serve(
     data_dir: Annotated[Path | None, typer.Option(help="Where data is kept. Default: ./sketchd-data.")] = None,
     workers: Annotated[int | None, typer.Option(help="Worker processes. Default: one a core, up to 8.")] = None,
     redis_url: Annotated[str | None, typer.Option(help="Your own Redis, in place of the bundled one.")] = None,
+    dask_scheduler: Annotated[str | None, typer.Option(help="Run the workers on this Dask cluster.")] = None,
+    keys_file: Annotated[Path | None, typer.Option(help="Default: keys.json in the data folder.")] = None,
+    create_admin_key: Annotated[
+        bool | None, typer.Option("--create-admin-key", help="If there are no keys yet, make one and print it.")
+    ] = None,
+    allow_keyless: Annotated[
+        bool | None, typer.Option("--allow-keyless", help="Listen beyond loopback although there are no keys.")
+    ] = None,
+    tls_cert: Annotated[Path | None, typer.Option(help="A PEM certificate chain, for both ports.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its PEM private key.")] = None,
+    log_level: Annotated[str | None, typer.Option(help="debug logs every request. Default: info.")] = None,
     demo: Annotated[bool | None, typer.Option("--demo/--no-demo", help="Feed a demo tenant generated streams.")] = None,
 ) -> None:
     """Run the service.
@@ -33,6 +44,8 @@ def serve(
     flags = given(
         host=host, port=port, grpc_port=grpc_port, data_dir=data_dir, workers=workers, redis_url=redis_url, demo=demo
     )
+    flags |= given(keys_file=keys_file, create_admin_key=create_admin_key, allow_keyless=allow_keyless)
+    flags |= given(dask_scheduler=dask_scheduler, tls_cert=tls_cert, tls_key=tls_key, log_level=log_level)
     try:
         settings = Settings(**flags)
     except SettingsError as error:

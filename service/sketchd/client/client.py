@@ -3,10 +3,16 @@
 import builtins
 from typing import Any, Self
 
+import numpy as np
+
+from sketch_core import Sketch
 from sketchd.addresses import Address, checked_name
+from sketchd.client.operators import RemoteOperator
 from sketchd.client.session import Session
 from sketchd.client.sketch import RemoteSketch, path_of
-from sketchd.formats.values import JSON, write_json
+from sketchd.client.wire import key_prefix, numbers
+from sketchd.errors import InvalidInput
+from sketchd.formats.values import JSON, NPZ, SNAPSHOT, write_json, write_npz_values
 
 
 class Client:
@@ -41,6 +47,40 @@ class Client:
         """Open a sketch that exists."""
         address = Address.checked(self.tenant, name)
         return RemoteSketch(self._session, address, self._session.http.request("GET", path_of(address)).json()["spec"])
+
+    def import_sketch(self, name: str, data: Sketch | bytes, replace: bool = False) -> RemoteSketch:
+        """Store a sketch of the library, or its bytes. `replace` lets it take the place of one with the same spec."""
+        address, body = Address.checked(self.tenant, name), data.to_bytes() if isinstance(data, Sketch) else data
+        headers = {"Content-Type": SNAPSHOT, "Idempotency-Key": key_prefix(None)}
+        headers |= {} if replace else {"If-None-Match": "*"}
+        reply = self._session.http.request("PUT", f"{path_of(address)}/snapshot", content=body, headers=headers)
+        return RemoteSketch(self._session, address, reply.json()["spec"])
+
+    def train(self, name: str, train: Any, size: int, k: int, method: str = "auto", seed: int = 0) -> RemoteOperator:
+        """Start learning an operator from a sequence of matrices. `wait()` on the result for it to be ready."""
+        matrices = [numbers(m.toarray() if hasattr(m, "toarray") else m, f"train[{n}]") for n, m in enumerate(train)]
+        for number, matrix in enumerate(matrices):
+            if matrix.shape != matrices[0].shape:
+                raise InvalidInput(
+                    f"has the shape {matrix.shape}, but the first has {matrices[0].shape}", f"train[{number}]"
+                )
+        options = {"size": size, "k": k, "method": method, "seed": seed}
+        return self._put_operator(name, NPZ, write_npz_values({"train": np.array(matrices), **options}))
+
+    def import_operator(self, name: str, data: bytes) -> RemoteOperator:
+        """Store the bytes of an operator that was learned in the library."""
+        return self._put_operator(name, SNAPSHOT, data)
+
+    def operator(self, name: str) -> RemoteOperator:
+        return RemoteOperator(self._session, Address.checked(self.tenant, name))
+
+    def operators(self) -> builtins.list[dict[str, Any]]:
+        return self._session.http.request("GET", f"/v1/tenants/{self.tenant}/operators").json()["operators"]
+
+    def _put_operator(self, name: str, media_type: str, body: bytes) -> RemoteOperator:
+        operator = self.operator(name)
+        self._session.http.request("PUT", operator.path, content=body, headers={"Content-Type": media_type})
+        return operator
 
     def list(self) -> builtins.list[dict[str, Any]]:
         """What `RemoteSketch.info` gives, for each of the tenant's sketches."""

@@ -1,23 +1,16 @@
 """HTTP requests that are safe to repeat, repeated until they get an answer."""
 
-import ipaddress
 import ssl
 from typing import Any
 
 import httpx
 
+from sketchd.addresses import is_loopback
 from sketchd.client.retries import Patience
 from sketchd.errors import Busy, InvalidInput, SketchdError, Unavailable, from_problem
 
 # Until a server has answered once, a refused connection more likely means a wrong address than a restart.
 _FIRST_CONTACT_SECONDS = 2
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        return host.lower().rstrip(".") == "localhost"
 
 
 class Http:

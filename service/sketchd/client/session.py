@@ -6,8 +6,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from sketchd.client.http import Http, is_loopback
+from sketchd.addresses import is_loopback, join_address
+from sketchd.client.http import Http
 from sketchd.client.pieces import PIECE_BYTES
+from sketchd.errors import InvalidInput
+from sketchd.formats.values import NPZ, read_npz_values, write_npz_values
 
 if TYPE_CHECKING:
     import grpc
@@ -41,6 +44,13 @@ class Session:
         )
         return min(PIECE_BYTES, tightest // 2)
 
+    def ask(self, path: str, parameters: dict[str, Any]) -> dict[str, Any]:
+        """A query whose parameters and answer travel in binary."""
+        if callable(parameters.get("f")):
+            raise InvalidInput("must be a name or an object: the service runs no code of its callers", "f")
+        headers, body = {"Content-Type": NPZ, "Accept": NPZ}, write_npz_values(parameters)
+        return read_npz_values(self.http.request("POST", path, content=body, headers=headers).content)
+
     def stream_opener(self, method: str) -> Callable[..., Any]:
         """A function that starts the streaming RPC `method` on an iterator of serialised batches."""
         from sketchd.v1.sketchd_pb2 import Acknowledgement
@@ -60,7 +70,7 @@ class Session:
         import grpc  # only for those who stream
 
         host = self.http.url.host
-        address = self._grpc_address or f"{f'[{host}]' if ':' in host else host}:{self.server['grpc']['port']}"
+        address = self._grpc_address or join_address(host, self.server["grpc"]["port"])
         options = [
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),

@@ -1,26 +1,27 @@
 """A sketch on a server, with the library's verbs and result types."""
 
-import dataclasses
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from sketch_core import Estimate, Factors
-from sketch_core.validation import as_numbers
-from sketchd.addresses import Address
-from sketchd.batches import Batch, RowBatch
+from sketch_core import Labels, Sketch
+from sketch_core.labels import AXES
+from sketch_core.results import Estimate, Factors, Regression, Scores
+from sketchd.addresses import Address, checked_name
+from sketchd.batches import Batch
+from sketchd.client import tables
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
+from sketchd.client.wire import as_result, encode_batch, key_prefix, numbers
 from sketchd.errors import InvalidInput
-from sketchd.formats.arrays import write_npy, write_npz
-from sketchd.formats.values import NPY, NPZ, read_npz_values, write_npz_values
+from sketchd.formats.values import JSON, SNAPSHOT, write_json
 from sketchd.receipts import Receipt
-from sketchd.refusals import refusing_bad_input
 
-Result = TypeVar("Result")
+_NAMES_PER_REQUEST = 100_000
+_UPDATE_COLUMNS = ("i", "j", "delta")
 
 
 def path_of(address: Address) -> str:
@@ -39,14 +40,15 @@ class RemoteSketch:
         self.name, self.spec = address.name, spec
         self._session, self._address, self._path = session, address, path_of(address)
         self._shape = (spec["shape"][0], spec["shape"][1]) if "shape" in spec else (None, spec["dim"])
+        self._column_names: tuple[str, ...] = ()
 
     def push_rows(self, rows: Any, index: Any = None, *, key: str | None = None) -> Receipt:
         """Add dense or sparse rows over REST. A linear sketch needs their `index` too."""
         return self._push("rows", self._row_pieces(rows, index), key)
 
-    def push_updates(self, i: Any, j: Any, delta: Any, *, key: str | None = None) -> Receipt:
-        """Add each delta to the cell (i, j), over REST."""
-        return self._push("updates", self._update_pieces((i, j, delta)), key)
+    def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
+        """Add each delta to the cell (i, j), over REST. One table of those three columns will do too."""
+        return self._push("updates", self._update_pieces(i if j is None and delta is None else (i, j, delta)), key)
 
     def stream_rows(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
         """Add batches of rows over gRPC; for a linear sketch, pairs of rows and their index."""
@@ -67,11 +69,7 @@ class RemoteSketch:
 
     def query(self, name: str, /, **parameters: Any) -> dict[str, Any]:
         """Any query by its name. The answer holds arrays, JSON values and the "version" that it covers."""
-        if callable(parameters.get("f")):
-            raise InvalidInput("must be a name or an object: the service runs no code of its callers", "f")
-        headers, body = {"Content-Type": NPZ, "Accept": NPZ}, write_npz_values(parameters)
-        reply = self._session.http.request("POST", f"{self._path}/queries/{name}", content=body, headers=headers)
-        return read_npz_values(reply.content)
+        return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters)
 
     def sketch(self) -> np.ndarray:
         return self.query("sketch")["sketch"]
@@ -80,28 +78,92 @@ class RemoteSketch:
         return self.query("sketch").get("error_bound")
 
     def covariance(self, columns: Any = None) -> np.ndarray:
-        return self.query("covariance", columns=_numbers(columns, "columns"))["covariance"]
+        return self.query("covariance", columns=list(columns) if isinstance(columns, range) else columns)["covariance"]
 
     def factors(self, k: int | None = None, f: Any = None) -> Factors:
-        return _result(Factors, self.query("factors", k=k, f=f))
+        return as_result(Factors, self.query("factors", k=k, f=f))
 
-    def product(self, b: Any, f: Any = None) -> Estimate:
-        return _result(Estimate, self.query("product", b=_numbers(b, "b"), f=f))
+    def product(self, b: Any = None, f: Any = None) -> Estimate:
+        return as_result(Estimate, self.query("product", b=numbers(b, "b"), f=f))
+
+    def left_product(self, c: Any, f: Any = None) -> Estimate:
+        return as_result(Estimate, self.query("left_product", c=numbers(c, "c"), f=f))
+
+    def norms(self, axis: str = "rows", f: Any = None) -> Estimate:
+        return as_result(Estimate, self.query("norms", axis=axis, f=f))
+
+    def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
+        return self.query("project", rows=self._aligned(rows), k=k, whiten=whiten)["value"]
+
+    def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
+        return self.query("reconstruct", coordinates=numbers(coordinates, "coordinates"), whiten=whiten)["value"]
+
+    def scores(self, rows: Any, k: int) -> Scores:
+        return as_result(Scores, self.query("scores", rows=self._aligned(rows), k=k))
+
+    def solve(self, problem: Any = None, /, **options: Any) -> Regression:
+        """As in the library: of a `target` column for a covariance sketch, and of `b` for a transformed one."""
+        if problem is not None:
+            options["b" if self._shape[0] else "target"] = problem
+        return as_result(Regression, self.query("solve", **options | {"b": numbers(options.get("b"), "b")}))
+
+    def labels(self) -> Labels:
+        answer = self._session.http.request("GET", f"{self._path}/labels").json()
+        return Labels(tuple(answer["rows"]), tuple(answer["columns"]))
+
+    def set_labels(self, labels: Labels, known: Labels | None = None) -> None:
+        """Store the names beyond those `known` to be stored. `Conflict` if an index has another name already."""
+        for axis in AXES:
+            names = getattr(labels, axis)
+            for start in range(len(getattr(known, axis, ())), len(names), _NAMES_PER_REQUEST):
+                body = write_json({axis: names[start : start + _NAMES_PER_REQUEST], f"{axis}_from": start})
+                self._session.http.request("POST", f"{self._path}/labels", content=body)
+
+    def export(self) -> bytes:
+        """For `sketch_core.from_bytes`."""
+        return self._session.http.request("GET", f"{self._path}/snapshot").content
+
+    def merge(self, source: "str | RemoteSketch | Sketch | bytes", *, key: str | None = None) -> Receipt:
+        """Add another of the tenant's sketches, or one made in the library, or its bytes."""
+        if isinstance(source, RemoteSketch):
+            same_tenant = source._session is self._session
+            source = source.name if same_tenant else source.export()
+        if isinstance(source, str):
+            media_type, body = JSON, write_json({"source": source})
+        else:
+            media_type, body = SNAPSHOT, source.to_bytes() if isinstance(source, Sketch) else source
+        headers = {"Content-Type": media_type, "Idempotency-Key": key_prefix(key)}
+        reply = self._session.http.request("POST", f"{self._path}/merge", content=body, headers=headers).json()
+        return Receipt(reply["accepted"], reply["version"])
+
+    def _aligned(self, rows: Any) -> Any:
+        """A pandas or Arrow table's columns go in the order of the sketch's names."""
+        if not tables.is_table(rows):
+            return numbers(rows, "rows")
+        self._column_names = self._column_names or self.labels().columns
+        return np.column_stack(tables.columns_of(rows, self._column_names))
 
     def _row_pieces(self, rows: Any, index: Any) -> Iterator[Batch]:
-        return row_pieces(rows, index, self._shape, self._session.piece_bytes)
+        pieces = row_pieces(self._aligned(rows), index, self._shape, self._session.piece_bytes)
+        if tables.is_table(rows) and not self._column_names and (names := tables.names_of(rows)):
+            self.set_labels(Labels(columns=names))
+            self._column_names = names
+        return pieces
 
     def _update_pieces(self, batch: Any) -> Iterator[Batch]:
+        if tables.is_table(batch):
+            by_name = set(tables.names_of(batch)) == set(_UPDATE_COLUMNS)
+            batch = tables.columns_of(batch, _UPDATE_COLUMNS if by_name else ())
         try:
             i, j, delta = batch
         except (TypeError, ValueError):
-            raise InvalidInput("each must be three arrays: i, j and delta", "batches") from None
+            raise InvalidInput("must be three arrays, or a table of three columns: i, j and delta", "updates") from None
         return update_pieces(i, j, delta, self._shape, self._session.piece_bytes)
 
     def _push(self, route: str, pieces: Iterable[Batch], key: str | None) -> Receipt:
-        prefix, accepted, version = _header_safe(key), 0, None
+        prefix, accepted, version = key_prefix(key), 0, None
         for number, piece in enumerate(pieces):
-            media_type, body = _encode(piece)
+            media_type, body = encode_batch(piece)
             headers = {"Content-Type": media_type, "Idempotency-Key": f"{prefix}:{number}"}
             reply = self._session.http.request("POST", f"{self._path}/{route}", content=body, headers=headers).json()
             accepted, version = accepted + reply["accepted"], reply["version"]
@@ -125,30 +187,3 @@ class RemoteSketch:
 
     def __repr__(self) -> str:
         return f"RemoteSketch({str(self._address)!r}, {self.spec})"
-
-
-def _header_safe(key: str | None) -> str:
-    return uuid.uuid4().hex if key is None else uuid.uuid5(uuid.NAMESPACE_OID, key).hex
-
-
-def _encode(piece: Batch) -> tuple[str, bytes]:
-    arrays = piece.arrays()
-    if list(arrays) == ["rows"]:
-        return NPY, write_npy(arrays["rows"])
-    if isinstance(piece, RowBatch) and "indptr" in arrays:
-        arrays |= {"format": np.array(b"csr"), "shape": np.array(piece.rows.shape)}
-    return NPZ, write_npz(arrays)
-
-
-def _numbers(values: Any, place: str) -> Any:
-    """An array or a sparse matrix, which then travels in binary."""
-    if values is None or hasattr(values, "tocsr"):
-        return values
-    with refusing_bad_input():
-        return np.atleast_1d(as_numbers(values, place))
-
-
-def _result(kind: type[Result], answer: dict[str, Any]) -> Result:
-    """Fields that a later server adds are passed over."""
-    known = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    return kind(**{name: value for name, value in answer.items() if name in known})

@@ -3,12 +3,16 @@
 from fastapi import FastAPI
 
 from sketchd import __version__
+from sketchd.access.guard import Guard
 from sketchd.catalog import Catalog
-from sketchd.rest import documents, problems, queries, sketches, system, writes
+from sketchd.operators.service import Operators
+from sketchd.rest import documents, pages, problems, queries, sketches, system, transfers, writes
+from sketchd.rest import operators as operator_routes
+from sketchd.rest.gate import Gate
 from sketchd.status import Status
 
 
-def create_app(catalog: Catalog, status: Status) -> FastAPI:
+def create_app(catalog: Catalog, operators: Operators, status: Status, guard: Guard) -> FastAPI:
     app = FastAPI(
         title="sketchd",
         version=__version__,
@@ -19,9 +23,10 @@ def create_app(catalog: Catalog, status: Status) -> FastAPI:
         docs_url=None,
         redoc_url=None,
     )
-    app.state.catalog, app.state.status = catalog, status
+    app.state.catalog, app.state.operators, app.state.status = catalog, operators, status
+    app.add_middleware(Gate, guard=guard)
     # Routes are tried in this order, so the busiest come first.
-    for routes in (writes, queries, sketches, system):
+    for routes in (writes, queries, sketches, transfers, operator_routes, system, pages):
         app.include_router(routes.router)
     problems.install(app)
     documents.add_spec_schemas(app)

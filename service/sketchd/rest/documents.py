@@ -31,7 +31,7 @@ def reference(name: str) -> Schema:
 NUMBER, TEXT, FLAG = {"type": "number"}, {"type": "string"}, {"type": "boolean"}
 COUNT = {"type": "integer", "minimum": 0}
 VECTOR, INDICES = list_of(NUMBER), list_of(COUNT)
-MATRIX = list_of(VECTOR)
+MATRIX, NAMES = list_of(VECTOR), list_of(TEXT)
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 TRANSFORM = {"anyOf": [TEXT, {"type": "object"}], "description": "A transform; the spec's by default."}
 ROWS = {
@@ -111,6 +111,8 @@ def add_spec_schemas(app: FastAPI) -> None:
         )
         schemas = document.setdefault("components", {}).setdefault("schemas", {})
         schemas |= definitions["$defs"] | {"Spec": {"anyOf": list(specs.values())}}
+        document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"key": []}, {}]
         create = document["paths"]["/v1/tenants/{tenant}/sketches/{name}"]["put"]
         create |= takes(reference("Spec"), {name: kind.example_specs(3, 3)[0] for name, kind in kinds.items()})
         return document

@@ -17,7 +17,8 @@ PROBLEM = "application/problem+json"
 
 
 def problem_response(error: SketchdError) -> Response:
-    return _response(error.problem(), {"Retry-After": "1"} if error.retryable else None)
+    challenge = {"WWW-Authenticate": "Bearer"} if error.status == 401 else None
+    return _response(error.problem(), {"Retry-After": "1"} if error.retryable else challenge)
 
 
 def _response(problem: dict[str, Any], headers: Mapping[str, str] | None) -> Response:

@@ -1,19 +1,19 @@
 """Answers out."""
 
-from typing import Annotated, Any
+import re
+from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Path, Query, Request, Response
 
-from sketch_core.errors import quoted
 from sketchd.addresses import Address
-from sketchd.errors import InvalidInput
 from sketchd.formats.values import NPZ, read_transform
 from sketchd.rest import documents as doc
-from sketchd.rest.documents import FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional
+from sketchd.rest.documents import COUNT, FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional
 from sketchd.rest.exchange import SKETCH, Name, Tenant, answer_get, answer_post, answer_type, require_parameters
 from sketchd.workers.calls import Question
 
 router = APIRouter(tags=["Queries"])
+TransformText = Annotated[str | None, Query(description="A transform's name or JSON object; the spec's by default.")]
 
 
 async def _get(request: Request, address: Address, query: str, **parameters: Any) -> Response:
@@ -45,18 +45,15 @@ async def get_covariance(
     request: Request,
     tenant: Tenant,
     name: Name,
-    columns: Annotated[list[str] | None, Query(description="Indices, as in `0,2,5`; all by default.")] = None,
+    columns: Annotated[list[str] | None, Query(description="Indices or names, as in `0,2,5`; all by default.")] = None,
 ) -> Response:
     """A block of BᵀB. The bound holds for each entry too."""
-    chosen = None if columns is None else [_index(text) for part in columns for text in part.split(",")]
+    chosen = None if columns is None else [_index_or_name(text) for part in columns for text in part.split(",")]
     return await _get(request, Address.checked(tenant, name), "covariance", columns=chosen)
 
 
-def _index(text: str) -> int:
-    try:
-        return int(text)
-    except ValueError:
-        raise InvalidInput(f"must be indices separated by commas, not {quoted(text)}", "columns") from None
+def _index_or_name(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"-?[0-9]{1,40}", text.strip()) else text
 
 
 @router.get(
@@ -77,22 +74,88 @@ async def get_factors(
     tenant: Tenant,
     name: Name,
     k: Annotated[int | None, Query(ge=1, lt=2**31, description="How many; up to 10 by default.")] = None,
-    f: Annotated[str | None, Query(description="A transform's name or JSON object; the spec's by default.")] = None,
+    f: TransformText = None,
 ) -> Response:
     """The rank-k factors, with how wrong they can be."""
     return await _get(request, Address.checked(tenant, name), "factors", k=k, f=read_transform(f))
 
 
-@router.post(
-    SKETCH + "/product",
-    openapi_extra=doc.takes(
-        doc.record(b=MATRIX, f=doc.TRANSFORM), {"row sums": {"b": [[1], [1], [1]], "f": "log1p"}}, NPZ
-    ),
-    responses=doc.answers({"value": [[0.69], [0], [0.41]], "stderr": [[0], [0], [0]], "exact": True}, exact=FLAG),
+@router.get(
+    SKETCH + "/norms",
+    responses=doc.NOT_MODIFIED
+    | doc.answers({"value": [0.69, 0, 0.41], "stderr": [0, 0, 0], "exact": True}, value=VECTOR),
 )
-async def product(request: Request, tenant: Tenant, name: Name) -> Response:
-    """f(A)B, with the standard error of each entry."""
-    return await answer_post(request, Address.checked(tenant, name), "product")
+async def get_norms(
+    request: Request, tenant: Tenant, name: Name, axis: Literal["rows", "columns"] = "rows", f: TransformText = None
+) -> Response:
+    """The 2-norm of each row or column of f(A), with its standard error."""
+    return await _get(request, Address.checked(tenant, name), "norms", axis=axis, f=read_transform(f))
+
+
+@router.get(
+    SKETCH + "/labels",
+    responses=doc.NOT_MODIFIED | doc.answers({"rows": [], "columns": ["heat"]}, rows=doc.NAMES, columns=doc.NAMES),
+)
+async def get_labels(request: Request, tenant: Tenant, name: Name) -> Response:
+    """The names of the rows and columns, by index."""
+    return await _get(request, Address.checked(tenant, name), "labels")
+
+
+def _add_posted_query(
+    query: str, description: str, fields: dict[str, Any], examples: dict[str, Any], answer: Any
+) -> None:
+    async def route(request: Request, tenant: Tenant, name: Name) -> Response:
+        return await answer_post(request, Address.checked(tenant, name), query)
+
+    body = doc.takes(doc.record(**fields), examples, NPZ)
+    router.post(
+        f"{SKETCH}/{query}", name=query, description=description, openapi_extra=body, responses=doc.answers(answer)
+    )(route)
+
+
+_ESTIMATE = {"value": [[0.69], [0], [0.41]], "stderr": [[0], [0], [0]], "exact": True}
+_add_posted_query(
+    "product",
+    "f(A)B, with the standard error of each entry.",
+    {"b": MATRIX, "f": doc.TRANSFORM},
+    {"row sums": {"b": [[1], [1], [1]], "f": "log1p"}},
+    _ESTIMATE,
+)
+_add_posted_query(
+    "left_product",
+    "C·f(A), with the standard error of each entry.",
+    {"c": MATRIX, "f": doc.TRANSFORM},
+    {"column sums": {"c": [[1, 1, 1]]}},
+    {"value": [[0, 1.1, 0]], "stderr": [[0, 0, 0]], "exact": True},
+)
+_add_posted_query(
+    "project",
+    "The coordinates of rows on the top k factors.",
+    {"rows": doc.ROWS, "k": COUNT, "whiten": FLAG},
+    {"a row": {"rows": [[1, 2, 3]], "k": 2}},
+    {"value": [[3.67, 0.71]]},
+)
+_add_posted_query(
+    "reconstruct",
+    "Rows from their coordinates.",
+    {"coordinates": MATRIX, "whiten": FLAG},
+    {"a row": {"coordinates": [[3.67, 0.71]]}},
+    {"value": [[1, 2, 3]]},
+)
+_add_posted_query(
+    "scores",
+    "The residual and the leverage of rows against the top k factors, for finding anomalies.",
+    {"rows": doc.ROWS, "k": COUNT},
+    {"a row": {"rows": [[1, 2, 3]], "k": 1}},
+    {"residual": [0.71], "leverage": [0.15]},
+)
+_add_posted_query(
+    "solve",
+    "Ridge regression: of the column `target` on the others (covariance), or of `b` on f(A) (transformed).",
+    {"target": {"anyOf": [COUNT, doc.TEXT]}, "b": VECTOR, "f": doc.TRANSFORM, "ridge": NUMBER, "sketch_size": COUNT},
+    {"covariance": {"target": 2, "ridge": 0.1}, "transformed": {"b": [1, 0, 2], "ridge": 0.1}},
+    {"coefficients": [-0.6, 1.7, 0], "intercept": 0, "error_bound": 1e-11},
+)
 
 
 @router.post(

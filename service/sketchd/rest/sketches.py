@@ -6,7 +6,7 @@ from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
-from sketchd.formats.values import JSON
+from sketchd.formats.values import JSON, SNAPSHOT
 from sketchd.rest import documents as doc
 from sketchd.rest.exchange import (
     SKETCH,
@@ -63,3 +63,14 @@ async def list_sketches(request: Request, tenant: Tenant) -> Response:
     """All of a tenant's sketches."""
     heads = await catalog_of(request).list(checked_name(tenant, "tenant"))
     return json_response({"sketches": [describe(name, head) for name, head in heads.items()]})
+
+
+@router.post(
+    TENANT + "/inspect",
+    openapi_extra={"requestBody": {"required": True, "content": {SNAPSHOT: doc.BINARY}}},
+    responses={200: doc.gives("Its shape.", doc.record(rows=doc.COUNT, dim=doc.COUNT), {"rows": 2, "dim": 3})},
+)
+async def inspect_file(request: Request, tenant: Tenant) -> Response:
+    """The shape and column names of a file, for sizing a sketch. It takes the options of `rows`, and stores nothing."""
+    async with body_of(request, checked_name(tenant, "tenant")) as body:
+        return json_response(await catalog_of(request).call_owner(Address(tenant, ""), "inspect", body))

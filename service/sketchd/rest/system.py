@@ -1,10 +1,12 @@
 """The server's own routes."""
 
 from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from sketchd import metrics
 from sketchd.errors import Unavailable
 from sketchd.rest import documents as doc
-from sketchd.rest.exchange import json_response
+from sketchd.rest.exchange import catalog_of, json_response
 
 router = APIRouter(tags=["Server"])
 _STATUS = doc.record("status", status=doc.TEXT)
@@ -37,3 +39,19 @@ async def readiness(request: Request) -> Response:
 async def server_info(request: Request) -> Response:
     """The version, the gRPC address, the limits, and what an acknowledgement means with this Redis."""
     return json_response(await request.app.state.status.info(request.url.hostname or "localhost"))
+
+
+@router.get(
+    "/v1/tenants",
+    responses={200: doc.gives("By name.", doc.record(tenants=doc.list_of(doc.TEXT)), {"tenants": ["demo"]})},
+)
+async def list_tenants(request: Request) -> Response:
+    """The key's own tenant; for an admin, all that have a sketch."""
+    own = request.scope["sketchd.key"].tenant
+    return json_response({"tenants": [own] if own else await catalog_of(request).tenants()})
+
+
+@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {"schema": doc.TEXT}}}})
+async def prometheus_metrics() -> Response:
+    """For Prometheus. With keys on, it needs an admin key."""
+    return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_LATEST)

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from sketchd.addresses import Address
 from sketchd.formats.values import NPY, NPZ
 from sketchd.rest import documents as doc
-from sketchd.rest.exchange import SKETCH, Name, Tenant, catalog_of, receipt_response, receive
+from sketchd.rest.exchange import SKETCH, Name, Tenant, body_of, catalog_of, receipt_response, receive
 from sketchd.workers.calls import Write
 
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
@@ -45,3 +45,16 @@ async def push_rows(request: Request, tenant: Tenant, name: Name) -> Response:
 async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add each delta to the cell (i, j), all or none. Answers once they are durable."""
     return await _write(request, Address.checked(tenant, name), "updates")
+
+
+@router.post(
+    SKETCH + "/labels",
+    openapi_extra=doc.takes(
+        doc.record(rows=doc.NAMES, columns=doc.NAMES, rows_from=doc.COUNT, columns_from=doc.COUNT),
+        {"columns": {"columns": ["heat", "flow", "load"]}},
+    ),
+)
+async def name_rows_and_columns(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Name indices, from 0 or from `rows_from` and `columns_from`. 409 if one has another name already."""
+    async with body_of(request, tenant) as body:
+        return receipt_response(await catalog_of(request).name_axes(Address.checked(tenant, name), body))

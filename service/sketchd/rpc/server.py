@@ -1,6 +1,9 @@
 """The grpc.aio server, with health and reflection."""
 
+import asyncio
+import functools
 import logging
+import time
 from collections.abc import AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from typing import Any, Literal
@@ -11,24 +14,29 @@ from google.protobuf.message import Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
+from sketchd import metrics
+from sketchd.access.guard import Guard
+from sketchd.addresses import join_address
 from sketchd.catalog import Catalog
-from sketchd.errors import SketchdError
+from sketchd.errors import Busy, SketchdError
 from sketchd.formats import messages
 from sketchd.formats.values import write_json
+from sketchd.logs import request_id
 from sketchd.rpc.streams import acknowledge
 from sketchd.rpc.unary import UnaryCalls
-from sketchd.status import join_address
+from sketchd.settings import Settings
 from sketchd.v1 import sketchd_pb2 as pb
 
 log = logging.getLogger(__name__)
 
 SERVICE = pb.DESCRIPTOR.services_by_name["SketchService"]
 _STREAMS: dict[str, Literal["rows", "updates"]] = {"StreamRows": "rows", "StreamUpdates": "updates"}
+_READING = {"GetInfo", "ListSketches", "GetSketch", "GetCovariance", "GetFactors", "Product", "Query"}
 
 
 class RpcServer:
-    def __init__(self, catalog: Catalog) -> None:
-        self._catalog, self._unary = catalog, UnaryCalls(catalog)
+    def __init__(self, catalog: Catalog, guard: Guard) -> None:
+        self._catalog, self._guard, self._unary = catalog, guard, UnaryCalls(catalog)
         self._server = grpc.aio.server(
             options=[
                 ("grpc.so_reuseport", 0),  # or a second server would share the port without a word
@@ -43,8 +51,12 @@ class RpcServer:
         names = [SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, self._server)
 
-    def bind(self, host: str, port: int) -> int:
+    def bind(self, settings: Settings) -> int:
+        host, port = settings.host, settings.grpc_port
         try:
+            if settings.tls_cert and settings.tls_key:
+                pair = settings.tls_key.read_bytes(), settings.tls_cert.read_bytes()
+                return self._server.add_secure_port(join_address(host, port), grpc.ssl_server_credentials([pair]))
             return self._server.add_insecure_port(join_address(host, port))
         except RuntimeError:
             raise SketchdError(f"cannot listen on {join_address(host, port)}; is it in use?", "--grpc-port") from None
@@ -65,33 +77,54 @@ class RpcServer:
         """Handlers take raw bytes: a batch is parsed by its worker, and a bad message gets our own error."""
 
         async def unary(data: bytes, context: grpc.aio.ServicerContext) -> bytes:
-            async with _reporting_errors(context):
+            async with _handling(method.name, context) as authorization:
+                key = self._guard.identify(authorization)
                 request = messages.parse(getattr(pb, method.input_type.name), data)
+                self._guard.permit(key, request.tenant, writing=method.name not in _READING)
+                self._guard.count_request(request.tenant)
                 with self._catalog.admission.ticket(request.tenant, len(data)):
                     reply = await getattr(self._unary, method.name)(request)
             return reply.SerializeToString() if isinstance(reply, Message) else reply
 
         async def stream(batches: AsyncIterator[bytes], context: grpc.aio.ServicerContext) -> None:
-            replies: Any = acknowledge(self._catalog, _STREAMS[method.name], batches)
-            async with _reporting_errors(context), aclosing(replies):
-                async for reply in replies:
-                    await context.write(reply.SerializeToString())
+            async with _handling(method.name, context) as authorization:
+                self._guard.identify(authorization)
+                admit = functools.partial(self._admit_batch, authorization)
+                replies: Any = acknowledge(self._catalog, _STREAMS[method.name], batches, admit)
+                async with aclosing(replies):
+                    async for reply in replies:
+                        await context.write(reply.SerializeToString())
 
         if method.name in _STREAMS:
             return grpc.stream_stream_rpc_method_handler(stream)
         return grpc.unary_unary_rpc_method_handler(unary)
 
+    async def _admit_batch(self, authorization: str | None, tenant: str) -> None:
+        """For each batch, so that revoking a key ends its open streams too."""
+        self._guard.permit(self._guard.identify(authorization), tenant, writing=True)
+        while True:
+            try:
+                return self._guard.count_request(tenant)
+            except Busy:
+                await asyncio.sleep(0.01)
+
 
 @asynccontextmanager
-async def _reporting_errors(context: grpc.aio.ServicerContext) -> AsyncIterator[None]:
+async def _handling(route: str, context: grpc.aio.ServicerContext) -> AsyncIterator[str | None]:
+    """Gives the call's authorization, turns a failure into its status, and records the call."""
+    metadata: dict[str, Any] = dict(context.invocation_metadata() or ())  # type: ignore[arg-type]
+    request_id.set(identity := metrics.request_id_from(metadata.get("x-request-id")))
+    started, status = time.perf_counter(), 200
     try:
-        yield
+        yield metadata.get("authorization")
     except Exception as raised:
         if context.done():
             return
         error = raised if isinstance(raised, SketchdError) else SketchdError("the call failed; the log has the cause")
         if error is not raised:
             log.exception("a gRPC call failed")
-        problem = error.problem()
-        trailer = ((messages.PROBLEM_KEY, write_json(problem)),)
+        problem, status = error.problem(), error.status
+        trailer: Any = (messages.PROBLEM_KEY, write_json(problem)), ("x-request-id", identity)
         await context.abort(grpc.StatusCode[error.rpc_status], problem["detail"], trailer)
+    finally:
+        metrics.record_request("grpc", route, status, time.perf_counter() - started)

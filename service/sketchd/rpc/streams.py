@@ -1,7 +1,7 @@
 """The two streams: batches are queued as fast as there is room, and acknowledged in order as they become durable."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Literal
 
 from sketchd.addresses import Address
@@ -18,18 +18,20 @@ from sketchd.workers.calls import Write
 # Reading stops when this many batches are unacknowledged, as it does when the tenant's queue is full.
 _MAX_IN_FLIGHT = 4096
 
+Admit = Callable[[str], Awaitable[None]]
+"""Raises unless the caller may write to this tenant, and waits while the tenant is past its rate."""
 _InFlight = tuple[str, str, asyncio.Future[Outcome]] | Exception | None
 
 
 async def acknowledge(
-    catalog: Catalog, what: Literal["rows", "updates"], batches: AsyncIterator[bytes]
+    catalog: Catalog, what: Literal["rows", "updates"], batches: AsyncIterator[bytes], admit: Admit
 ) -> AsyncIterator[pb.Acknowledgement]:
     in_flight: asyncio.Queue[_InFlight] = asyncio.Queue(_MAX_IN_FLIGHT)
 
     async def read() -> None:
         try:
             async for batch in batches:
-                await in_flight.put(await _submit(catalog, what, batch))
+                await in_flight.put(await _submit(catalog, what, batch, admit))
         except Exception as error:
             await in_flight.put(error)
         else:
@@ -52,13 +54,14 @@ async def acknowledge(
         reader.cancel()
 
 
-async def _submit(catalog: Catalog, what: Literal["rows", "updates"], batch: bytes) -> _InFlight:
+async def _submit(catalog: Catalog, what: Literal["rows", "updates"], batch: bytes, admit: Admit) -> _InFlight:
     header = messages.parse(pb.BatchHeader, batch)
     address = Address.checked(header.tenant, header.name)
+    await admit(address.tenant)
     ticket = await catalog.admission.wait_for_ticket(address.tenant, len(batch))
     body = Body(batch, PROTOBUF)
     if len(batch) >= MIN_SHARED_BYTES:
         body.data = buffer = ticket.buffer(len(batch))
         buffer[:] = batch
     write = Write(what, body, producer=header.producer, sequence=header.sequence)
-    return header.name, header.producer, catalog.submit(address, write, ticket)
+    return header.name, header.producer, await catalog.submit(address, write, ticket)

@@ -17,11 +17,15 @@ from typing import Any
 
 import orjson
 
+from sketch_core.spec import MAX_SHARDS
 from sketchd.addresses import Address
-from sketchd.errors import Damaged, NotFound, Unavailable
+from sketchd.errors import Damaged, NotFound, QuotaExceeded, Unavailable
+from sketchd.limits import Limits
 from sketchd.store.connection import reaching_redis
+from sketchd.store.shards import combined, shard_addresses
 
 LAYOUT_VERSION = 1
+TENANTS_KEY = "sketchd:tenants"
 CHUNK_BYTES = 8 * 2**20
 # Lua copies and hashes each argument, so only a small snapshot travels inside the script.
 INLINE_BYTES = 2**20
@@ -43,6 +47,10 @@ class Head:
     summary: dict[str, Any]
     created: float
     updated: float
+
+    @property
+    def shards(self) -> int:
+        return self.spec.get("shards", 1)
 
 
 @dataclass(frozen=True)
@@ -74,14 +82,22 @@ class SketchStore:
             for name in ("create", "claim", "commit", "delete")
         }
 
-    def create(self, address: Address, head: Head, snapshot: bytes) -> Head:
+    def create(self, address: Address, head: Head, snapshot: bytes, reserved: int, limits: Limits) -> Head:
         """Store a new sketch, unless the name is taken. Gives the head of whichever sketch has the name now."""
         keys = _keys(address, "head", "snapshot", f"staged:{head.uid}")
         with reaching_redis():
             inline, chunks = self._stage(keys[2], snapshot)
             fields = _flat({"layout": LAYOUT_VERSION, "epoch": 0, "spec": orjson.dumps(head.spec)} | _progress(head))
-            arguments = [address.name, inline, chunks, *fields, "uid", head.uid, "created", head.created]
-            reply = self._scripts["create"]([*keys, index_key(address.tenant)], arguments)
+            arguments = [address.name, inline, chunks, reserved, limits.sketches_per_tenant, limits.tenant_bytes]
+            keys += _tenant_keys(address.tenant)
+            keys += [
+                key for shard in shard_addresses(address, head.shards)[1:] for key in _keys(shard, "head", "snapshot")
+            ]
+            self._redis.sadd(TENANTS_KEY, address.tenant)
+            reply = self._scripts["create"](keys, [*arguments, *fields, "uid", head.uid, "created", head.created])
+        if reply in (b"sketches_per_tenant", b"tenant_bytes"):
+            allowed = getattr(limits, reply.decode())
+            raise QuotaExceeded(f"the tenant would pass its limit of {allowed:,} ({reply.decode()}); delete a sketch")
         if reply == b"unstaged":
             raise Unavailable("Redis lost part of the snapshot before it was committed")
         return _head(address, dict(zip(reply[::2], reply[1::2], strict=True)))
@@ -90,15 +106,37 @@ class SketchStore:
         with reaching_redis():
             return _head(address, self._redis.hgetall(*_keys(address, "head")))
 
+    def whole_head(self, address: Address, first: Head | None = None) -> Head:
+        """Of all shards together."""
+        first = first or self.head(address)
+        return combined([first, *map(self.head, shard_addresses(address, first.shards)[1:])])
+
+    def tenants(self) -> list[str]:
+        """Those that have a sketch."""
+        with reaching_redis():
+            names = sorted(name.decode() for name in self._redis.smembers(TENANTS_KEY))
+            pipeline = self._redis.pipeline(transaction=False)
+            for name in names:
+                pipeline.exists(_tenant_keys(name)[0])
+            return [name for name, present in zip(names, pipeline.execute(), strict=True) if present]
+
     def heads(self, tenant: str) -> dict[str, Head]:
         """A tenant's sketches by name, in order."""
         with reaching_redis():
-            names = sorted(name.decode() for name in self._redis.hkeys(index_key(tenant)))
+            names = sorted(name.decode() for name in self._redis.hkeys(_tenant_keys(tenant)[0]))
             pipeline = self._redis.pipeline(transaction=False)
             for name in names:
                 pipeline.hgetall(*_keys(Address(tenant, name), "head"))
             found = zip(names, pipeline.execute(), strict=True)
-        return {name: _head(Address(tenant, name), fields) for name, fields in found if fields}
+        heads = {}
+        for name, fields in found:
+            try:
+                heads[name] = self.whole_head(Address(tenant, name), _head(Address(tenant, name), fields))
+            except Damaged:
+                heads[name] = Head("", 0, {}, {"damaged": True}, 0, 0)
+            except NotFound:
+                continue
+        return heads
 
     def claim(self, address: Address) -> int:
         """Raise the sketch's epoch and give the new one. From now on, earlier claims cannot commit."""
@@ -142,9 +180,11 @@ class SketchStore:
             raise Unavailable("Redis lost part of the snapshot before it was committed")
 
     def delete(self, address: Address) -> None:
-        keys = _keys(address, "head", "snapshot", "log", "receipts", "receipt-times")
+        # Every possible shard: the head that says how many there are may be the damaged part.
+        parts = "head", "snapshot", "log", "receipts", "receipt-times"
+        keys = [key for shard in shard_addresses(address, MAX_SHARDS) for key in _keys(shard, *parts)]
         with reaching_redis():
-            if not self._scripts["delete"]([index_key(address.tenant), *keys], [address.name]):
+            if not self._scripts["delete"]([*_tenant_keys(address.tenant), *keys], [address.name]):
                 raise _not_found(address)
 
     def _stage(self, key: str, snapshot: bytes) -> tuple[bytes, int]:
@@ -159,8 +199,8 @@ class SketchStore:
         return b"", len(starts)
 
 
-def index_key(tenant: str) -> str:
-    return f"sketchd:{{{tenant}}}:sketches"
+def _tenant_keys(tenant: str) -> list[str]:
+    return [f"sketchd:{{{tenant}}}:sketches", f"sketchd:{{{tenant}}}:usage"]
 
 
 def _keys(address: Address, *parts: str) -> list[str]:
@@ -176,7 +216,7 @@ def _progress(head: Head) -> dict[str, Any]:
 
 
 def _not_found(address: Address) -> NotFound:
-    return NotFound(f"the tenant {address.tenant} has no sketch named {address.name}")
+    return NotFound(f"the tenant {address.tenant} has no sketch named {address.name.partition('~')[0]}")
 
 
 def _head(address: Address, fields: Mapping[bytes, bytes]) -> Head:

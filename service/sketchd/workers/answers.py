@@ -1,11 +1,12 @@
 """A question to a sketch, and the bytes of its answer."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from sketch_core import Sketch
-from sketchd.errors import InvalidInput
+from sketchd.errors import InvalidInput, TooLarge
 from sketchd.formats import messages, values
 from sketchd.formats.bodies import decode_parameters
 from sketchd.limits import Limits
@@ -24,6 +25,8 @@ def answer(sketch: Sketch, version: int, question: Question, limits: Limits) -> 
     parameters = {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
     if question.name == "factors":
         parameters.setdefault("k", min(DEFAULT_RANK, *filter(None, sketch.spec.matrix_shape())))
+    if question.name == "covariance" and "columns" not in parameters:
+        limits.require("answer_bytes", 8 * sketch.spec.matrix_shape()[1] ** 2, "columns")
     _require_affordable(sketch, parameters, limits)
     result = sketch.answer(question.name, parameters)
     limits.require("answer_bytes", sum(8 * v.size for v in result.values() if isinstance(v, np.ndarray)), "answer")
@@ -42,6 +45,16 @@ def encode(result: dict[str, Any], version: int, media_type: str) -> bytes:
 def _require_affordable(sketch: Sketch, parameters: dict[str, Any], limits: Limits) -> None:
     """Refuse a query whose answer is plainly too large, before any work is done on it."""
     height, width = sketch.spec.matrix_shape()
+    shapes = {name: _shape(value) for name, value in parameters.items()}
     k = parameters.get("k")
-    if isinstance(k, int) and k <= width:
-        limits.require("answer_bytes", 8 * k * ((height or 0) + width), "k")
+    rank = k if isinstance(k, int) and k <= width else 0
+    vectors = max(rank, math.prod(shapes.get("b", ())[1:]), math.prod(shapes.get("c", ())[:-1]))
+    count = max(math.prod(shapes.get("rows", ())[:-1]) * rank, math.prod(shapes.get("coordinates", ())[:-1]) * width)
+    limits.require("answer_bytes", 8 * max(vectors * ((height or 0) + width), count), "query")
+    if (work := vectors * sketch.nbytes / 8) > limits.query_work:
+        raise TooLarge(f"its work of {work:.1e} is past the limit of {limits.query_work:.1e} (query_work)", "query")
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Of an array, or of nested lists if they are not ragged."""
+    return (len(value), *_shape(value[0])) if isinstance(value, list) and value else getattr(value, "shape", ())

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from sketchd.errors import SketchdError
 from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON
+from sketchd.formats.values import JSON, SNAPSHOT
 from sketchd.limits import Limits
 from sketchd.receipts import Receipt
 from sketchd.store.sketches import Head
@@ -24,13 +24,15 @@ class WorkerConfig:
 class Write:
     """One change. A repeat is recognised by `key`, or by `producer` and `sequence`."""
 
-    what: Literal["rows", "updates", "merge", "replace"]
+    what: Literal["rows", "updates", "merge", "replace", "labels"]
     body: Body
     key: str | None = None
     producer: str | None = None
     sequence: int = 0
     digest: str | None = None
     """What must match when `key` comes again, where that is not the content of the body."""
+    shards: int = 1
+    """Among how many shards the catalog chose."""
 
     @property
     def receipt_name(self) -> str | None:
@@ -53,6 +55,9 @@ class Question:
     body: Body | None = None
     media_type: str = JSON
     """Of the answer."""
+
+
+EXPORT = Question("snapshot", media_type=SNAPSHOT)
 
 
 class Answer(NamedTuple):

@@ -10,7 +10,7 @@ import sys
 from typing import Any
 
 from sketchd.errors import SketchdError, Unavailable
-from sketchd.processes import spawn
+from sketchd.processes import ONE_BLAS_THREAD, spawn
 from sketchd.workers import frames
 from sketchd.workers.arena import MIN_SHARED_BYTES, Arena
 from sketchd.workers.calls import WorkerConfig
@@ -19,14 +19,12 @@ from sketchd.workers.pool import Pool
 log = logging.getLogger(__name__)
 
 _ENVIRONMENT = {
-    # NumPy and SciPy each load a BLAS, which reads these once.
-    **dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"),
+    **ONE_BLAS_THREAD,
     # glibc would hand each large temporary back to the kernel, and fault it in again for the next batch.
     "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
     "MALLOC_TRIM_THRESHOLD_": str(128 * 2**20),
     "MALLOC_ARENA_MAX": "2",
 }
-_WAIT_SECONDS = 20
 
 
 class _Process:
@@ -55,6 +53,9 @@ class _Process:
         reply = self._pending[number] = asyncio.get_running_loop().create_future()
         return reply
 
+    def drop(self) -> None:
+        self._child.kill()
+
     async def _read_replies(self, reader: asyncio.StreamReader) -> None:
         try:
             with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
@@ -81,18 +82,17 @@ class _Process:
 
 class LocalPool(Pool):
     def __init__(self, size: int, config: WorkerConfig) -> None:
+        super().__init__()
         self._config = config
         self._names = [f"local-{number}" for number in range(size)]
         self._arena = Arena(config.limits.queue_bytes)
-        self._ready: dict[str, _Process] = {}
-        self._changed = asyncio.Condition()
         self._keepers: list[asyncio.Task[None]] = []
         self._failed_starts = 0
 
     async def start(self) -> None:
         self._keepers = [asyncio.create_task(self._keep_running(name)) for name in self._names]
-        async with self._changed:
-            await self._changed.wait_for(lambda: len(self._ready) == len(self._names) or self._failed_starts > 2)
+        while len(self._ready) < len(self._names) and self._failed_starts <= 2:
+            await asyncio.sleep(0.02)
         if len(self._ready) < len(self._names):
             raise SketchdError("the worker processes do not start; their output is above")
 
@@ -101,21 +101,6 @@ class LocalPool(Pool):
             keeper.cancel()
         await asyncio.gather(*self._keepers, return_exceptions=True)
         self._arena.close()
-
-    def workers(self) -> list[str]:
-        return list(self._ready)
-
-    async def wait_for_worker(self) -> None:
-        try:
-            async with asyncio.timeout(_WAIT_SECONDS), self._changed:
-                await self._changed.wait_for(lambda: self._ready)
-        except TimeoutError:
-            raise Unavailable("no worker is running") from None
-
-    async def call(self, worker: str, method: str, *arguments: Any) -> Any:
-        if worker not in self._ready:
-            raise Unavailable("the worker was lost")
-        return await self._ready[worker].call(method, *arguments)
 
     def allocate(self, size: int) -> memoryview:
         return (size >= MIN_SHARED_BYTES and self._arena.allocate(size)) or super().allocate(size)
@@ -133,20 +118,13 @@ class LocalPool(Pool):
             except (SketchdError, OSError) as error:
                 log.error("the worker %s did not start: %s", name, error)
                 self._failed_starts += 1
-                await self._announce()
                 await asyncio.sleep(0.5)
 
     async def _serve(self, name: str, process: _Process) -> None:
         try:
             await process.call("warm_up")
-            self._ready[name] = process
-            await self._announce()
-            await process.replies
+            async with self._serving(name, process):
+                await asyncio.wait([process.replies])
         finally:
-            self._ready.pop(name, None)
-            process.replies.cancel()
+            process.drop()
             await asyncio.wait([process.replies])
-
-    async def _announce(self) -> None:
-        async with self._changed:
-            self._changed.notify_all()

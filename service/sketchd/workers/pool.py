@@ -1,36 +1,66 @@
 """What the catalog needs of a pool of workers."""
 
+import asyncio
+import contextlib
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import AsyncIterator, Awaitable, Iterable
+from typing import Any, Protocol
 
 import xxhash
 
+from sketchd import metrics
 from sketchd.addresses import Address
+from sketchd.errors import SketchdError, Unavailable
+
+log = logging.getLogger(__name__)
 
 CALLS_PER_WORKER = 8
 """Calls that a worker runs at once: NumPy releases the GIL, and one sketch's commit overlaps another's arithmetic."""
+HUNG_SECONDS = 60
+_WAIT_SECONDS = 20
+_TIDY_SECONDS = 1
+
+
+class Handle(Protocol):
+    def call(self, method: str, *arguments: Any) -> Awaitable[Any]: ...
+
+    def drop(self) -> None:
+        """Give the worker up, and fail its calls."""
 
 
 class Pool(ABC):
+    def __init__(self) -> None:
+        self.held: dict[str, dict[str, int]] = {}
+        """What each worker last said that it holds."""
+        self._ready: dict[str, Handle] = {}
+        self._joined = asyncio.Event()
+
     @abstractmethod
-    async def start(self) -> None:
-        """Return once the workers are ready."""
+    async def start(self) -> None: ...
 
     @abstractmethod
     async def stop(self) -> None: ...
 
-    @abstractmethod
     def workers(self) -> list[str]:
         """The names of the workers that take calls now."""
+        return list(self._ready)
 
-    @abstractmethod
-    async def wait_for_worker(self) -> None:
-        """Return once some worker takes calls, or raise `Unavailable`."""
+    async def owner(self, address: Address) -> str:
+        """Waits a while if there is no worker."""
+        while not self._ready:
+            self._joined.clear()
+            try:
+                await asyncio.wait_for(self._joined.wait(), _WAIT_SECONDS)
+            except TimeoutError:
+                raise Unavailable("no worker is running") from None
+        return rendezvous(address, self._ready)
 
-    @abstractmethod
     async def call(self, worker: str, method: str, *arguments: Any) -> Any:
         """Run a method of `Worker`. Raises its `SketchdError`, or `Unavailable` if the worker is lost meanwhile."""
+        if worker not in self._ready:
+            raise Unavailable("the worker was lost")
+        return await self._ready[worker].call(method, *arguments)
 
     def allocate(self, size: int) -> memoryview:
         """Room for a request's body, from which a worker can read it at the least cost."""
@@ -39,12 +69,36 @@ class Pool(ABC):
     def release(self, buffer: memoryview) -> None:  # noqa: B027
         """Give back what `allocate` gave, once no call that carries it is running."""
 
-    async def owner(self, address: Address) -> str:
-        while not (workers := self.workers()):
-            await self.wait_for_worker()
-        return rendezvous(address, workers)
+    @contextlib.asynccontextmanager
+    async def _serving(self, name: str, handle: Handle) -> AsyncIterator[None]:
+        self._ready[name] = handle
+        self._joined.set()
+        watcher = asyncio.create_task(self._watch(name, handle))
+        try:
+            yield
+        finally:
+            watcher.cancel()
+            if self._ready.get(name) is handle:
+                del self._ready[name]
+            self.held.pop(name, None)
+            metrics.WORKERS_LOST.inc()
+
+    async def _watch(self, name: str, handle: Handle) -> None:
+        """A worker tidies at once, however busy its threads are, so silence means that it hangs."""
+        try:
+            while True:
+                await asyncio.sleep(_TIDY_SECONDS)
+                self.held[name] = await asyncio.wait_for(handle.call("tidy"), HUNG_SECONDS)
+        except (TimeoutError, SketchdError):
+            log.error("the worker %s does not answer, and is given up", name)
+            handle.drop()
 
 
 def rendezvous(address: Address, workers: Iterable[str]) -> str:
-    """The worker with the highest hash for this sketch. When one joins or leaves, only its share moves."""
-    return max(workers, key=lambda worker: xxhash.xxh3_64_intdigest(f"{worker} {address}".encode()))
+    """The worker with the highest hash for this sketch. When one joins or leaves, only its share moves.
+
+    The shards of a sketch take the workers in the order of that hash, so that no two share one needlessly.
+    """
+    name, _, shard = address.name.partition("~")
+    ranked = sorted(workers, key=lambda worker: xxhash.xxh3_64_intdigest(f"{worker} {address.tenant}/{name}".encode()))
+    return ranked[-1 - (int(shard) if shard.isdigit() else 0) % len(ranked)]

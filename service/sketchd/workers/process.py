@@ -48,7 +48,11 @@ def main(channel_fd: int, arena_fd: int) -> None:
     try:
         worker, threads = Worker(receive()), ThreadPoolExecutor(CALLS_PER_WORKER)
         while True:
-            threads.submit(run, *receive())
+            number, method, arguments = receive()
+            if method == "tidy":
+                run(number, method, arguments)
+            else:
+                threads.submit(run, number, method, arguments)
     except (EOFError, ConnectionError):
         os._exit(0)  # at once: whatever is still running was never acknowledged
 

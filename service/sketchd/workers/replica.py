@@ -14,22 +14,25 @@ import orjson
 import xxhash
 
 import sketch_core as sc
+from sketch_core.spec import Spec
 from sketchd import batches
 from sketchd.addresses import Address
-from sketchd.batches import Batch
-from sketchd.errors import Conflict, Damaged, SketchdError
+from sketchd.batches import Batch, LabelBatch
+from sketchd.errors import Conflict, Damaged, SketchdError, Unavailable
 from sketchd.formats.bodies import decode_batch
 from sketchd.limits import Limits
 from sketchd.receipts import Receipt
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.sketches import Commit, Fenced, SketchStore
 from sketchd.workers.calls import Write, Written
+from sketchd.workers.naming import label_bytes, new_labels
 
 log = logging.getLogger(__name__)
 
 # A tiny sketch would otherwise be rewritten at each commit.
 MIN_LOG_BYTES = 64 * 2**10
 _ENTRY_OVERHEAD = 128
+_NO_LABELS = sc.Labels()
 
 
 class WriteCrashed(Exception):
@@ -41,6 +44,10 @@ class WriteCrashed(Exception):
 
 def summary_of(sketch: sc.Sketch) -> dict[str, Any]:
     return sketch.summary() | {"bytes": sketch.nbytes}
+
+
+def unsharded(spec: Spec) -> Spec:
+    return spec.model_copy(update={"shards": None})
 
 
 class Replica:
@@ -67,6 +74,10 @@ class Replica:
 
     def write(self, writes: Sequence[Write]) -> Written:
         """Apply each write that is valid and new, and make them all durable in one commit."""
+        if any(write.shards != self.head.shards for write in writes):
+            if not self.is_current():
+                raise Fenced
+            raise Unavailable("the sketch was replaced meanwhile; nothing was written")
         if self._epoch is None:
             self._epoch = self._store.claim(self._address)
         names = list({name for write in writes if (name := write.receipt_name)})
@@ -90,6 +101,11 @@ class Replica:
         return max(self._snapshot_bytes, MIN_LOG_BYTES) - self._log_bytes
 
     def _apply(self, write: Write, group: "_Group") -> Receipt:
+        if write.what == "labels":
+            names = LabelBatch(new_labels(write.body, self.sketch, self._limits))
+            return (
+                self._apply_batch(write, names, group, None) if len(names) else Receipt(0, group.version, repeat=True)
+            )
         earlier = group.receipt(write)
         if write.producer is not None:
             last = earlier["sequence"] if earlier else 0
@@ -111,15 +127,33 @@ class Replica:
                 return Receipt(earlier["accepted"], earlier["version"], repeat=True)
         if batch is None:
             return group.add(write, None, self._take_snapshot(write), digest)
+        if batch.new_labels != _NO_LABELS:
+            self._require_unsharded("new names; give them first with POST S/labels")
+        return self._apply_batch(write, batch, group, digest)
+
+    def _apply_batch(self, write: Write, batch: Batch | LabelBatch, group: "_Group", digest: str | None) -> Receipt:
+        if batch.new_labels != _NO_LABELS:
+            self._limits.require(
+                "label_bytes", label_bytes(self.sketch.labels) + label_bytes(batch.new_labels), "labels"
+            )
         batches.apply(batch, self.sketch)
         return group.add(write, batch, len(batch), digest)
+
+    def _require_unsharded(self, what: str) -> None:
+        if self.head.shards > 1:
+            raise Conflict(f"a sharded sketch does not take {what}")
 
     def _take_snapshot(self, write: Write) -> int:
         """Merge a snapshot in, or put it in the sketch's place. Gives the rows or updates that it stands for."""
         other = sc.from_bytes(write.body.plain(self._limits), self._limits.sketch_bytes)
+        self._limits.require("label_bytes", label_bytes(other.labels), "labels")
         if write.what == "merge":
+            if self.sketch.labels.merged(other.labels) != self.sketch.labels:
+                self._require_unsharded("new names; give them first with POST S/labels")
             self.sketch.merge(other)
-        elif other.spec == self.sketch.spec:
+        elif unsharded(other.spec) == unsharded(self.sketch.spec):
+            self._require_unsharded("a snapshot in its place; merge it into a new one")
+            other.spec = self.sketch.spec
             self.sketch = other
         else:
             raise Conflict(
@@ -148,7 +182,7 @@ class _Group:
     def __init__(self, version: int, receipts: dict[str, bytes], log_room: int) -> None:
         self.version = version
         self.new_receipts: dict[str, bytes] = {}
-        self.logged: list[Batch] | None = []
+        self.logged: list[Batch | LabelBatch] | None = []
         """`None` once the log would outgrow the snapshot, which is then written in their place."""
         self._receipts, self._log_room = receipts, log_room
 
@@ -156,7 +190,7 @@ class _Group:
         found = self._receipts.get(write.receipt_name or "")
         return None if found is None else orjson.loads(found)
 
-    def add(self, write: Write, batch: Batch | None, accepted: int, digest: str | None) -> Receipt:
+    def add(self, write: Write, batch: Batch | LabelBatch | None, accepted: int, digest: str | None) -> Receipt:
         self.version += 1
         if name := write.receipt_name:
             fields = {"accepted": accepted, "version": self.version, "digest": digest}

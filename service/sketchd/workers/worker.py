@@ -6,21 +6,31 @@ import secrets
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import xxhash
+
 import sketch_core as sc
-from sketchd.addresses import Address
-from sketchd.errors import Conflict, SketchdError, Unavailable
+from sketch_core.spec import Spec
+from sketchd.addresses import Address, checked_name
+from sketchd.errors import Conflict, InvalidInput, NotFound, SketchdError, Unavailable
+from sketchd.formats import bodies
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import SNAPSHOT, read_json
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.connection import connect
+from sketchd.store.operators import OperatorStore
+from sketchd.store.shards import gathered_from
 from sketchd.store.sketches import Fenced, Head, SketchStore
+from sketchd.workers import learned
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import Answer, Question, WorkerConfig, Write, Written
-from sketchd.workers.replica import Replica, WriteCrashed, summary_of
+from sketchd.workers.gathered import Gathered
+from sketchd.workers.naming import label_bytes
+from sketchd.workers.replica import Replica, WriteCrashed, summary_of, unsharded
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +40,7 @@ _CLAIM_ATTEMPTS = 12
 @dataclass
 class _Slot:
     lock: threading.Lock = field(default_factory=threading.Lock)
-    replica: Replica | None = None
+    replica: Replica | Gathered | None = None
     users: int = 0
     used: float = 0.0
     nbytes: int = 0
@@ -42,14 +52,19 @@ class Worker:
         self._slots: dict[Address, _Slot] = {}  # least recently used first
         self._held_bytes = 0
         self._lock = threading.Lock()
-        self._connected: SketchStore | None = None
 
-    @property
+    # On first use, so that a worker can start while Redis is away.
+    @cached_property
+    def _redis(self) -> Any:
+        return connect(self._config.redis_url)
+
+    @cached_property
     def _store(self) -> SketchStore:
-        # On first use, so that a worker can start while Redis is away.
-        if self._connected is None:
-            self._connected = SketchStore(connect(self._config.redis_url))
-        return self._connected
+        return SketchStore(self._redis)
+
+    @cached_property
+    def _operators(self) -> OperatorStore:
+        return OperatorStore(self._redis)
 
     def call(self, method: str, *arguments: Any) -> Any:
         """The one way in for a pool. Only a `SketchdError` comes out."""
@@ -69,21 +84,43 @@ class Worker:
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
 
-    def create(self, address: Address, body: Body) -> tuple[Head, bool]:
-        """From a spec or a snapshot. Gives the head, and whether the sketch is new."""
+    def create(self, address: Address, body: Body, key: str | None = None) -> tuple[Head, bool]:
+        """From a spec or a snapshot. Gives the head, and whether this request, now or before, made the sketch."""
         data = body.plain(self._limits)
         if body.media_type == SNAPSHOT:
             sketch = sc.from_bytes(data, self._limits.sketch_bytes)
+            sketch.spec = unsharded(sketch.spec)
+            self._limits.require("label_bytes", label_bytes(sketch.labels), "labels")
         else:
             self._limits.require("spec_bytes", len(data), "spec")
-            sketch = sc.create(sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes))
-        now = time.time()
-        new = Head(secrets.token_hex(8), 0, sketch.spec.as_json(), summary_of(sketch), now, now)
-        head = self._store.create(address, new, sketch.to_bytes())
-        # Parsed again, since a later release may have added fields with defaults.
-        if head.uid != new.uid and sc.parse_spec(head.spec) != sketch.spec:
-            raise Conflict(f"{address.name} exists with another spec; delete it first, or use another name", "spec")
-        return head, head.uid == new.uid
+            spec = sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes)
+            with suppress(NotFound):
+                return _same_spec(address, self._store.head(address), spec), False
+            sketch = self._new_sketch(address.tenant, spec)
+        # An import that is sent again finds its own uid, and so does not replace what has been written since.
+        uid = secrets.token_hex(8) if key is None else xxhash.xxh3_64_hexdigest(key.encode() + bytes(data))
+        now, reserved = time.time(), sketch.spec.max_bytes() * (sketch.spec.shards or 1)
+        new = Head(uid, 0, sketch.spec.as_json(), summary_of(sketch), now, now)
+        head = self._store.create(address, new, sketch.to_bytes(), reserved, self._limits)
+        return _same_spec(address, head, sketch.spec), head.uid == uid
+
+    def _new_sketch(self, tenant: str, spec: Spec) -> sc.Sketch:
+        if (name := getattr(spec, "operator", None)) is None:
+            return sc.create(spec)
+        try:
+            trained = self._operators.trained(Address(tenant, checked_name(name, "spec.operator")))
+        except NotFound as error:
+            raise InvalidInput(error.cause, "spec.operator") from None
+        return sc.create(spec, operators={name: sc.LearnedSketch.from_bytes(trained)})
+
+    def create_operator(self, address: Address, body: Body) -> bool:
+        return learned.create(self._operators, address, body, self._limits)
+
+    def use_operator(self, address: Address, question: Question) -> bytes:
+        return learned.use(self._operators, address, question, self._limits)
+
+    def inspect(self, _: Address, body: Body) -> dict[str, Any]:
+        return bodies.inspect_body(body, self._limits)
 
     def write(self, address: Address, writes: Sequence[Write]) -> Written:
         crashed: dict[int, SketchdError] = {}
@@ -94,7 +131,8 @@ class Worker:
                 # Out of the slot until its commit is known to have landed.
                 replica, slot.replica = slot.replica, None
                 try:
-                    replica = replica or Replica(address, self._store, self._limits, to_write=True)
+                    if not isinstance(replica, Replica):
+                        replica = Replica(address, self._store, self._limits, to_write=True)
                     head, outcomes = replica.write([writes[at] for at in positions])
                 except Fenced:
                     # Another front end's worker wants the sketch too. Random pauses let one of the two through.
@@ -113,7 +151,10 @@ class Worker:
         with self._slot(address) as slot:
             if slot.replica is None or not slot.replica.is_current():
                 slot.replica = None
-                slot.replica = Replica(address, self._store, self._limits, to_write=False)
+                if sharded := gathered_from(address):
+                    slot.replica = Gathered(sharded, self._store, self._limits)
+                else:
+                    slot.replica = Replica(address, self._store, self._limits, to_write=False)
             head = slot.replica.head
             return Answer(head, answer(slot.replica.sketch, head.version, question, self._limits))
 
@@ -160,6 +201,13 @@ class Worker:
                 self._held_bytes -= slot.nbytes
         for address in dropped:
             del self._slots[address]
+
+
+def _same_spec(address: Address, head: Head, spec: Spec) -> Head:
+    # Parsed again, since a later release may have added fields with defaults.
+    if sc.parse_spec(head.spec) != spec:
+        raise Conflict(f"{address.name} exists with another spec; delete it first, or use another name", "spec")
+    return head
 
 
 def _internal(error: BaseException | None) -> SketchdError:

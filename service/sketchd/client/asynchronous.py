@@ -1,0 +1,141 @@
+"""The client for asyncio programs: each call runs its blocking twin on a thread, so the two never differ."""
+
+import asyncio
+import functools
+import threading
+from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
+
+from sketchd.client.client import Client
+from sketchd.client.operators import RemoteOperator
+from sketchd.client.sketch import RemoteSketch
+from sketchd.receipts import Receipt
+
+Arguments = ParamSpec("Arguments")
+Result, Blocking = TypeVar("Result"), TypeVar("Blocking")
+_THREADS = 64
+
+
+class _Twin(Generic[Blocking]):
+    def __init__(self, blocking: Blocking, threads: ThreadPoolExecutor) -> None:
+        self._blocking, self._threads = blocking, threads
+
+    async def _run(self, function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
+        return await asyncio.wrap_future(self._threads.submit(function, self._blocking, *arguments, **options))
+
+
+def _threaded(
+    method: Callable[Concatenate[Any, Arguments], Result],
+) -> Callable[Concatenate[Any, Arguments], Awaitable[Result]]:
+    @functools.wraps(method)
+    async def call(self: _Twin[Any], /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        return await self._run(method, *arguments, **options)
+
+    return call
+
+
+class AsyncRemoteSketch(_Twin[RemoteSketch]):
+    """`RemoteSketch`, awaited. Its streams take asynchronous iterables too. A cancelled write may still happen."""
+
+    name = property(lambda self: self._blocking.name)
+    spec = property(lambda self: self._blocking.spec)
+    push_rows = _threaded(RemoteSketch.push_rows)
+    push_updates = _threaded(RemoteSketch.push_updates)
+    info = _threaded(RemoteSketch.info)
+    delete = _threaded(RemoteSketch.delete)
+    query = _threaded(RemoteSketch.query)
+    sketch = _threaded(RemoteSketch.sketch)
+    error_bound = _threaded(RemoteSketch.error_bound)
+    covariance = _threaded(RemoteSketch.covariance)
+    factors = _threaded(RemoteSketch.factors)
+    product = _threaded(RemoteSketch.product)
+    left_product = _threaded(RemoteSketch.left_product)
+    norms = _threaded(RemoteSketch.norms)
+    project = _threaded(RemoteSketch.project)
+    reconstruct = _threaded(RemoteSketch.reconstruct)
+    scores = _threaded(RemoteSketch.scores)
+    solve = _threaded(RemoteSketch.solve)
+    labels = _threaded(RemoteSketch.labels)
+    set_labels = _threaded(RemoteSketch.set_labels)
+    export = _threaded(RemoteSketch.export)
+
+    async def merge(self, source: Any, *, key: str | None = None) -> Receipt:
+        return await self._run(RemoteSketch.merge, source._blocking if isinstance(source, _Twin) else source, key=key)
+
+    async def stream_rows(self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None) -> Receipt:
+        return await self._stream(RemoteSketch.stream_rows, batches, producer)
+
+    async def stream_updates(
+        self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None
+    ) -> Receipt:
+        return await self._stream(RemoteSketch.stream_updates, batches, producer)
+
+    async def _stream(self, method: Callable[..., Receipt], batches: Any, producer: str | None) -> Receipt:
+        loop, abandoned, end = asyncio.get_running_loop(), threading.Event(), object()
+        source: Any = aiter(batches) if isinstance(batches, AsyncIterable) else iter(batches)
+
+        async def next_batch() -> Any:
+            return await anext(source, end)
+
+        def pulled() -> Iterator[Any]:
+            while not abandoned.is_set():
+                if isinstance(source, Iterator):
+                    batch = next(source, end)
+                else:
+                    batch = asyncio.run_coroutine_threadsafe(next_batch(), loop).result()
+                if batch is end:
+                    return
+                yield batch
+
+        try:
+            return await self._run(method, pulled(), producer=producer)
+        finally:
+            abandoned.set()
+
+
+class AsyncRemoteOperator(_Twin[RemoteOperator]):
+    """`RemoteOperator`, awaited."""
+
+    info = _threaded(RemoteOperator.info)
+    wait = _threaded(RemoteOperator.wait)
+    factor = _threaded(RemoteOperator.factor)
+    solve = _threaded(RemoteOperator.solve)
+    export = _threaded(RemoteOperator.export)
+    delete = _threaded(RemoteOperator.delete)
+
+
+def _opening(method: Callable[..., Any], twin: type[Result]) -> Callable[..., Awaitable[Result]]:
+    @functools.wraps(method)
+    async def call(self: _Twin[Any], /, *arguments: Any, **options: Any) -> Result:
+        return twin(await self._run(method, *arguments, **options), self._threads)  # type: ignore[call-arg]
+
+    return call
+
+
+class AsyncClient(_Twin[Client]):
+    """`Client`, awaited, with the same arguments. Up to 64 calls run at once."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(Client(*arguments, **options), ThreadPoolExecutor(_THREADS, "sketchd-client"))
+
+    create = _opening(Client.create, AsyncRemoteSketch)
+    sketch = _opening(Client.sketch, AsyncRemoteSketch)
+    import_sketch = _opening(Client.import_sketch, AsyncRemoteSketch)
+    train = _opening(Client.train, AsyncRemoteOperator)
+    import_operator = _opening(Client.import_operator, AsyncRemoteOperator)
+    operator = _opening(Client.operator, AsyncRemoteOperator)
+    list = _threaded(Client.list)
+    operators = _threaded(Client.operators)
+    delete = _threaded(Client.delete)
+    server_info = _threaded(Client.server_info)
+
+    async def close(self) -> None:
+        await self._run(Client.close)
+        self._threads.shutdown(wait=False)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()

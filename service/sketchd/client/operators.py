@@ -1,0 +1,51 @@
+"""A learned operator on a server."""
+
+import time
+from typing import Any
+
+from sketch_core import Factors
+from sketchd.addresses import Address
+from sketchd.client.session import Session
+from sketchd.client.wire import as_result, numbers
+from sketchd.errors import SketchdError, Unavailable
+
+
+class RemoteOperator:
+    """Made by `Client.train` and `Client.operator`. Its options are those of `sketch_core.LearnedSketch`."""
+
+    def __init__(self, session: Session, address: Address) -> None:
+        self.name, self.path = address.name, f"/v1/tenants/{address.tenant}/operators/{address.name}"
+        self._session = session
+
+    def info(self) -> dict[str, Any]:
+        """The "status" and "progress" of training, and then its "report" or its "error"."""
+        return self._session.http.request("GET", self.path).json()
+
+    def wait(self, timeout: float = 3600, progress: Any = None) -> dict[str, Any]:
+        """Return the report once training is done. `progress` is called with the fraction done."""
+        deadline = time.monotonic() + timeout
+        while (info := self.info())["status"] != "ready":
+            if info["status"] == "failed":
+                raise SketchdError(info["error"], f"operator {self.name}")
+            if time.monotonic() > deadline:
+                raise Unavailable(f"is still {info['status']} after {timeout:g} seconds", f"operator {self.name}")
+            if progress:
+                progress(info["progress"])
+            time.sleep(0.2)
+        return info["report"]
+
+    def factor(self, a: Any, k: int | None = None, **options: Any) -> Factors:
+        return as_result(Factors, self._session.ask(f"{self.path}/factors", {"a": numbers(a, "a"), "k": k, **options}))
+
+    def solve(self, a: Any, b: Any, **options: Any) -> Any:
+        """Gives a `sketch_core.Solution`."""
+        from sketch_core import Solution
+
+        parameters = {"a": numbers(a, "a"), "b": numbers(b, "b"), **options}
+        return as_result(Solution, self._session.ask(f"{self.path}/solve", parameters))
+
+    def export(self) -> bytes:
+        return self._session.http.request("GET", f"{self.path}/snapshot").content
+
+    def delete(self) -> None:
+        self._session.http.request("DELETE", self.path, gone_is_done=True)

@@ -1,0 +1,43 @@
+"""Callers' values to requests, and answers to the library's result types."""
+
+import dataclasses
+import uuid
+from typing import Any, TypeVar
+
+import numpy as np
+
+from sketch_core.validation import as_numbers
+from sketchd.batches import Batch, RowBatch
+from sketchd.formats.arrays import write_npy, write_npz
+from sketchd.formats.values import NPY, NPZ
+from sketchd.refusals import refusing_bad_input
+
+Result = TypeVar("Result")
+
+
+def key_prefix(key: str | None) -> str:
+    """A caller's key as text that any header can carry, or a new one."""
+    return uuid.uuid4().hex if key is None else uuid.uuid5(uuid.NAMESPACE_OID, key).hex
+
+
+def encode_batch(piece: Batch) -> tuple[str, bytes]:
+    arrays = piece.arrays()
+    if list(arrays) == ["rows"]:
+        return NPY, write_npy(arrays["rows"])
+    if isinstance(piece, RowBatch) and "indptr" in arrays:
+        arrays |= {"format": np.array(b"csr"), "shape": np.array(piece.rows.shape)}
+    return NPZ, write_npz(arrays)
+
+
+def numbers(values: Any, place: str) -> Any:
+    """An array or a sparse matrix, which then travels in binary."""
+    if values is None or hasattr(values, "tocsr"):
+        return values
+    with refusing_bad_input():
+        return np.atleast_1d(as_numbers(values, place))
+
+
+def as_result(kind: type[Result], answer: dict[str, Any]) -> Result:
+    """Fields that a later server adds are passed over."""
+    known = {field.name for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    return kind(**{name: value for name, value in answer.items() if name in known})

@@ -1,0 +1,1 @@
+"""Learned sketches in the service: their training jobs, and their use."""

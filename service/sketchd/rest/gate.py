@@ -1,0 +1,72 @@
+"""What every HTTP request passes before any route: origin, key, rate, and afterwards its metrics."""
+
+import re
+import time
+
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from sketchd import metrics
+from sketchd.access.guard import Guard
+from sketchd.addresses import is_loopback
+from sketchd.errors import Forbidden, SketchdError
+from sketchd.logs import request_id
+from sketchd.rest.problems import problem_response
+
+# All else needs a key, and any other POST a write key: a new route is closed until it is listed here.
+_PUBLIC = re.compile(r"/(healthz|readyz|docs|openapi\.json|favicon\.ico|static/.*)?")
+_ANY_KEY = ("/v1/info", "/v1/tenants")
+_READING_POST = re.compile(
+    r"/v1/tenants/[^/]+/(sketches|operators)/[^/]+/(product|left_product|project|reconstruct|scores|solve|factors|queries/[^/]+)"
+)
+
+
+class Gate:
+    def __init__(self, app: ASGIApp, guard: Guard) -> None:
+        self._app, self._guard = app, guard
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        started, status = time.perf_counter(), 500
+        headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
+        request_id.set(identity := metrics.request_id_from(headers.get(b"x-request-id")))
+
+        async def send_marked(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                marks = (b"x-request-id", identity.encode()), (b"x-content-type-options", b"nosniff")
+                message["headers"] = [*message["headers"], *marks]
+            await send(message)
+
+        try:
+            try:
+                self._admit(scope, headers)
+            except SketchdError as refusal:
+                await problem_response(refusal)(scope, receive, send_marked)
+            else:
+                await self._app(scope, receive, send_marked)
+        finally:
+            route, seconds = getattr(scope.get("route"), "name", "none"), time.perf_counter() - started
+            metrics.record_request("rest", route, status, seconds, method=scope["method"], path=scope["path"][:300])
+
+    def _admit(self, scope: Scope, headers: dict[bytes, str]) -> None:
+        guard, path = self._guard, scope["path"]
+        if not guard.keys_on():
+            self._require_own_origin(headers.get(b"host", ""), headers.get(b"origin"))
+        if _PUBLIC.fullmatch(path):
+            return
+        key = scope["sketchd.key"] = guard.identify(headers.get(b"authorization"))
+        if path in _ANY_KEY:
+            return
+        tenant = path.split("/")[3] if path.startswith("/v1/tenants/") else None
+        method = scope["method"]
+        reading = method in ("GET", "HEAD") or (method == "POST" and _READING_POST.fullmatch(path))
+        guard.permit(key, tenant, writing=not reading)
+        if tenant is not None:
+            guard.count_request(tenant)
+
+    def _require_own_origin(self, host: str, origin: str | None) -> None:
+        """With no keys, any web page could otherwise reach this server through its visitor's browser."""
+        if self._guard.loopback_only and not is_loopback(host if host.endswith("]") else host.rsplit(":", 1)[0]):
+            raise Forbidden("must be localhost or a loopback address while the server has no keys", "Host")
+        if origin is not None and origin.partition("://")[2].lower() != host.lower():
+            raise Forbidden("pages of other sites are refused while the server has no keys", "Origin")

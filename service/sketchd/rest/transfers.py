@@ -1,0 +1,95 @@
+"""Whole sketches in and out: export, import and merge."""
+
+import dataclasses
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from sketchd.addresses import Address, checked_name
+from sketchd.catalog import describe
+from sketchd.errors import Conflict, InvalidInput
+from sketchd.formats.bodies import Body
+from sketchd.formats.values import JSON, SNAPSHOT, read_json_object
+from sketchd.rest import documents as doc
+from sketchd.rest.exchange import (
+    SKETCH,
+    Name,
+    Tenant,
+    answer_get,
+    body_of,
+    catalog_of,
+    json_response,
+    receipt_response,
+    receive,
+    require_parameters,
+)
+from sketchd.workers.calls import EXPORT, Write
+
+router = APIRouter(tags=["Transfers"])
+_BYTES: dict[str, Any] = {"content": {SNAPSHOT: doc.BINARY}}
+
+
+@router.get(
+    SKETCH + "/snapshot",
+    responses={200: {"description": "For `from_bytes`.", **_BYTES}, **doc.NOT_MODIFIED},
+    response_class=Response,
+)
+async def export_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """The sketch as the bytes of `to_bytes()`."""
+    response = await answer_get(request, Address.checked(tenant, name), EXPORT)
+    response.headers["Content-Disposition"] = f'attachment; filename="{name}.sketch"'
+    return response
+
+
+@router.put(
+    SKETCH + "/snapshot",
+    openapi_extra={"requestBody": {"required": True, **_BYTES}, "parameters": [doc.IDEMPOTENCY_KEY]},
+    responses={
+        200: doc.gives("Replaced.", doc.INFO, doc.INFO_EXAMPLE),
+        201: doc.gives("Created.", doc.INFO, doc.INFO_EXAMPLE),
+    },
+)
+async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Make a sketch from a snapshot, or replace one of the same spec. With `If-None-Match: *`, never replace."""
+    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    require_parameters(request)
+    key = request.headers.get("idempotency-key")
+    async with body_of(request, tenant) as body:
+        body = dataclasses.replace(body, media_type=SNAPSHOT)
+        head, created = await catalog.create(address, body, key)
+    if not created:
+        if request.headers.get("if-none-match") == "*":
+            raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
+        await catalog.write(address, Write("replace", body, key), catalog.admission.ticket(tenant, len(body.data)))
+        head = await catalog.head(address)
+    return json_response(describe(name, head), 201 if created else 200)
+
+
+@router.post(
+    SKETCH + "/merge",
+    openapi_extra=doc.takes(doc.record("source", source=doc.TEXT), {"another sketch": {"source": "edge-1"}}, SNAPSHOT)
+    | {"parameters": [doc.IDEMPOTENCY_KEY]},
+    responses=doc.ACCEPTED,
+)
+async def merge_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Add another of this tenant's sketches, or a snapshot, to this one. The source does not change."""
+    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    require_parameters(request)
+    body, ticket = await receive(request, tenant)
+    write = Write("merge", body, request.headers.get("idempotency-key"))
+    if body.media_type == JSON and body.data[:1] != b"\x89":
+        with ticket:
+            source = Address(tenant, _source_name(body, request))
+            write.body, write.digest = Body((await catalog.query(source, EXPORT)).content, SNAPSHOT), source.name
+        ticket = catalog.admission.ticket(tenant, len(write.body.data))
+    else:
+        body.media_type = SNAPSHOT
+    return receipt_response(await catalog.write(address, write, ticket))
+
+
+def _source_name(body: Body, request: Request) -> str:
+    small = catalog_of(request).limits.model_copy(update={"json_bytes": 4096})
+    fields = read_json_object(body.plain(small))
+    if fields.keys() != {"source"}:
+        raise InvalidInput('must be {"source": "the name of another sketch"}', "body")
+    return checked_name(fields["source"], "source")

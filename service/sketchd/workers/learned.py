@@ -1,0 +1,81 @@
+"""A worker's part in learned operators: checking an upload, and using a trained one."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import xxhash
+
+import sketch_core as sc
+from sketch_core.snapshot import State, pack
+from sketchd.addresses import Address
+from sketchd.batches import narrowed
+from sketchd.errors import InvalidInput, UnsupportedMedia
+from sketchd.formats import values
+from sketchd.formats.arrays import read_npy, require_keys
+from sketchd.formats.bodies import Body
+from sketchd.limits import Limits
+from sketchd.store.operators import OperatorStore
+from sketchd.workers.answers import encode
+from sketchd.workers.calls import Question
+
+_TRAINING_OPTIONS = ("size", "k", "method", "seed")
+
+
+def ready_fields(operator: Any) -> dict[str, Any]:
+    return {
+        "status": "ready",
+        "progress": 1,
+        "trained": operator.to_bytes(),
+        "report": values.write_json(operator.report),
+    }
+
+
+def create(store: OperatorStore, address: Address, body: Body, limits: Limits) -> bool:
+    from sketch_core.learned import check_training
+
+    if body.media_type == values.SNAPSHOT:
+        fields = ready_fields(sc.LearnedSketch.from_bytes(body.plain(limits)))
+        return store.create(
+            address, xxhash.xxh3_128_hexdigest(fields["trained"]), limits.operators_per_tenant, **fields
+        )
+    given = {name: int(text) if text.isdecimal() and len(text) < 20 else text for name, text in body.options.items()}
+    given = {"method": "auto", "seed": 0} | given | _parameters(body, limits, "train")
+    given.pop("encoding", None)
+    require_keys(given, ("train", "size", "k"), "body")
+    _require_known(given, ("train", *_TRAINING_OPTIONS))
+    options = {name: given[name] for name in _TRAINING_OPTIONS}
+    matrices = check_training(given["train"], **options)  # type: ignore[arg-type]
+    training = pack(State(options, {"train": narrowed(np.stack(matrices))}))
+    limits.require("body_bytes", len(training), "train")
+    digest = xxhash.xxh3_128_hexdigest(training)
+    return store.create(address, digest, limits.operators_per_tenant, status="queued", training=training)
+
+
+def use(store: OperatorStore, address: Address, question: Question, limits: Limits) -> bytes:
+    assert question.body is not None
+    method = getattr(sc.LearnedSketch.from_bytes(store.trained(address)), question.name)
+    given, accepted = _parameters(question.body, limits, "a"), inspect.signature(method).parameters
+    require_keys(given, tuple(name for name, p in accepted.items() if p.default is p.empty), "body")
+    _require_known(given, tuple(accepted))
+    return encode(dict(vars(method(**given))), 0, question.media_type)
+
+
+def _parameters(body: Body, limits: Limits, bare_name: str) -> dict[str, Any]:
+    data = body.plain(limits)
+    if body.media_type == values.NPY:
+        given: dict[str, Any] = {bare_name: read_npy(data)}
+    elif body.media_type == values.NPZ:
+        given = values.read_npz_values(data, limits.body_bytes)
+    elif body.media_type == values.JSON:
+        given = values.read_json_object(data)
+    else:
+        raise UnsupportedMedia(f"must be {values.JSON}, {values.NPZ} or {values.NPY}", "Content-Type")
+    for name, value in given.items():
+        limits.require("batch_bytes", 8 * int(np.prod(getattr(value, "shape", 0), dtype=float)), name[:60])
+    return given
+
+
+def _require_known(given: dict[str, Any], known: tuple[str, ...]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        raise InvalidInput(f"is not a known field; there are {', '.join(known)}", unknown[0][:60])
