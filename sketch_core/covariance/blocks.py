@@ -30,6 +30,7 @@ class Block:
 
     matrix: Rows
     shift: tuple[np.ndarray, np.ndarray] | None = None
+    known_energy: float | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -45,6 +46,8 @@ class Block:
     @cached_property
     def energy(self) -> float:
         """‖X‖_F²."""
+        if self.known_energy is not None:
+            return self.known_energy
         return sum_of_squares(self.matrix) if self.shift is None else float(self.row_energies().sum())
 
     def row_energies(self) -> np.ndarray:
@@ -128,12 +131,14 @@ class Block:
 
     def without_empty_columns(self) -> tuple["Block", np.ndarray | None]:
         """The block on the columns that it uses, and those columns; or itself and `None` where that gains little."""
-        if isinstance(matrix := self.matrix, np.ndarray) or self.shift is not None or matrix.nnz > 2 * self.width:
+        if isinstance(matrix := self.matrix, np.ndarray) or matrix.nnz > 2 * self.width:
             return self, None
         columns, indices = np.unique(matrix.indices, return_inverse=True)
-        if not 0 < len(columns) < self.width // 2:
+        shift = self.shift and (self.shift[0], self.shift[1][columns])
+        shifts_others = shift and self.shift and np.count_nonzero(shift[1]) < np.count_nonzero(self.shift[1])
+        if shifts_others or not 0 < len(columns) < self.width // 2:
             return self, None
-        return Block(sp.csr_array((matrix.data, indices, matrix.indptr), (len(self), len(columns)))), columns
+        return Block(sp.csr_array((matrix.data, indices, matrix.indptr), (len(self), len(columns))), shift), columns
 
     def _is_worth_compiling(self, other: np.ndarray) -> bool:
         return self.is_sparse and other.ndim == 2 and self.matrix.size * other.shape[1] >= _COMPILED_FROM

@@ -31,8 +31,8 @@ class Mean:
         return Mean(high, (self.high - (high - taken)) + (low - taken))
 
 
-def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[Block, Mean]:
-    """The block to add for `rows`, which count with `weights`, and the mean of all."""
+def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[list[Block], Mean]:
+    """The blocks to add for `rows`, which count with `weights`, and the mean of all."""
     weight, roots = float(weights.sum()), np.sqrt(weights)
     nearby, pivot = _less_pivot(rows, (weights / weight) @ rows, weights)
     own = Mean(pivot, (weights / weight) @ nearby)
@@ -41,8 +41,12 @@ def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: floa
     if isinstance(nearby, np.ndarray):
         nearby -= centre
         nearby *= roots[:, None]
-        return Block(nearby), own.plus(share * gap)
-    return Block(weighted(nearby, roots), (roots, centre)), own.plus(share * gap)
+        return [Block(nearby)], own.plus(share * gap)
+    if nearby.nnz > 2 * len(centre):
+        return [Block(weighted(nearby, roots), (roots, centre))], own.plus(share * gap)
+    # Very sparse rows touch few columns, and their own mean no others. The earlier mean would touch them all.
+    between = Block(math.sqrt(share * weight) * gap[None])
+    return [Block(weighted(nearby, roots), (roots, own.low)), between], own.plus(share * gap)
 
 
 def about(rows: Rows, mean: np.ndarray) -> Block:

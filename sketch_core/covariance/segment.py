@@ -62,14 +62,13 @@ class Segment:
             self._fade(count)
             weights = np.exp2(np.arange(1 - count, 1) / half_life)
         if weights is None:
-            block = Block(rows)
-            if energy is not None:
-                vars(block)["energy"] = energy
+            blocks = [Block(rows, known_energy=energy)]
         elif self.mean is None:
-            block = Block(weighted(rows, np.sqrt(weights)))
+            blocks = [Block(weighted(rows, np.sqrt(weights)))]
         else:
-            block, self.mean = centred(rows, weights, self.mean, self.weight)
-        self._add_block(block)
+            blocks, self.mean = centred(rows, weights, self.mean, self.weight)
+        for block in blocks:
+            self._add_block(block)
         self.count += count
         self.weight += count if weights is None else float(weights.sum())
 

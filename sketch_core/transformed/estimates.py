@@ -31,6 +31,15 @@ class Transformed:
     def weights(self) -> np.ndarray:
         return self.sample.weights()
 
+    @cached_property
+    def variances(self) -> np.ndarray:
+        """An unbiased estimate of the variance of each cell's weighted value."""
+        return self.values**2 * self._relative_variances
+
+    @cached_property
+    def _relative_variances(self) -> np.ndarray:
+        return self.weights * (self.weights - 1) + self.sample.rounded * _NARROW_ERROR**2
+
     def matrix(self, values: np.ndarray, axis: int = 0) -> sp.coo_array:
         """These values in the sample's places; transposed for axis 1."""
         matrix = sp.coo_array((values, (self.sample.i, self.sample.j)), self.shape)
@@ -46,8 +55,7 @@ class Transformed:
 
     def coordinates(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """An unbiased estimate of f(A)ᵀ·basis in this unit, and its variance as the sample alone tells it."""
-        values, weights = self.values, self.weights
-        return self.matrix(values * weights, 1) @ basis, self.matrix(values**2 * weights * (weights - 1), 1) @ basis**2
+        return self.matrix(self.values * self.weights, 1) @ basis, self.matrix(self.variances, 1) @ basis**2
 
     def norms(self, axis: int) -> Estimate:
         """The 2-norm of each row (axis 0) or column."""
@@ -66,8 +74,8 @@ class Transformed:
         value = self.matrix(terms * self.weights, axis) @ b
         if self.exact:
             return value, np.zeros_like(value)
-        spread = terms**2 * self.weights * (self.weights - 1)
-        variance = self.matrix(spread + self.sample.rounded * (_NARROW_ERROR * terms) ** 2, axis) @ b**2
+        spread = terms**2 * self._relative_variances
+        variance = self.matrix(spread, axis) @ b**2
         if not self.sample.is_complete:
             variance += np.outer(self._unseen_variance(spread, axis, power), self._mean_square(b, axis))
         return value, variance

@@ -40,6 +40,12 @@ def _narrow(value: float, was_rounded: bool) -> tuple[float, bool]:
 
 
 @compiled(forceinline=True)
+def _is_whole(value: float) -> bool:
+    """Counts too large for float32 are never rounded."""
+    return 2.0**23 <= abs(value) < 2.0**53 and value == np.floor(value)
+
+
+@compiled(forceinline=True)
 def _narrow_noise(value: float) -> int:
     return _exponent(value) + 1 - NARROW_NOISE_BITS if bits_of(value) & _ROUNDED else 1
 
@@ -108,7 +114,8 @@ def apply_updates(
         if not np.isnan(old):
             new, rounded = _narrow(old + step, (bits_of(old) & _ROUNDED) != 0)
             lossless = not rounded and new - old == step
-            if 1e-30 < abs(new) < 1e30 and (lossless or (old * step >= 0 and abs(new) <= 512 * abs(step))):
+            grows = old * step >= 0 and abs(new) <= 512 * abs(step) and not _is_whole(old + step)
+            if 1e-30 < abs(new) < 1e30 and (lossless or grows):
                 dense[home, row] = new
                 any_rounded |= rounded
                 continue
@@ -142,7 +149,9 @@ def narrowed(words: np.ndarray, values: np.ndarray) -> np.ndarray:
     result = np.empty(len(values), np.float32)
     for at in range(len(values)):
         calm = np.int64(words[at] >> KEY_BITS) <= _exponent(values[at]) - 30
-        result[at] = _narrow(values[at], False)[0] if calm and 1e-30 < abs(values[at]) < 1e30 else np.nan
+        narrow, rounded = _narrow(values[at], False)
+        fits = 1e-30 < abs(values[at]) < 1e30 and not (rounded and _is_whole(values[at]))
+        result[at] = narrow if calm and fits else np.nan
     return result
 
 

@@ -67,7 +67,7 @@ def multipass_factors(
         cells = reader.sampled_cells(draw) if draw else cells
         ratio = cells.unit / unit / draws
         projection += ratio * cells.coordinates(basis)[0]
-        row_noise += ratio**2 * (cells.matrix(cells.values**2 * cells.weights * (cells.weights - 1)) @ others)
+        row_noise += ratio**2 * (cells.matrix(cells.variances) @ others)
     projection[chosen] = columns.T @ basis
     energies, turn = descending_eigh(projection.T @ projection - (basis.T * row_noise) @ basis)
     rank = min(k, numerical_rank(energies, height))

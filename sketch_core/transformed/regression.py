@@ -25,7 +25,7 @@ def regress(cells: Transformed, b: np.ndarray, ridge: float, sketch_size: int | 
     unit = float(np.abs(b).max()) or 1.0
     b, damping = b / unit, min(math.sqrt(ridge) / cells.unit, 1e150)
     matrix = sp.csr_array(cells.matrix(cells.values * cells.weights))
-    noise = sp.csr_array(cells.matrix(cells.values**2 * cells.weights * (cells.weights - 1)))
+    noise = sp.csr_array(cells.matrix(cells.variances))
     exact = cells.exact and sketch_size is None
     if width > MAX_COLUMNS:
         if not exact:

@@ -1,5 +1,21 @@
 import pytest
 
+from tests.support.servers import DaskCluster, Server, wait_until
+
+
+@pytest.fixture(scope="session")
+def dask_server(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("dask")
+    with DaskCluster(folder) as cluster, Server(folder, "--dask-scheduler", cluster.address) as running:
+        wait_until(lambda: running.http.get("/v1/info").json()["workers"] == 2, 120, "both Dask workers")
+        yield running
+
+
+@pytest.fixture(params=["local", "dask"])
+def server(request, server):
+    """Here every test of the shared server runs on both pools."""
+    return server if request.param == "local" else request.getfixturevalue("dask_server")
+
 
 @pytest.fixture
 def rows_path(client, tenant):

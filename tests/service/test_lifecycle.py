@@ -2,7 +2,6 @@
 
 import json
 import re
-import shutil
 import signal
 import subprocess
 
@@ -10,7 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
-from tests.support.servers import RedisServer, Server, wait_until
+from tests.support.servers import RedisServer, Server, stock_redis, wait_until
 
 
 def gone(processes):
@@ -53,9 +52,8 @@ def test_a_second_server_is_refused_with_the_reason(server, tmp_path, flag, word
 
 
 def test_a_stock_redis_of_the_users_own(tmp_path):
-    binary = shutil.which("redis-server")  # `.ci/run` installs it; elsewhere the bundled binary stands in
     with (
-        RedisServer(tmp_path / "redis", "--appendfsync", "everysec", binary=binary) as redis,
+        RedisServer(tmp_path / "redis", "--appendfsync", "everysec", binary=stock_redis()) as redis,
         Server(tmp_path, "--redis-url", redis.url, workers=1) as server,
         server.client() as client,
     ):

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
@@ -20,6 +22,13 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def stock_redis():
+    """The system's own Redis, which has TLS and cluster mode."""
+    binary = shutil.which("redis-server")
+    assert binary, "install Redis 7 or later (Debian: redis-server); `.ci/run` does"
+    return binary
 
 
 def wait_until(condition, seconds=30, what="the condition"):
@@ -44,8 +53,13 @@ class Server:
         self.command = [sys.executable, "-m", "sketchd", "serve", *map(str, [*places, "--workers", workers, *flags])]
         self.environment = {name: value for name, value in os.environ.items() if not name.startswith("SKETCHD_")}
         self.environment |= {f"SKETCHD_{name.upper()}": str(value) for name, value in environment.items()}
-        self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False)
+        trusted = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        if "tls_cert" in environment:
+            self.url = self.url.replace("http", "https")
+            trusted.load_verify_locations(environment["tls_cert"])
+        self.http = httpx.Client(base_url=self.url, timeout=60, trust_env=False, verify=trusted)
         self.process = None
+        self.admin = {"Authorization": f"Bearer {environment['admin_key']}"} if "admin_key" in environment else {}
 
     def launch(self):
         with self.log.open("ab") as log:
@@ -104,6 +118,35 @@ class Server:
     def __exit__(self, *_):
         self.kill()
         self.http.close()
+
+
+class DaskCluster:
+    """A real scheduler and workers, each a process, all on loopback."""
+
+    def __init__(self, folder, workers=2):
+        folder.mkdir(parents=True, exist_ok=True)
+        self._folder, self._initial, self.workers = folder, workers, []
+        self.address = f"tcp://127.0.0.1:{free_port()}"
+
+    def _launch(self, role, *flags):
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *local, *flags]
+        with (self._folder / "dask.log").open("ab") as log:
+            return subprocess.Popen(command, stdout=log, stderr=log, cwd=self._folder)
+
+    def add_worker(self):
+        self.workers.append(self._launch("worker", "--no-nanny", "--nthreads", "1", self.address))
+
+    def __enter__(self):
+        self._scheduler = self._launch("scheduler", "--port", self.address.rpartition(":")[2])
+        for _ in range(self._initial):
+            self.add_worker()
+        return self
+
+    def __exit__(self, *_):
+        for process in (*self.workers, self._scheduler):
+            process.kill()
+            process.wait()
 
 
 class RedisServer:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import sketchd
-from sketchd.cli import factors, failures, fit, listing, push, serve
+from sketchd.cli import embed, factors, failures, fit, keys, listing, push, serve
 
 app = typer.Typer(
     name="sketchd",
@@ -19,6 +19,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(serve.serve)
+app.add_typer(keys.app, name="keys")
+app.command()(embed.embed)
+app.command()(embed.neighbours)
 app.command()(fit.fit)
 app.command()(push.push)
 app.command()(factors.factors)

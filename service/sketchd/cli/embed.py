@@ -1,0 +1,92 @@
+"""`sketchd embed` and `sketchd neighbours`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sketchd.cli.options import AsJson
+from sketchd.cli.output import print_json, print_table
+
+if TYPE_CHECKING:
+    from sketchd.words.vectors import WordVectors
+
+
+def embed(
+    text: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="Plain text, or gz, bz2 or xz.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="In word2vec text format.")] = Path("vectors.txt"),
+    k: Annotated[int, typer.Option("-k", min=1, max=2000, help="Numbers for each word.")] = 100,
+    vocabulary: Annotated[int, typer.Option(min=2, help="How many of the commonest words to keep.")] = 10_000,
+    min_count: Annotated[int, typer.Option(min=1, help="Leave out words seen fewer times.")] = 5,
+    window: Annotated[int, typer.Option(min=1, max=50, help="How far apart two words may be.")] = 5,
+    memory: Annotated[str, typer.Option(help="The sketch's memory. Counts are exact while they fit.")] = "512MiB",
+    encoding: Annotated[str | None, typer.Option(help="Default: UTF-8, or what a byte-order mark says.")] = None,
+    neighbours: Annotated[list[str] | None, typer.Option(metavar="WORD", help="Also print its neighbours.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Word vectors from text: the factors of the PMI of its co-occurrence counts.
+
+    \b
+    sketchd embed corpus.txt.xz -o vectors.txt --neighbours king
+    """
+    from rich.console import Console
+    from rich.progress import Progress
+
+    import sketch_core as sc
+    from sketchd.errors import InvalidInput
+    from sketchd.words.corpus import Corpus
+    from sketchd.words.vectors import PMI_FOR_WORDS, WordVectors
+
+    if not text.is_file():
+        raise InvalidInput("must be a file: it is read twice", str(text))
+    if not output.parent.is_dir() or (output.exists() and output.samefile(text)):
+        raise InvalidInput("must be in a folder that exists, and not be the text itself", "--output")
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task("Counting words", total=2 * text.stat().st_size)
+        corpus = Corpus(text, encoding, lambda size: progress.advance(task, size))
+        words = corpus.vocabulary(vocabulary, min_count)
+        if len(words) < 2:
+            raise InvalidInput(f"has fewer than two words that occur {min_count} times; lower --min-count", str(text))
+        progress.update(task, description="Counting pairs")
+        sketch = sc.TransformedSketch((len(words), len(words)), memory, PMI_FOR_WORDS)
+        for batch in corpus.cooccurrences(words, window):
+            sketch.update(*batch)
+        progress.add_task("Factoring", total=None)
+        factors = sketch.factors(min(k, len(words)))
+    vectors = WordVectors.of_factors(words, factors)
+    vectors.save(output)
+    summary = {"words": len(words), "k": vectors.vectors.shape[1], "exact": factors.exact, "output": str(output)}
+    if as_json:
+        print_json(summary | {"neighbours": {word: dict(vectors.neighbours(word)) for word in neighbours or ()}})
+        return
+    print(
+        f"Wrote {len(words):,} vectors of {summary['k']} numbers, from {'exact' if factors.exact else 'sampled'} counts."
+    )
+    if neighbours:
+        _print_neighbours(vectors, neighbours, 10)
+
+
+def neighbours(
+    vectors: Annotated[Path, typer.Argument(exists=True, dir_okay=False, help="In word2vec text format.")],
+    words: Annotated[list[str], typer.Argument()],
+    count: Annotated[int, typer.Option("-n", min=1, help="How many for each word.")] = 10,
+    as_json: AsJson = False,
+) -> None:
+    """The words whose vectors are nearest, by cosine.
+
+    \b
+    sketchd neighbours vectors.txt king river
+    """
+    from sketchd.words.vectors import WordVectors
+
+    loaded = WordVectors.load(vectors)
+    if as_json:
+        print_json({word: dict(loaded.neighbours(word, count)) for word in words})
+    else:
+        _print_neighbours(loaded, words, count)
+
+
+def _print_neighbours(vectors: "WordVectors", words: list[str], count: int) -> None:
+    rows = [(word, ", ".join(other for other, _ in vectors.neighbours(word, count))) for word in words]
+    print_table(["word", "neighbours"], rows)
