@@ -14,8 +14,8 @@ from sketch_core.learned.values import Progress, descend, top_vectors, two_vecto
 from sketch_core.linear.embeddings import bucket_matrix, random_buckets
 
 Item = TypeVar("Item")
-GREEDY_MATRICES = 64
-_STEPS = 600
+GREEDY_MATRICES = 32
+_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,11 @@ class Trainer:
         sketch = bucket_matrix(candidate.buckets, candidate.values, self.size)
         return float(np.mean([loss.error(sketch) for loss in losses]))
 
+    def loss(self, candidate: Candidate, losses: Sequence[Loss]) -> float:
+        """Ranks candidates as `error` does, without the cost of finding the least possible loss."""
+        sketch = bucket_matrix(candidate.buckets, candidate.values, self.size)
+        return sum(loss(sketch)[0] for loss in losses)
+
     def losses(self, kind: type[Loss], most: int = 1000) -> list:
         return [kind(a, self.k) for a in spread(self.matrices, most)]
 
@@ -72,19 +77,20 @@ Offer = dict[str, Candidate]
 
 
 def auto(trainer: Trainer) -> Offer:
+    """Positions decide most of the error and are cheap to try, so many are screened and only the best are tuned."""
     size, k, rng = trainer.size, trainer.k, trainer.rng
-    profiles = positions.row_profiles(spread(trainer.matrices, 32), size, k, rng)
-    losses, judges = trainer.losses(LowRankLoss), trainer.losses(LowRankLoss, 6)
-    starts = [trainer.by_inner_product(), trainer.random()]
-    for rank in (0, k // 4, k // 2, k) * 2:
-        view = positions.damped(profiles, rank)
-        buckets = positions.refined(view, positions.by_inner_product(view, size, k, rng), size)
-        starts.append(Candidate(buckets, top_vectors(view, buckets)))
-        trainer.progress(len(starts) / 50)
-    # A start's own error says little of where descent will take it, so each gets a short trial.
-    trials = [trainer.tuned(s, losses, (0.2 + at / 30, 0.2 + (at + 1) / 30), 40, 0.3) for at, s in enumerate(starts)]
-    best = min(trials, key=lambda trial: trainer.error(trial, judges))
-    return {"inner_product": starts[0], "briefly_tuned": best, "tuned": trainer.tuned(best, losses, (0.55, 1))}
+    profiles = positions.row_profiles(spread(trainer.matrices, 24), size, k, rng)
+    screen, clusterings = LowRankLoss(profiles, size), []
+    for rank in (k // 8, k // 4, k // 2, k) * 5:
+        clusterings.append(Candidate(*positions.clustered(positions.damped(profiles, rank), size, rng)))
+        trainer.progress(len(clusterings) / 80)
+    clusterings.sort(key=lambda candidate: trainer.loss(candidate, [screen]))
+    losses, plain = trainer.losses(LowRankLoss), trainer.by_inner_product()
+    # Where rows form no clusters, tuned random positions can win.
+    starts = [*clusterings[:3], plain, trainer.random()]
+    trials = [trainer.tuned(s, losses, (0.25 + at / 16, 0.25 + (at + 1) / 16), 40, 0.3) for at, s in enumerate(starts)]
+    best = min(trials, key=lambda trial: trainer.loss(trial, spread(losses, 10)))
+    return {"inner_product": plain, "clustered": clusterings[0], "tuned": trainer.tuned(best, losses, (0.6, 1))}
 
 
 def inner_product(trainer: Trainer) -> Offer:
@@ -98,7 +104,7 @@ def greedy(trainer: Trainer) -> Offer:
 
 
 def values(trainer: Trainer) -> Offer:
-    return {"tuned": trainer.tuned(trainer.random(), trainer.losses(LowRankLoss), (0, 1))}
+    return {"tuned": trainer.tuned(trainer.random(), trainer.losses(LowRankLoss), (0, 1), 600)}
 
 
 def few_shot(trainer: Trainer) -> Offer:
@@ -124,8 +130,8 @@ def embedding(trainer: Trainer) -> Offer:
     losses, isolated = trainer.losses(EmbeddingLoss), heavy(trainer)["heavy_rows"]
     return {
         "heavy_rows": isolated,
-        "heavy_rows_tuned": trainer.tuned(isolated, losses, (0, 0.5), rate=0.02),
-        "tuned": trainer.tuned(trainer.random(), losses, (0.5, 1), rate=0.02),
+        "heavy_rows_tuned": trainer.tuned(isolated, losses, (0, 0.5), 600, 0.02),
+        "tuned": trainer.tuned(trainer.random(), losses, (0.5, 1), 600, 0.02),
     }
 
 

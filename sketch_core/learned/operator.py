@@ -50,7 +50,7 @@ class LearnedSketch:
         a, learned = as_matrix(a, "a", len(self.buckets)), self.matrix
         most = min(self.report["size"], *a.shape)
         k = min(self.report["k"], most) if k is None else as_count(k, "k", 1, most)
-        random = count_sketch(*learned.shape, self._guard_rng())
+        random = count_sketch(self.report["size"], a.shape[0], self._guard_rng())
         sketches = {"mixed": [sp.vstack([learned, random])], "check": [learned, random], "none": [learned]}[guard]
         # With A at hand the residuals come exactly, so the check needs no further sketch to estimate them.
         return min((one_sided_factors(a, sketch, k) for sketch in sketches), key=lambda found: found.residual or 0)

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sketch_core.learned.values import top_vectors
 from sketch_core.linalg import descending_eigh, thin_svd
 from sketch_core.linear.embeddings import bucket_matrix
 
-_ROUNDS = 12
+_ROUNDS = 8
+_DRAWS = 8
 
 
 def ridge_leverage_scores(a: np.ndarray, k: int) -> np.ndarray:
@@ -48,7 +48,11 @@ def row_profiles(matrices: Sequence[np.ndarray], size: int, k: int, rng: np.rand
     basis = rng.standard_normal((height, min(height, 3 * size + 8)))
     for _ in range(2):
         basis = np.linalg.qr(sum(a @ (a.T @ basis) for a in matrices))[0]
-    squares, turn = descending_eigh(sum((inside := a.T @ basis).T @ inside for a in matrices))
+    gram = np.zeros((basis.shape[1],) * 2)
+    for a in matrices:
+        inside = a.T @ basis
+        gram += inside.T @ inside
+    squares, turn = descending_eigh(gram)
     return basis @ turn * np.sqrt(squares)
 
 
@@ -58,11 +62,26 @@ def damped(profiles: np.ndarray, rank: int) -> np.ndarray:
     return profiles / np.sqrt(squares + squares[min(rank, len(squares) - 1)] + 1e-12 * squares[0] + 1e-300)
 
 
-def refined(profiles: np.ndarray, buckets: np.ndarray, size: int) -> np.ndarray:
-    """As k-means does, with lines for centres: turn each line towards its rows, and move each row to its nearest."""
-    values = top_vectors(profiles, buckets)
+def clustered(profiles: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Buckets and values by k-means with lines for centres: turn each line to its rows, move each row to its line."""
+    height, lines = len(profiles), _seed_lines(profiles, size, rng)
+    buckets, values = rng.integers(0, size, height), np.ones(height)
     for _ in range(_ROUNDS):
-        closeness = profiles @ _directions(bucket_matrix(buckets, values, size) @ profiles).T
+        closeness = profiles @ lines.T
         buckets = np.where(closeness.any(axis=1), np.abs(closeness).argmax(axis=1), buckets)
-        values = closeness[np.arange(len(buckets)), buckets]
-    return buckets
+        values = closeness[np.arange(height), buckets]
+        lines = _directions(bucket_matrix(buckets, values, size) @ profiles)
+    return buckets, values / (np.sqrt(np.bincount(buckets, values**2)[buckets]) + 1e-300)
+
+
+def _seed_lines(profiles: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+    """As greedy k-means++ does: of a few rows drawn by their distance from the lines so far, add the most useful."""
+    lengths, directions = (profiles**2).sum(axis=1, keepdims=True), _directions(profiles)
+    distances, heads = lengths, []
+    for _ in range(size):
+        drawn = sample_rows(distances[:, 0], _DRAWS, rng)
+        after = np.minimum(distances, np.maximum(lengths - (profiles @ directions[drawn].T) ** 2, 0))
+        best = after.sum(axis=0).argmin()
+        distances = after[:, [best]]
+        heads.append(drawn[best])
+    return directions[heads]

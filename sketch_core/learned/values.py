@@ -21,14 +21,14 @@ def top_vectors(a: np.ndarray, buckets: np.ndarray) -> np.ndarray:
     return values
 
 
-def drawn_vectors(a: np.ndarray, buckets: np.ndarray, rng: np.random.Generator, skip: int = 0) -> np.ndarray:
-    """For each bucket, a left singular vector of its rows past the first `skip`, drawn by squared singular value."""
+def drawn_vectors(a: np.ndarray, buckets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each bucket, a left singular vector of its rows, drawn by squared singular value."""
     values = np.zeros(len(a))
     for bucket in np.unique(buckets):
         members = buckets == bucket
         left, weights, _ = thin_svd(a[members])
-        if len(odds := weights[skip:] ** 2 + 1e-300):
-            values[members] = left[:, skip + rng.choice(len(odds), p=odds / odds.sum())]
+        odds = weights**2 + 1e-300
+        values[members] = left[:, rng.choice(len(odds), p=odds / odds.sum())]
     return values
 
 

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from sketch_core.errors import SketchError
 from sketch_core.linalg import completed_svd, numerical_rank, thin_svd
@@ -37,7 +36,7 @@ def one_sided_factors(a: Any, sketch: Any, k: int) -> Factors:
 
 
 def _residual(a: Rows, left: np.ndarray, right: np.ndarray) -> float:
-    if not sp.issparse(a):
+    if isinstance(a, np.ndarray):
         return float(np.linalg.norm(a - left @ right))
     # Pythagoras keeps only half the digits, but never forms the dense difference.
     return math.sqrt(max(np.vdot(a.data, a.data) - np.vdot(left, left), 0))

@@ -41,6 +41,7 @@ class LinearSketch(Sketch):
     spec_type = LinearSpec
     takes = ("updates", "rows")
     spec: LinearSpec
+    _updates: int
 
     def __init__(
         self, shape: tuple[int, int], size: int, operator: "LearnedSketch | None" = None, seed: int = 0
@@ -149,7 +150,7 @@ class LinearSketch(Sketch):
             table += other._sums[name]
 
     def _state(self) -> State:
-        arrays = dict(self._sums)
+        arrays: dict[str, np.ndarray] = dict(self._sums)
         if self.spec.operator is not None:
             arrays |= {"buckets": self._down.buckets[:, RANGE], "weights": self._down.weights[:, RANGE]}
         return State({"updates": self._updates, "volume": self._volume}, arrays)
