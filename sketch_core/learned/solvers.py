@@ -23,7 +23,8 @@ ITERATIONS = 200
 TOLERANCE = 1e-9
 MAX_ITERATIONS = 1000
 MAX_COLUMNS = 2000
-MAX_CONSTRAINED = 2500
+MAX_CONSTRAINED_COLUMNS = 500
+MAX_CONSTRAINED_UNKNOWNS = 2500
 _NEWTON_STEPS = 5
 _RUNAWAY = 1e3
 
@@ -92,8 +93,9 @@ class Problem:
             raise SketchError(f"is required by the constraint {constraint}", "radius")
         if constraint == "l1" and self.b.shape[1] > 1:
             raise SketchError(f"must be one column under the constraint l1, not {self.b.shape[1]}", "b")
-        if (unknowns := math.prod(self.shape)) > MAX_CONSTRAINED:
-            raise LimitError(f"takes at most {MAX_CONSTRAINED:,} unknowns, not {unknowns:,}", "constraint")
+        if self.shape[0] > MAX_CONSTRAINED_COLUMNS or math.prod(self.shape) > MAX_CONSTRAINED_UNKNOWNS:
+            most = f"{MAX_CONSTRAINED_COLUMNS} rows and {MAX_CONSTRAINED_UNKNOWNS:,} values"
+            raise LimitError(f"takes an x of at most {most}, not one of shape {self.shape}", "constraint")
         return ball(min(_as_positive(radius, "radius", 1e300) / self.x_scale, 1e100))
 
     def sketched(self, sketch: Any) -> np.ndarray:

@@ -33,7 +33,7 @@ def excess(matrices, factor):
 
 
 def random_excess(matrices):
-    sketches = [count_sketch(SIZE, HEIGHT, seed) for seed in range(20)]
+    sketches = [count_sketch(SIZE, HEIGHT, seed) for seed in range(40)]
     return np.mean([excess(matrices, lambda a, s=s: one_sided_factors(a, s, K)) for s in sketches])
 
 
@@ -116,8 +116,8 @@ def test_degenerate_training_gives_a_working_operator(method, a):
 
 def test_guards_make_unrelated_data_safe():
     blind = [np.vstack([a[:30], np.zeros((30, WIDTH))]) for a in family(5)]
-    operators = [sc.learn_sketch(blind, SIZE, K, seed, "inner_product") for seed in range(8)]
-    unrelated = [np.vstack([0.05 * a[:30], a[30:]]) for a in family(8, seed=1)]
+    operators = [sc.learn_sketch(blind, SIZE, K, seed, "inner_product") for seed in range(40)]
+    unrelated = [np.vstack([0.05 * a[:30], a[30:]]) for a in family(3, seed=1)]
     found = {
         guard: np.mean([excess(unrelated, partial(operator.factor, guard=guard)) for operator in operators])
         for guard in ("mixed", "check", "none")
