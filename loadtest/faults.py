@@ -1,7 +1,7 @@
 """A bounded fault run: python -m loadtest.faults [--faults 200] [--seed 0]
 
 REST and gRPC writers run while workers, the front end and Redis are killed or paused at random and replies are dropped.
-Every batch adds 1 to cells or coordinates that are its alone, so the sketches' content tells how often each was counted.
+Every batch adds 1 to cells that are its alone, so the content of the sketches tells how often each was counted.
 """
 
 import argparse

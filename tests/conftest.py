@@ -6,10 +6,15 @@ from tests.support.servers import RedisServer, Server
 
 
 @pytest.fixture(scope="session")
-def server(tmp_path_factory):
+def local_server(tmp_path_factory):
     """One server for all tests that do it no harm. Each keeps to a tenant of its own."""
     with Server(tmp_path_factory.mktemp("server")) as running:
         yield running
+
+
+@pytest.fixture
+def server(local_server):
+    return local_server
 
 
 @pytest.fixture(scope="session")

@@ -24,7 +24,7 @@ class Transformed:
         self.exact = sample.is_complete and not sample.rounded
         with np.errstate(all="ignore"):
             values = f.of_cells(sample.values, sample.i, sample.j, margins.totals())
-        self.unit = float(np.abs(require_representable(values)).max(initial=0)) or 1.0
+        self.unit = float(_power_of_two(np.abs(require_representable(values)).max(initial=0)))
         self.values = values / self.unit
 
     @cached_property
@@ -47,8 +47,8 @@ class Transformed:
 
     def product(self, b: np.ndarray, axis: int = 0) -> Estimate:
         """f(A)·b for axis 0, and f(A)ᵀ·b for axis 1."""
-        scale = np.abs(b).max(axis=0, initial=0)
-        value, variance = self._sum(self.values, b / np.where(scale > 0, scale, 1), axis, power=1)
+        scale = _power_of_two(np.abs(b).max(axis=0, initial=0))
+        value, variance = self._sum(self.values, b / scale, axis, power=1)
         with np.errstate(over="ignore"):
             value, stderr = value * scale * self.unit, np.sqrt(variance) * scale * self.unit
         return Estimate(require_representable(value), np.minimum(stderr, np.finfo(float).max), self.exact)
@@ -103,6 +103,11 @@ class Transformed:
         with np.errstate(all="ignore"):
             hidden = np.fmin(np.abs(self._f.of_values(hidden) / self.unit) ** (2 * power), 1e300)
         return np.where(has_gaps, hidden + typical, 0)
+
+
+def _power_of_two(magnitudes: np.ndarray) -> np.ndarray:
+    """One near each magnitude. Scaling by it rounds nothing, so sums of counts stay whole."""
+    return np.ldexp(1.0, np.frexp(magnitudes)[1] - 1)
 
 
 def require_representable(values: np.ndarray) -> np.ndarray:

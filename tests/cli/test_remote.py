@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse as sp
 
 ROWS = np.random.default_rng(0).normal(size=(50, 6))
-protocols = pytest.mark.parametrize("protocol", [[], ["--grpc"]], ids=["rest", "grpc"])
 
 
 @pytest.fixture(autouse=True)
@@ -17,12 +16,11 @@ def own_tenant(run, server, tenant, monkeypatch):
     monkeypatch.setenv("SKETCHD_TENANT", tenant)
 
 
-@protocols
-def test_files_of_rows_add_up(run, protocol):
+def test_files_of_rows_add_up(run):
     np.save("a.npy", ROWS[:20])
     sp.save_npz("b.npz", sp.csr_array(ROWS[20:35]))
     np.savetxt("c.csv", ROWS[35:], delimiter=",")
-    pushed = [run("push", "s", file, "--json", *protocol).json() for file in ("a.npy", "b.npz", "c.csv")]
+    pushed = [run("push", "s", file, "--json").json() for file in ("a.npy", "b.npz", "c.csv")]
     assert [(each["created"], each["accepted"]) for each in pushed] == [(True, 20), (False, 15), (False, 15)]
     values = run("factors", "s", "--json").json()["singular_values"]
     np.testing.assert_allclose(values, np.linalg.svd(ROWS, compute_uv=False))
@@ -30,13 +28,12 @@ def test_files_of_rows_add_up(run, protocol):
     assert run("list").out.splitlines()[1].split()[:7] == ["s", "covariance", "n", "×", "6", "50", "rows"]
 
 
-@protocols
-def test_updates_need_a_shape_only_once(run, protocol):
+def test_updates_need_a_shape_only_once(run):
     Path("u.csv").write_text("i,j,delta\n0,0,8\n2,1,2\n")
     refused = run("push", "s", "u.csv")
     assert refused.code == 3 and "--shape" in refused.err
-    assert run("push", "s", "u.csv", "--shape", "4x3", "--memory", "1MiB", *protocol).code == 0
-    assert run("push", "s", "u.csv", "--memory", "1MiB", *protocol).code == 0
+    assert run("push", "s", "u.csv", "--shape", "4x3", "--memory", "1MiB").code == 0
+    assert run("push", "s", "u.csv", "--memory", "1MiB", "--again").code == 0
     np.testing.assert_allclose(run("factors", "s", "-k", 2, "--f", "sqrt", "--json").json()["singular_values"], [4, 2])
 
 

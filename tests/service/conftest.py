@@ -12,9 +12,9 @@ def dask_server(tmp_path_factory):
 
 
 @pytest.fixture(params=["local", "dask"])
-def server(request, server):
+def server(request):
     """Here every test of the shared server runs on both pools."""
-    return server if request.param == "local" else request.getfixturevalue("dask_server")
+    return request.getfixturevalue(f"{request.param}_server")
 
 
 @pytest.fixture

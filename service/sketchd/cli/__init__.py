@@ -1,12 +1,14 @@
 """The `sketchd` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import sketchd
-from sketchd.cli import embed, factors, failures, fit, keys, listing, push, serve
+from sketchd.cli import asking, embed, failures, fit, keys, learn, managing, push, serve
+from sketchd.cli.groups import with_groups
 
 app = typer.Typer(
     name="sketchd",
@@ -18,14 +20,26 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(serve.serve)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "serve": serve.serve,
+    "fit": fit.fit,
+    "push": push.push,
+    "factors": asking.factors,
+    "product": asking.product,
+    "query": asking.query,
+    "list": managing.list_sketches,
+    "info": managing.info,
+    "merge": managing.merge,
+    "export": managing.export,
+    "import": managing.import_sketch,
+    "delete": managing.delete,
+    "embed": embed.embed,
+    "neighbours": embed.neighbours,
+    "learn": learn.learn,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(with_groups(_command))
 app.add_typer(keys.app, name="keys")
-app.command()(embed.embed)
-app.command()(embed.neighbours)
-app.command()(fit.fit)
-app.command()(push.push)
-app.command()(factors.factors)
-app.command("list")(listing.list_sketches)
 
 
 def _print_version(asked: bool) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sketchd.cli.options import AsJson
-from sketchd.cli.output import print_json, print_table
+from sketchd.cli.output import print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from sketchd.words.vectors import WordVectors
@@ -29,9 +29,6 @@ def embed(
     \b
     sketchd embed corpus.txt.xz -o vectors.txt --neighbours king
     """
-    from rich.console import Console
-    from rich.progress import Progress
-
     import sketch_core as sc
     from sketchd.errors import InvalidInput
     from sketchd.words.corpus import Corpus
@@ -41,8 +38,7 @@ def embed(
         raise InvalidInput("must be a file: it is read twice", str(text))
     if not output.parent.is_dir() or (output.exists() and output.samefile(text)):
         raise InvalidInput("must be in a folder that exists, and not be the text itself", "--output")
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+    with progress_bar() as progress:
         task = progress.add_task("Counting words", total=2 * text.stat().st_size)
         corpus = Corpus(text, encoding, lambda size: progress.advance(task, size))
         words = corpus.vocabulary(vocabulary, min_count)
@@ -56,13 +52,12 @@ def embed(
         factors = sketch.factors(min(k, len(words)))
     vectors = WordVectors.of_factors(words, factors)
     vectors.save(output)
+    source = "exact" if factors.exact else "sampled"
     summary = {"words": len(words), "k": vectors.vectors.shape[1], "exact": factors.exact, "output": str(output)}
     if as_json:
         print_json(summary | {"neighbours": {word: dict(vectors.neighbours(word)) for word in neighbours or ()}})
         return
-    print(
-        f"Wrote {len(words):,} vectors of {summary['k']} numbers, from {'exact' if factors.exact else 'sampled'} counts."
-    )
+    print(f"Wrote {len(words):,} vectors of {summary['k']} numbers, from {source} counts.")
     if neighbours:
         _print_neighbours(vectors, neighbours, 10)
 

@@ -7,7 +7,7 @@ from sketchd.cli.output import printable
 
 EXIT_CODES_HELP = (
     "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 bad input, 4 no such sketch, "
-    "5 conflict with what is stored, 6 server unavailable or busy, 130 interrupted."
+    "5 conflict with what is stored, 6 server unavailable or busy, 7 key missing or not allowed, 130 interrupted."
 )
 
 
@@ -22,6 +22,8 @@ def report(error: Exception) -> int:
             code, message = 4, str(error)
         case errors.Conflict():
             code, message = 5, str(error)
+        case errors.Unauthorized() | errors.Forbidden():
+            code, message = 7, f"{error}; see --api-key and --tenant"
         case errors.SketchdError():
             code, message = 6 if error.retryable else 1, str(error)
         case OSError():

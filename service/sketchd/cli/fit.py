@@ -1,65 +1,96 @@
 """`sketchd fit`."""
 
-from sketchd.cli import options, output
+import dataclasses
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from sketchd.cli import options, output, saving
+from sketchd.cli.groups import Reading, Shaping
 from sketchd.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from sketch_core import Factors
+    from sketchd.formats.sources import Source
 
 
 def fit(
+    reading: Reading,
+    shaping: Shaping,
     file: options.File,
     k: options.Rank = None,
-    size: options.Size = None,
-    shape: options.Shape = None,
-    memory: options.Memory = None,
-    f: options.Transform = None,
-    method: options.Method = None,
-    seed: options.Seed = None,
-    header: options.Header = None,
+    passes: Annotated[int, typer.Option(min=1, help="For f(A): 1, or from 3 to read the file that often.")] = 1,
+    to: options.Output = None,
+    plot: options.Plot = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Sketch a file and print its factors, with no server.
+    """Sketch a file and print its leading factors, with no server.
 
     \b
-    sketchd fit embeddings.npy -k 20
-    sketchd fit clicks.npz -k 10 --f sqrt --memory 256MiB --json
+    sketchd fit sensors.csv -k 5 --center --plot spectrum.png
+    sketchd fit ratings.csv.gz --triples user,item,rating --f log1p -o factors.npz
     """
-    import sketch_core
-    from sketchd import batches
-    from sketchd.cli import specs
+    from sketchd.cli import inputs, specs
     from sketchd.formats import files
-    from sketchd.formats.sources import ReadOptions
+    from sketchd.formats.content import Content
 
-    extents, transform = options.parse_shape(shape), options.parse_transform(f)
-    chosen = options.given(size=size, shape=extents, memory=memory, f=transform, method=method, seed=seed)
-    source = files.open_file(file, ReadOptions(header, extents))
+    saving.check(to, plot, file)
+    chosen = shaping.chosen(k or specs.DEFAULT_RANK)
+    source = inputs.open_source(Content.of_path(file), reading.checked(), specs.target_for(chosen))
     if source.shape is None:
-        chosen["shape"] = files.smallest_shape(source)
+        chosen["shape"] = files.survey(output.with_progress(source.batches(), "Finding the shape", None))[1]
     spec = specs.spec_for(source, chosen)
     height, width = spec.matrix_shape()
     if k and k > min(height or width, width):
         raise InvalidInput(f"must be at most {min(height or width, width)} for a matrix of this shape, not {k}", "-k")
-    if k and "size" in (fields := spec.as_json()):
-        if size is not None and k > size:
-            raise InvalidInput(f"must be at most the sketch's --size, {size}, not {k}", "-k")
-        if size is None and 2 * k > fields["size"]:  # the guarantee for k factors needs rows to spare
+    if k and "size" in (fields := spec.as_json()) and not shaping.epsilon:
+        if shaping.size is not None and k > shaping.size:
+            raise InvalidInput(f"must be at most the sketch's --size, {shaping.size}, not {k}", "-k")
+        if shaping.size is None and 2 * k > fields["size"]:  # the guarantee for k factors needs rows to spare
             spec = specs.spec_for(source, chosen | {"size": 2 * k})
 
-    sketch, count = sketch_core.create(spec), 0
-    total = source.shape[0] if source.shape and source.holds == "rows" else None
-    for batch in output.with_progress(source.batches(), f"Sketching {source.holds}", total):
-        batches.apply(batch, sketch)
-        count += len(batch)
+    rank = k or specs.default_rank(spec.as_json())
+    factors, count = _in_one_pass(source, spec, rank) if passes == 1 else _in_passes(source, spec, rank, passes)
     if not count:
         raise InvalidInput(f"holds no {source.holds}", str(file))
-    factors = sketch.factors(k or specs.default_rank(spec.as_json()))
-
+    saving.save_factors(factors, to, plot)
     if as_json:
         extent = {"dim": width} if height is None else {"shape": [height, width]}
         answer = {source.holds: count, **extent, "singular_values": factors.singular_values}
-        output.print_json(
-            answer
-            | {"error_bound": factors.error_bound}
-            | options.given(residual=factors.residual, exact=factors.exact)
-        )
+        rest = options.given(residual=factors.residual, exact=factors.exact)
+        output.print_json(answer | {"error_bound": factors.error_bound} | rest)
     else:
         print(f"{count:,} {source.holds}, {width:,} columns")
-        output.print_factors(factors, source.column_names)
+        output.print_factors(factors)
+
+
+def _in_one_pass(source: "Source", spec: Any, k: int) -> tuple["Factors", int]:
+    import sketch_core
+    from sketchd import batches
+
+    sketch = sketch_core.create(spec)
+    total = source.shape[0] if source.shape and source.holds == "rows" else None
+    for batch in output.with_progress(source.batches(), f"Sketching {source.holds}", total):
+        batches.apply(batch, sketch)
+    return sketch.factors(k), sketch.summary()[source.holds]
+
+
+def _in_passes(source: "Source", spec: Any, k: int, passes: int) -> tuple["Factors", int]:
+    from sketch_core import Labels
+    from sketch_core.transformed import multipass_factors
+
+    if spec.kind != "transformed" or spec.method != "auto":
+        raise InvalidInput("is for the default method of --kind transformed", "--passes")
+    count, labels = 0, Labels()
+
+    def read() -> Any:
+        nonlocal count, labels
+        count, labels = 0, Labels()
+        for batch in output.with_progress(source.batches(), "Reading updates", None):
+            count, labels = count + len(batch), labels.extended(batch.new_labels.rows, batch.new_labels.columns)
+            yield batch.arrays().values()
+
+    factors = multipass_factors(read, spec.shape, k, spec.f, spec.memory, passes, spec.seed)
+    return dataclasses.replace(
+        factors, row_names=list(labels.rows) or None, column_names=list(labels.columns) or None
+    ), count

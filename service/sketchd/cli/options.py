@@ -7,24 +7,17 @@ from typing import Annotated, Any
 
 import typer
 
-DEFAULT_URL, DEFAULT_TENANT = "http://127.0.0.1:8080", "default"
-
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The sketch's name.")]
-Url = Annotated[str, typer.Option(envvar="SKETCHD_URL", help="The server's address.")]
-Tenant = Annotated[str, typer.Option(envvar="SKETCHD_TENANT", help="Whose sketches.")]
-
 File = Annotated[
-    Path, typer.Argument(metavar="FILE", help="An npy, npz or CSV file of rows, or of updates named i, j and delta.")
+    Path,
+    typer.Argument(
+        metavar="FILE",
+        help="CSV or another text table, NDJSON, npy, npz, Parquet, Arrow, xlsx, Matrix Market or svmlight; "
+        "plain, gz, bz2 or xz; - for standard input.",
+    ),
 ]
-Header = Annotated[
-    bool | None, typer.Option("--header/--no-header", help="Whether a CSV starts with names, where that is unclear.")
-]
-
-Size = Annotated[int | None, typer.Option(help="For rows: how many rows the sketch keeps. More is more accurate.")]
-Shape = Annotated[str | None, typer.Option(metavar="NxD", help="For updates: the matrix's shape, such as 5000x300.")]
-Memory = Annotated[str | None, typer.Option(help="For updates: the sketch's memory, such as 64MiB.")]
-Method = Annotated[str | None, typer.Option(help="The sketching method.")]
-Seed = Annotated[int | None, typer.Option(help="The source of the sketch's randomness.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="Save the answer as .npz or .csv.")]
+Plot = Annotated[Path | None, typer.Option(help="Draw the spectrum in this .png, .svg or .pdf file.")]
 Transform = Annotated[
     str | None,
     typer.Option("--f", "-f", help="For updates: the entrywise transform, as a name such as log1p or a JSON object."),

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence, Sized
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
+    from rich.progress import Progress
+
     from sketch_core import Factors
 
 Counted = TypeVar("Counted", bound=Sized)
@@ -36,8 +38,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
     Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 10_000).print(table)
 
 
-def print_factors(factors: "Factors", column_names: Sequence[str] = ()) -> None:
-    names, rows = column_names or factors.column_names or (), []
+def print_factors(factors: "Factors") -> None:
+    names, rows = factors.column_names or (), []
     for number, (value, loadings) in enumerate(zip(factors.singular_values, factors.right, strict=True), 1):
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
         shown = [f"{names[j] if j < len(names) else f'[{j}]'} {loadings[j]:+.2f}" for j in largest]
@@ -49,13 +51,17 @@ def print_factors(factors: "Factors", column_names: Sequence[str] = ()) -> None:
         print(f"The factors leave out a Frobenius norm of {'' if factors.exact else 'about '}{factors.residual:.4g}.")
 
 
-def with_progress(batches: Iterable[Counted], label: str, total: int | None) -> Iterator[Counted]:
+def progress_bar() -> "Progress":
     from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
+    from rich.progress import Progress
 
-    columns = *Progress.get_default_columns(), MofNCompleteColumn()
-    with Progress(*columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()) as progress:
-        task = progress.add_task(label, total=total)
+    return Progress(console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty())
+
+
+def with_progress(batches: Iterable[Counted], label: str, total: int | None) -> Iterator[Counted]:
+    with progress_bar() as progress:
+        task, done = progress.add_task(label, total=total), 0
         for batch in batches:
             yield batch
-            progress.advance(task, len(batch))
+            done += len(batch)
+            progress.update(task, completed=done, description=f"{label}: {done:,}")

@@ -1,100 +1,125 @@
 """`sketchd push`."""
 
-from collections.abc import Iterator, Mapping
+import hashlib
+import uuid
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sketchd.cli import options, output, remote
+from sketchd.cli import options, output
+from sketchd.cli.groups import Reading, Remote, Shaping
 from sketchd.errors import InvalidInput, NotFound
 
 if TYPE_CHECKING:
+    from sketch_core import Labels
     from sketchd.client import RemoteSketch
-    from sketchd.formats.sources import Source
+    from sketchd.formats.content import Content
+    from sketchd.formats.sources import Source, Target
 
 
 def push(
+    reading: Reading,
+    shaping: Shaping,
+    remote: Remote,
     name: options.Name,
     file: options.File,
-    size: options.Size = None,
-    shape: options.Shape = None,
-    memory: options.Memory = None,
-    f: options.Transform = None,
-    method: options.Method = None,
-    seed: options.Seed = None,
-    header: options.Header = None,
-    grpc: Annotated[bool, typer.Option("--grpc", help="Stream over gRPC, in place of REST.")] = False,
-    url: options.Url = options.DEFAULT_URL,
-    tenant: options.Tenant = options.DEFAULT_TENANT,
+    k: Annotated[int, typer.Option("-k", min=1, help="With --epsilon: the rank that matters.")] = 10,
+    again: Annotated[bool, typer.Option("--again", help="Add a file although it has been pushed before.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Add a file to a sketch, creating the sketch if it is missing.
 
-    The whole file is checked first, so a bad one changes nothing.
+    The whole file is checked first, so a bad one changes nothing. After an interruption, run the same command again:
+    only what is missing is added.
 
     \b
-    sketchd push telemetry monday.csv --size 128
-    sketchd push clicks clicks.npz --shape 100000x5000 --memory 256MiB
+    sketchd push telemetry monday.csv --size 128 --center
+    sketchd push clicks clicks.csv --triples user,item --shape 100000x5000
     """
     from sketch_core import parse_spec
-    from sketchd.cli import specs
-    from sketchd.formats.files import open_file
-    from sketchd.formats.sources import ReadOptions
+    from sketch_core.registry import sketch_type
+    from sketchd.cli import inputs, specs
+    from sketchd.formats.content import Content
 
-    extents, transform = options.parse_shape(shape), options.parse_transform(f)
-    chosen = options.given(size=size, shape=extents, memory=memory, f=transform, method=method, seed=seed)
-    stored = _stored_spec(url, tenant, name)
+    chosen, (stored, target) = shaping.chosen(k), _stored(remote, name)
     if stored:
         specs.require_agreement(stored, chosen)
-        extents = tuple(stored["shape"]) if "shape" in stored else None
-    source = open_file(file, ReadOptions(header, extents))
+    content, target = Content.of_path(file), target or specs.target_for(chosen)
+    source = inputs.open_source(content, reading.checked(), target)
     spec = parse_spec(stored) if stored else specs.spec_for(source, chosen)
-    _require_fit(source, spec.as_json(), spec.matrix_shape()[1], str(file))
-    total = sum(map(len, output.with_progress(source.batches(), "Checking", None)))
+    takes, (height, width) = sketch_type(spec.kind).takes[0], spec.matrix_shape()
+    if source.holds != takes:
+        raise InvalidInput(f"holds {source.holds}, but a {spec.kind} sketch takes {takes}", content.name)
+    if source.shape and source.shape[1] != width:
+        raise InvalidInput(f"has {source.shape[1]} columns, but the sketch has {width}", content.name)
+    if source.shape and height and (source.shape[0] or 0) > height:
+        raise InvalidInput(f"has {source.shape[0]} rows, but the sketch has {height}", content.name)
+    total, labels = _check(source, target.labels)
     if not total:
-        raise InvalidInput(f"holds no {source.holds}", str(file))
+        raise InvalidInput(f"holds no {source.holds}", content.name)
 
-    with remote.connect(url, tenant, writing=True) as client:
-        sketch = client.sketch(name) if stored else client.create(name, **spec.as_json())
+    with remote.connect(writing=True) as client:
+        sketch = client.sketch(name) if stored else client.create(name, spec.as_json())
+        sketch.set_labels(labels, known=target.labels)
         try:
-            _send(source, sketch, total, grpc)
+            added = _send(source, sketch, total, uuid.uuid4().hex if again else _identity(content, reading))
         except Exception as error:
-            error.add_note("Part of the file may be in the sketch. Pushing it again would count that part twice.")
+            if not again:
+                error.add_note("Run the same command again to add what is missing, and nothing twice.")
             raise
         version = sketch.info()["version"]
     if as_json:
-        output.print_json({"name": name, "created": not stored, "accepted": total, "version": version})
-    else:
-        print(f"Pushed {total:,} {source.holds} to {'' if stored else 'the new sketch '}{name} (version {version}).")
+        output.print_json(
+            {"name": name, "created": not stored, "accepted": added, "skipped": total - added, "version": version}
+        )
+        return
+    print(f"Pushed {added:,} {source.holds} to {'' if stored else 'the new sketch '}{name} (version {version}).")
+    if added < total:
+        print(f"{total - added:,} more had been pushed before; --again adds a file once more.")
 
 
-def _stored_spec(url: str, tenant: str, name: str) -> dict[str, Any] | None:
-    try:
-        with remote.connect(url, tenant) as client:
-            return client.sketch(name).spec
-    except NotFound:
-        return None
-
-
-def _require_fit(source: "Source", spec: Mapping[str, Any], width: int, place: str) -> None:
+def _stored(remote: Remote, name: str) -> tuple[dict[str, Any] | None, "Target | None"]:
+    from sketch_core import parse_spec
     from sketch_core.registry import sketch_type
+    from sketchd.formats.sources import Target
 
-    takes = sketch_type(spec["kind"]).takes[0]
-    if source.holds != takes:
-        raise InvalidInput(f"holds {source.holds}, but a {spec['kind']} sketch takes {takes}", place)
-    if source.shape and source.shape[1] != width:
-        raise InvalidInput(f"has {source.shape[1]} columns, but the sketch has {width}", place)
+    try:
+        with remote.connect() as client:
+            sketch = client.sketch(name)
+            takes, shape = sketch_type(sketch.spec["kind"]).takes[0], parse_spec(sketch.spec).matrix_shape()
+            return sketch.spec, Target(takes, shape, sketch.labels(), bool(sketch.info()[takes]))
+    except NotFound:
+        return None, None
 
 
-def _send(source: "Source", sketch: "RemoteSketch", total: int, grpc: bool) -> None:
+def _check(source: "Source", labels: "Labels") -> tuple[int, "Labels"]:
+    total, rows, columns = 0, list[str](), list[str]()
+    for batch in output.with_progress(source.batches(), "Checking", None):
+        total += len(batch)
+        rows += batch.new_labels.rows
+        columns += batch.new_labels.columns
+    return total, labels.extended(rows, columns)
+
+
+def _identity(content: "Content", reading: Reading) -> str:
+    """The same for the same bytes read in the same way, whatever the file is called."""
+    with content.stream() as stream:
+        digest = hashlib.sha256(repr(sorted(options.given(**vars(reading)).items())).encode())
+        while chunk := stream.read(2**20):
+            digest.update(chunk)
+    return digest.hexdigest()
+
+
+def _send(source: "Source", sketch: "RemoteSketch", total: int, identity: str) -> int:
+    """Gives how many rows or updates were new."""
     batches: Iterator[Any] = output.with_progress(source.batches(), f"Pushing {source.holds}", total)
-    if grpc and source.holds == "rows":
-        sketch.stream_rows(batch.rows for batch in batches)
-    elif grpc:
-        sketch.stream_updates((batch.i, batch.j, batch.delta) for batch in batches)
-    elif source.holds == "rows":
-        for batch in batches:
-            sketch.push_rows(batch.rows)
-    else:
-        for batch in batches:
-            sketch.push_updates(batch.i, batch.j, batch.delta)
+    added = 0
+    for number, batch in enumerate(batches):
+        key = f"{identity}:{number}"
+        if source.holds == "rows":
+            receipt = sketch.push_rows(batch.rows, key=key)
+        else:
+            receipt = sketch.push_updates(batch.i, batch.j, batch.delta, key=key)
+        added += 0 if receipt.repeat else receipt.accepted
+    return added

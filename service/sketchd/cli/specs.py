@@ -6,9 +6,14 @@ from typing import Any
 from sketch_core.registry import parse_spec, sketch_type
 from sketch_core.spec import Spec
 from sketchd.errors import Conflict, InvalidInput
-from sketchd.formats.sources import Source
+from sketchd.formats.sources import Source, Target
 
-DEFAULT_RANK = 10
+DEFAULT_RANK, DEFAULT_LINEAR_SIZE = 10, 40
+
+
+def target_for(chosen: Mapping[str, Any]) -> Target:
+    """For a sketch that is yet to be made."""
+    return Target(sketch_type(chosen["kind"]).takes[0] if "kind" in chosen else None, chosen.get("shape"))
 
 
 def spec_for(source: Source, chosen: Mapping[str, Any]) -> Spec:
@@ -17,7 +22,8 @@ def spec_for(source: Source, chosen: Mapping[str, Any]) -> Spec:
     if source.holds == "rows" and source.shape:
         fields = {"kind": "covariance", "dim": source.shape[1]}
     elif shape := chosen.get("shape", source.shape):
-        fields = {"kind": "transformed", "shape": shape, "memory": "64MiB"}
+        fields = {"kind": chosen.get("kind", "transformed"), "shape": shape}
+        fields |= {"size": DEFAULT_LINEAR_SIZE} if fields["kind"] == "linear" else {}
     else:
         raise InvalidInput("is needed for a new sketch, as the file does not say how large the matrix is", "--shape")
     return _with_options(fields, chosen)
@@ -25,19 +31,25 @@ def spec_for(source: Source, chosen: Mapping[str, Any]) -> Spec:
 
 def require_agreement(stored: Mapping[str, Any], chosen: Mapping[str, Any]) -> None:
     """Refuse options that differ from an existing sketch's spec: ignoring them would mislead."""
+    if chosen.get("kind", stored["kind"]) != stored["kind"]:
+        raise Conflict(f"the sketch exists, and is {stored['kind']}", "--kind")
     wanted = _with_options(stored, chosen).as_json()
     for name in chosen:
         if wanted.get(name) != stored.get(name):
-            raise Conflict(f"the sketch exists with {name} {stored.get(name)}, not {wanted.get(name)}", f"--{name}")
+            raise Conflict(f"the sketch exists with {name} {stored.get(name)}, not {wanted.get(name)}", _flag(name))
 
 
 def default_rank(spec: Mapping[str, Any]) -> int:
     return min(DEFAULT_RANK, *spec.get("shape", ()), spec.get("dim", DEFAULT_RANK), spec.get("size", DEFAULT_RANK))
 
 
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def _with_options(fields: Mapping[str, Any], chosen: Mapping[str, Any]) -> Spec:
     known = sketch_type(fields["kind"]).spec_type.model_fields
     for name in chosen:
         if name not in known:
-            raise InvalidInput(f"does not apply to a {fields['kind']} sketch", f"--{name}")
+            raise InvalidInput(f"does not apply to a {fields['kind']} sketch", _flag(name))
     return parse_spec({**fields, **chosen})

@@ -162,12 +162,14 @@ class RemoteSketch:
 
     def _push(self, route: str, pieces: Iterable[Batch], key: str | None) -> Receipt:
         prefix, accepted, version = key_prefix(key), 0, None
+        repeat = key is not None  # until a piece turns out to be new
         for number, piece in enumerate(pieces):
             media_type, body = encode_batch(piece)
             headers = {"Content-Type": media_type, "Idempotency-Key": f"{prefix}:{number}"}
-            reply = self._session.http.request("POST", f"{self._path}/{route}", content=body, headers=headers).json()
-            accepted, version = accepted + reply["accepted"], reply["version"]
-        return Receipt(accepted, self.info()["version"] if version is None else version)
+            reply = self._session.http.request("POST", f"{self._path}/{route}", content=body, headers=headers)
+            receipt, repeat = reply.json(), repeat and "Idempotency-Replayed" in reply.headers
+            accepted, version = accepted + receipt["accepted"], receipt["version"]
+        return Receipt(accepted, self.info()["version"] if version is None else version, repeat=repeat)
 
     def _stream(self, method: str, pieces: Iterable[Batch], producer: str | None) -> Receipt:
         from sketchd.client.stream import BatchStream  # loads gRPC

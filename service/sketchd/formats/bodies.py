@@ -16,7 +16,7 @@ from sketch_core.validation import as_numbers
 from sketchd import batches
 from sketchd.batches import Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
-from sketchd.formats import messages
+from sketchd.formats import messages, uploads
 from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
 from sketchd.formats.values import JSON, NPY, NPZ, PROTOBUF, read_json, read_json_object, read_npz_values
 from sketchd.limits import Limits
@@ -65,9 +65,17 @@ def _inflate(data: Buffer, limit: int) -> bytes:
 def decode_batch(what: str, body: Body, sketch: Sketch, limits: Limits) -> Batch:
     """`what` is "rows" or "updates". The values themselves are left for the sketch to check."""
     batches.require_input(sketch, what)
+    if body.media_type in uploads.FILE_MEDIA_TYPES:
+        return uploads.read_batch(body.plain(limits), body.media_type, body.options, what, sketch, limits)
+    if stray := body.options.keys() - {"encoding"}:
+        raise InvalidInput(f"is not a parameter for a body of the type {body.media_type[:60]}", min(stray)[:60])
     batch = _decode_rows(body, sketch, limits) if what == "rows" else _decode_updates(body, limits)
     limits.require("batch_bytes", 8 * sum(array.size for array in batch.arrays().values()), what)
     return batch
+
+
+def inspect_body(body: Body, limits: Limits) -> dict[str, Any]:
+    return uploads.inspect(body.plain(limits), body.media_type, body.options, limits)
 
 
 def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, Any]:
@@ -98,7 +106,7 @@ def _decode_rows(body: Body, sketch: Sketch, limits: Limits) -> RowBatch:
         _require_exactly(fields, ("rows",), optional=("index",))
         rows, index = _json_rows(fields["rows"], width), fields.get("index")
     else:
-        raise _unsupported(body, JSON, NPY, NPZ)
+        raise _unsupported(body, JSON, NPY, NPZ, *uploads.FILE_MEDIA_TYPES)
     if not sp.issparse(rows):
         rows = as_numbers(rows, "rows")
         if rows.ndim < 2:
@@ -150,7 +158,7 @@ def _decode_updates(body: Body, limits: Limits) -> UpdateBatch:
     elif body.media_type == JSON:
         fields = read_json_object(data)
     else:
-        raise _unsupported(body, JSON, NPZ)
+        raise _unsupported(body, JSON, NPZ, *uploads.FILE_MEDIA_TYPES)
     _require_exactly(fields, ("i", "j", "delta"))
     i, j, delta = (np.atleast_1d(as_numbers(fields[name], name)) for name in ("i", "j", "delta"))
     return UpdateBatch(i, j, delta)

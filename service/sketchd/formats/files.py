@@ -1,32 +1,126 @@
-"""The one way to open a user's file. A format joins by adding its reader to `READERS`."""
+"""The one way to read a user's file, for the CLI and for REST. A format joins by adding its reader to `READERS`."""
 
-from collections.abc import Callable
-from pathlib import Path
+import re
+from collections.abc import Iterator
+from importlib import import_module
+from pathlib import PurePath
+from typing import Any
 
-from sketchd.batches import UpdateBatch
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core import Labels
+from sketchd.batches import Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, UnsupportedMedia
-from sketchd.formats.array_files import open_npy, open_npz
-from sketchd.formats.csv_files import open_csv
-from sketchd.formats.sources import ReadOptions, Source
+from sketchd.formats.content import PACKED_SUFFIXES, Content
+from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.text import Text
 
-READERS: dict[str, Callable[[Path, ReadOptions], Source]] = {".npy": open_npy, ".npz": open_npz, ".csv": open_csv}
+# Imported on first use: several load a large library.
+READERS = {
+    "csv": "delimited:open_delimited",
+    "ndjson": "json_files:open_ndjson",
+    "json": "json_files:open_json",
+    "npy": "array_files:open_npy",
+    "npz": "array_files:open_npz",
+    "parquet": "columnar:open_parquet",
+    "arrow": "columnar:open_arrow",
+    "xlsx": "sheets:open_xlsx",
+    "mtx": "sparse_text:open_matrix_market",
+    "svmlight": "sparse_text:open_svmlight",
+}
+_MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow"}
+_SUFFIXES = {name: name for name in READERS if name != "json"} | {"tsv": "csv", "jsonl": "ndjson", "feather": "arrow"}
+_SUFFIXES |= dict.fromkeys(("svm", "libsvm"), "svmlight")
+_UNNAMED = ("npy", "npz", "mtx", "svmlight")
+_SVMLIGHT_LINE = re.compile(r"(\S+\s+)?(qid:\d+\s+)?\d+:[-+\d.eE]+(\s+\d+:\S*)*\s*(#.*)?")
 
 
-def open_file(path: Path, options: ReadOptions | None = None) -> Source:
-    if not path.is_file():
-        raise InvalidInput("is not a regular file" if path.exists() else "no such file", str(path))
-    reader = READERS.get(path.suffix.lower())
-    if reader is None:
-        raise UnsupportedMedia(f"its name must end in one of {', '.join(READERS)}", str(path))
-    if not path.stat().st_size:
-        raise InvalidInput("is empty", str(path))
-    return reader(path, options or ReadOptions())
+def open_content(content: Content, options: ReadOptions | None = None, target: Target | None = None) -> Source:
+    options, target = options or ReadOptions(), target or Target()
+    if not content.head:
+        raise InvalidInput("is empty", content.name)
+    name = options.format or _detect(content, options)
+    if name in _UNNAMED and (options.columns or options.triples or options.missing != "refuse"):
+        raise InvalidInput(f"--columns, --triples and --missing are for tables, and this is {name}", content.name)
+    source = _reader(name)(content, options, target)
+    if source.holds == "rows" and target.wants == "updates":
+        return Source("updates", lambda: _cells_of(source), source.shape, notes=source.notes)
+    return source
 
 
-def smallest_shape(source: Source) -> tuple[int, int]:
-    """The least matrix that holds a file's updates. It costs one pass."""
-    height = width = 1
+def load_readers() -> None:
+    for name in READERS:
+        _reader(name)
+
+
+def _reader(name: str) -> Any:
+    module, function = READERS[name].split(":")
+    return getattr(import_module(f"sketchd.formats.{module}"), function)
+
+
+def _detect(content: Content, options: ReadOptions) -> str:
+    """By content where that is certain, since names are often wrong."""
+    head, path = content.head, PurePath(content.name.lower())
+    if found := next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None):
+        return found
+    if head.startswith(b"PK\3\4"):
+        first_member = head[30 : 30 + int.from_bytes(head[26:28], "little")]
+        if first_member.endswith(b".npy") or b".xml" in head or b".rels" in head:
+            return "npz" if first_member.endswith(b".npy") else "xlsx"
+        raise UnsupportedMedia("is a zip archive; unpack it first", content.name)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise UnsupportedMedia("is an old Excel file; save it as xlsx or CSV", content.name)
+    suffix = _SUFFIXES.get((path.with_suffix("") if path.suffix in PACKED_SUFFIXES else path).suffix[1:])
+    if suffix not in (None, "csv"):
+        return suffix
+    start = head[:4096].decode(Text(content, options.encoding).encoding, errors="ignore")
+    lines = [line.strip() for line in start.splitlines() if line.strip() and not line.startswith("#")] or [""]
+    if lines[0].lower().startswith("%%matrixmarket"):
+        return "mtx"
+    if suffix is None and lines[0].startswith(("{", "[")):
+        is_one_a_line = len(lines) > 1 and lines[0][-1] in "]}" and lines[1][0] == lines[0][0]
+        return (
+            "json"
+            if not is_one_a_line and (path.suffix == ".json" or re.match(r'\[\s*[\[{]|\{\s*"rows"', start))
+            else "ndjson"
+        )
+    return (
+        "svmlight"
+        if suffix is None and any(map(_SVMLIGHT_LINE.fullmatch, lines[:3])) and "," not in lines[0][9:]
+        else "csv"
+    )
+
+
+def _cells_of(source: Source) -> Iterator[UpdateBatch]:
+    """A matrix as the updates that build it."""
+    start = 0
     for batch in source.batches():
-        if isinstance(batch, UpdateBatch) and len(batch):
+        assert isinstance(batch, RowBatch)
+        cells = sp.coo_array(batch.rows.astype(np.float64))
+        yield UpdateBatch(cells.row.astype(np.int64) + start, cells.col.astype(np.int64), cells.data)
+        start += len(batch)
+
+
+def survey(batches: Iterator[Batch]) -> tuple[int, tuple[int, int]]:
+    """The count of rows or updates, and the least matrix that holds them."""
+    count, height, width = 0, 1, 1
+    for batch in batches:
+        count += len(batch)
+        if isinstance(batch, RowBatch):
+            height, width = count, batch.rows.shape[1]
+        elif len(batch):
             height, width = max(height, int(batch.i.max()) + 1), max(width, int(batch.j.max()) + 1)
-    return height, width
+    return count, (height, width)
+
+
+def joined(parts: list[Any], width: int) -> Batch:
+    """All of a file's batches as one."""
+    labels = Labels(
+        *(tuple(name for part in parts for name in getattr(part.new_labels, axis)) for axis in ("rows", "columns"))
+    )
+    if parts and isinstance(parts[0], UpdateBatch):
+        i, j, delta = (np.concatenate([getattr(part, name) for part in parts]) for name in ("i", "j", "delta"))
+        return UpdateBatch(i, j, delta, labels)
+    rows = [part.rows for part in parts] or [np.empty((0, width))]
+    return RowBatch(sp.vstack(rows, "csr") if sp.issparse(rows[0]) else np.concatenate(rows), new_labels=labels)

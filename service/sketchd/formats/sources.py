@@ -1,21 +1,51 @@
-"""What every file reader gives: a description of the file, and its batches on demand."""
+"""What every file reader takes and gives."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Literal
 
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
+
+from sketch_core import Labels
 from sketch_core.base import Input
 from sketchd.batches import Batch
 
 UPDATE_FIELDS = ("i", "j", "delta")
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """What a user can settle about a file. `None` leaves it to the reader, which refuses to guess when in doubt."""
+class ReadOptions(BaseModel):
+    """What a user can settle about a file: flags of the CLI, and query parameters of REST.
 
+    `None` leaves it to the reader, which refuses to guess when in doubt.
+    """
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    filename: str | None = None
+    format: Literal["csv", "ndjson", "json", "npy", "npz", "parquet", "arrow", "xlsx", "mtx", "svmlight"] | None = None
+    columns: str | None = None
+    triples: str | None = None
+    ids: Literal["text", "index"] | None = None
     header: bool | None = None
-    shape: tuple[int, int] | None = None
-    """The matrix that updates must fall in, in place of what the file says."""
+    skip_lines: int = Field(0, ge=0, le=10**6)
+    missing: Literal["refuse", "skip", "zero"] | FiniteFloat = "refuse"
+    decimal: Literal[".", ","] | None = None
+    delimiter: str | None = Field(None, pattern=r"^([^\w\"\r\n\x00\x80-\U0010ffff]|tab|space)$")
+    encoding: str | None = None
+    sheet: str | None = None
+    base: int | None = Field(None, ge=0, le=1)
+
+
+@dataclass(frozen=True)
+class Target:
+    """What is known of the sketch that a file is read for."""
+
+    wants: Input | None = None
+    shape: tuple[int | None, int] | None = None
+    labels: Labels = field(default_factory=Labels)
+    has_data: bool = False
+    max_bytes: int | None = None
+    """For a file from others: the most that it may unpack to, and that a part read whole may take."""
     batch_bytes: int = 16 * 2**20
 
 
@@ -25,5 +55,7 @@ class Source:
     batches: Callable[[], Iterator[Batch]]
     """Reads from the start on each call. Values are checked, and a fault is named by its place in the file."""
     shape: tuple[int | None, int] | None
-    """Rows always have a width. Updates have a shape only if the file or the options state one."""
+    """Rows always have a width. Updates have a shape only if the file or the target states one."""
     column_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    """What the reader decided that the user may want to know."""

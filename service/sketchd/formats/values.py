@@ -56,7 +56,8 @@ def _plain(value: Any) -> Any:
 
 def split(values: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The JSON values and the arrays. A sparse matrix becomes the arrays ``name.data``, ``name.indices``, …"""
-    fields, arrays = {}, {}
+    fields: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
     for name, value in values.items():
         if sp.issparse(value):
             matrix = sp.csr_array(value)

@@ -5,6 +5,7 @@ from typing import Literal
 from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address
+from sketchd.formats.uploads import FILE_MEDIA_TYPES
 from sketchd.formats.values import NPY, NPZ
 from sketchd.rest import documents as doc
 from sketchd.rest.exchange import SKETCH, Name, Tenant, body_of, catalog_of, receipt_response, receive
@@ -21,11 +22,13 @@ _ROWS = doc.takes(
     },
     NPY,
     NPZ,
+    *FILE_MEDIA_TYPES,
 )
 _UPDATES = doc.takes(
     doc.record("i", "j", "delta", i=doc.INDICES, j=doc.INDICES, delta=doc.VECTOR),
     {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}},
     NPZ,
+    *FILE_MEDIA_TYPES,
 )
 
 

@@ -17,7 +17,7 @@ import sketch_core as sc
 from sketch_core.spec import Spec
 from sketchd.addresses import Address, checked_name
 from sketchd.errors import Conflict, InvalidInput, NotFound, SketchdError, Unavailable
-from sketchd.formats import bodies
+from sketchd.formats import bodies, files
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import SNAPSHOT, read_json
 from sketchd.refusals import refusing_bad_input
@@ -81,6 +81,7 @@ class Worker:
 
     def warm_up(self) -> None:
         """Compile every kind's loops, so that no request waits for that."""
+        files.load_readers()
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
 

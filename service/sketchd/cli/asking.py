@@ -1,0 +1,122 @@
+"""The commands that ask a sketch on a server."""
+
+import itertools
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sketchd.cli import options, output, saving
+from sketchd.cli.groups import Reading, Remote
+
+_ROWS_SHOWN, _COLUMNS_SHOWN = 20, 8
+
+
+def factors(
+    remote: Remote,
+    name: options.Name,
+    k: options.Rank = None,
+    f: options.Transform = None,
+    to: options.Output = None,
+    plot: options.Plot = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Print a sketch's leading factors.
+
+    \b
+    sketchd factors telemetry -k 5 --plot spectrum.png
+    sketchd factors clicks --f sqrt -o factors.npz
+    """
+    from sketchd.cli.specs import default_rank
+
+    saving.check(to, plot)
+    with remote.connect() as client:
+        sketch = client.sketch(name)
+        found = sketch.factors(k or default_rank(sketch.spec), options.parse_transform(f))
+    saving.save_factors(found, to, plot)
+    if as_json:
+        output.print_json(options.given(**vars(found)))
+    else:
+        output.print_factors(found)
+
+
+def product(
+    reading: Reading,
+    remote: Remote,
+    name: options.Name,
+    file: Annotated[Path | None, typer.Argument(help="B, d × m. Left out for the method polysum.")] = None,
+    left: Annotated[bool, typer.Option("--left", help="The file is C, m × n: give C·f(A).")] = False,
+    f: options.Transform = None,
+    to: options.Output = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """f(A)·B, with the standard error of each entry.
+
+    \b
+    sketchd product clicks b.npy --f log1p -o product.csv
+    """
+    query(reading, remote, name, "left_product" if left else "product", file, f=f, to=to, as_json=as_json)
+
+
+def query(
+    reading: Reading,
+    remote: Remote,
+    name: options.Name,
+    what: Annotated[
+        str, typer.Argument(metavar="QUERY", help="project, reconstruct, scores, solve, norms, covariance, …")
+    ],
+    file: Annotated[Path | None, typer.Argument(help="The query's matrix: rows, coordinates, b or c.")] = None,
+    k: Annotated[int | None, typer.Option("-k", min=1, help="How many factors to use.")] = None,
+    f: options.Transform = None,
+    whiten: Annotated[bool, typer.Option("--whiten", help="For project and reconstruct.")] = False,
+    target: Annotated[str | None, typer.Option(help="For solve: a column's name, or its index from 0.")] = None,
+    ridge: Annotated[float | None, typer.Option(help="For solve.")] = None,
+    axis: Annotated[str | None, typer.Option(metavar="rows|columns", help="For norms.")] = None,
+    to: options.Output = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Ask a sketch any query by its name.
+
+    \b
+    sketchd query telemetry scores today.csv -k 5 -o scores.csv
+    sketchd query telemetry solve --target load --ridge 0.1
+    sketchd query clicks norms --axis columns
+    """
+    from sketchd.cli import inputs
+    from sketchd.formats.sources import Target
+
+    saving.check(to, source=file)
+    column = int(target) if target and target.isdecimal() else target
+    given = options.given(
+        k=k, f=options.parse_transform(f), whiten=whiten or None, target=column, ridge=ridge, axis=axis
+    )
+    with remote.connect() as client:
+        sketch = client.sketch(name)
+        height, width = sketch.spec.get("shape") or (0, sketch.spec["dim"])
+        if file and what in ("project", "scores"):
+            given["rows"] = inputs.read_matrix(
+                file, reading.checked(), Target("rows", (None, width), sketch.labels(), True)
+            )
+        elif file:
+            parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
+            given[parameter] = inputs.read_factor(file, reading.checked(), width if what == "product" else height)
+        answer = sketch.query(what, **given)
+    if to:
+        saving.save(answer, to)
+    if as_json:
+        output.print_json(answer)
+    else:
+        _print_answer(answer)
+
+
+def _print_answer(answer: dict[str, Any]) -> None:
+    headings, rows = saving.as_table(answer)
+    first = list(itertools.islice(rows, _ROWS_SHOWN + 1))
+    shown = [[str(n), *(f"{value:.6g}" for value in row[:_COLUMNS_SHOWN])] for n, row in enumerate(first[:_ROWS_SHOWN])]
+    if shown:
+        output.print_table(["", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
+    if len(first) > _ROWS_SHOWN or len(headings) > _COLUMNS_SHOWN:
+        print("This is the start only: --output or --json gives all of it.")
+    print(
+        output.printable(", ".join(f"{name}: {value}" for name, value in answer.items() if not hasattr(value, "shape")))
+    )

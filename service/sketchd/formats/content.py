@@ -1,0 +1,113 @@
+"""A file's bytes, wherever they lie and however they are compressed."""
+
+import bz2
+import gzip
+import io
+import lzma
+import mmap
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from sketch_core.errors import SketchError
+from sketch_core.snapshot import Buffer
+from sketchd.errors import InvalidInput, Malformed, TooLarge
+
+HEAD_BYTES = 2**17
+_DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
+_DECOMPRESSORS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
+PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+
+
+class _Unpacking(io.RawIOBase):
+    def __init__(self, stream: Any, limit: int | None, name: str) -> None:
+        self._stream, self._limit, self._name, self._size = stream, limit, name, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            count = self._stream.readinto(buffer)
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise Malformed(f"does not decompress: {error}", self._name) from None
+        self._size += count
+        if self._limit is not None and self._size > self._limit:
+            raise TooLarge(f"decompresses to more than the limit of {self._limit:,} bytes", self._name)
+        return count
+
+
+class Content:
+    """Can be read from the start any number of times."""
+
+    def __init__(self, name: str, open_raw: Callable[[], BinaryIO], limit: int | None = None) -> None:
+        self.name, self.open_raw, self._limit = name, open_raw, limit
+        self.mapped: mmap.mmap | None = None
+        with open_raw() as raw:
+            magic = raw.read(10)
+        self._decompress = next((opener for mark, opener in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
+
+    @classmethod
+    def of_bytes(cls, name: str, data: Buffer, limit: int | None) -> "Content":
+        held = bytes(data)
+        return cls(name, lambda: io.BytesIO(held), limit)
+
+    @classmethod
+    def of_path(cls, path: Path) -> "Content":
+        """`-` is standard input. A pipe can be read only once, so it is copied to a temporary file."""
+        if path.is_file():
+            return cls(str(path), lambda: path.open("rb"))
+        if str(path) != "-" and (path.is_dir() or not path.exists()):
+            raise InvalidInput("is not a regular file" if path.exists() else "no such file", str(path))
+        copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lives as long as the content)
+        with sys.stdin.buffer if str(path) == "-" else path.open("rb") as pipe:
+            shutil.copyfileobj(pipe, copy, 2**20)
+        copy.flush()
+        return cls("standard input" if str(path) == "-" else str(path), lambda: Path(copy.name).open("rb"))
+
+    @contextmanager
+    def stream(self) -> Iterator[BinaryIO]:
+        with self.open_raw() as raw:
+            if self._decompress is None:
+                yield raw
+            else:
+                yield io.BufferedReader(_Unpacking(self._decompress(raw), self._limit, self.name), 2**18)
+
+    @contextmanager
+    def seekable(self) -> Iterator[BinaryIO]:
+        with self.stream() as stream:
+            if self._decompress is None:
+                yield stream
+                return
+            with tempfile.TemporaryFile() as plain:
+                shutil.copyfileobj(stream, plain, 2**20)
+                plain.seek(0)
+                yield plain
+
+    @cached_property
+    def head(self) -> bytes:
+        with self.stream() as stream:
+            return stream.read(HEAD_BYTES)
+
+    def buffer(self) -> memoryview:
+        """All of it, mapped where it is a file."""
+        with self.seekable() as stream:
+            if isinstance(stream, io.BytesIO):
+                return memoryview(stream.getvalue())
+            self.mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+            return memoryview(self.mapped)
+
+    @contextmanager
+    def naming_faults(self) -> Iterator[None]:
+        """Put the file's name before the place of a fault."""
+        try:
+            yield
+        except (SketchError, InvalidInput) as error:
+            kind = type(error) if isinstance(error, InvalidInput) else InvalidInput
+            raise kind(error.cause, f"{self.name}, {error.place}" if error.place else self.name) from None

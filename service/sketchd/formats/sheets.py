@@ -1,0 +1,82 @@
+"""xlsx workbooks, read a row at a time."""
+
+import itertools
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import openpyxl
+
+from sketch_core.errors import quoted
+from sketchd.errors import InvalidInput, Malformed, TooLarge
+from sketchd.formats.cells import Notation
+from sketchd.formats.content import Content
+from sketchd.formats.delimited import block_of
+from sketchd.formats.headers import Record, find_start, is_blank
+from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.tables import Block, Table, source_of
+
+_SAMPLE_ROWS = 100
+_MAX_ROWS = 2**20
+
+
+def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Source:
+    notation, place = Notation(options.decimal or ".", assumed=not options.decimal), f"{content.name}, row"
+    sample = list(itertools.islice(_records(content, options, target), _SAMPLE_ROWS))
+    if not sample:
+        raise InvalidInput("is empty", content.name)
+    width = max(len(cells) for _, cells in sample)
+    start = find_start([_padded(record, width) for record in sample], options.header, place)
+
+    def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[Block]:
+        data = (_padded(record, width) for record in _records(content, options, target) if record[0] > start.after)
+        while records := list(itertools.islice(data, max(1, target.batch_bytes // (64 * width)))):
+            yield block_of(records, start, wanted, place)
+
+    return source_of(Table(content.name, start.names, start.width, blocks, start.unused, notation), options, target)
+
+
+def _padded(record: Record, width: int) -> Record:
+    return record[0], record[1] + [""] * (width - len(record[1]))
+
+
+def _records(content: Content, options: ReadOptions, target: Target) -> Iterator[Record]:
+    """Numbers become the text that reads back as the same number."""
+    with content.seekable() as stream:
+        try:
+            size = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
+            if target.max_bytes is not None and size > target.max_bytes:
+                raise TooLarge(f"unpacks to {size:,} bytes, past the limit of {target.max_bytes:,}", content.name)
+            with warnings.catch_warnings(action="ignore"):
+                sheet = _sheet(openpyxl.load_workbook(stream, read_only=True, data_only=True), options, content.name)
+            for number, values in enumerate(_rows(sheet), 1):
+                cells = ["" if value is None else _text(value, options.decimal) for value in values]
+                if number > options.skip_lines and not is_blank(cells):
+                    yield number, cells
+        except InvalidInput:
+            raise
+        except Exception as error:  # openpyxl lets the errors of zipfile and of its XML parser through
+            raise Malformed(f"is not an xlsx workbook ({type(error).__name__})", content.name) from None
+
+
+def _text(value: Any, decimal: str | None) -> str:
+    return repr(value).replace(".", decimal or ".") if isinstance(value, float) else str(value)
+
+
+def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
+    sheet.reset_dimensions()  # the stated ones are often wrong
+    return itertools.islice(sheet.iter_rows(values_only=True), _MAX_ROWS)
+
+
+def _sheet(workbook: Any, options: ReadOptions, name: str) -> Any:
+    if options.sheet is not None:
+        if options.sheet not in workbook.sheetnames:
+            raise InvalidInput(f"must be one of {quoted(workbook.sheetnames, 300)}", "--sheet")
+        return workbook[options.sheet]
+    filled = [sheet for sheet in workbook.worksheets if any(v is not None for row in _rows(sheet) for v in row)]
+    if len(filled) > 1:
+        raise InvalidInput(
+            f"has the sheets {quoted([sheet.title for sheet in filled], 300)}; choose with --sheet", name
+        )
+    return (filled or workbook.worksheets)[0]

@@ -1,0 +1,100 @@
+"""Matrix Market and svmlight files."""
+
+import io
+import itertools
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from sketch_core.errors import quoted
+from sketch_core.spec import MAX_EXTENT
+from sketchd.batches import RowBatch
+from sketchd.errors import InvalidInput, Malformed, TooLarge
+from sketchd.formats.array_files import matrix_source
+from sketchd.formats.cells import POINT
+from sketchd.formats.content import Content
+from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.text import Text
+
+_ENTRY = re.compile(r"([0-9]{1,10}):([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)")
+_NOT_IN_A_BODY = re.compile(r"[^0-9eE+\-.\s]")
+
+
+def open_matrix_market(content: Content, options: ReadOptions, target: Target) -> Source:
+    """Read whole: its entries come in any order, so no row is complete before the end."""
+    text, plain = Text(content, options.encoding), io.BytesIO()
+    for number, line in enumerate(text.lines(), 1):
+        line = line.strip(" \t\n\x1a")
+        if number == 1 and "complex" in line.lower():
+            raise InvalidInput("complex values are not supported", f"{text.name}, line 1")
+        # SciPy would read "1,5" as 1.
+        if not line.startswith("%") and _NOT_IN_A_BODY.search(line):
+            raise InvalidInput(
+                f"must be finite numbers with a decimal point, not {quoted(line)}", f"{text.name}, line {number}"
+            )
+        plain.write(line.encode() + b"\n")
+    try:
+        height, width, entries, *_ = scipy.io.mminfo(io.BytesIO(data := plain.getvalue()))
+        if not 0 < min(height, width) <= max(height, width) <= MAX_EXTENT or 2 * entries > 4 * len(data):
+            raise ValueError(f"its size line promises {height} × {width} with {entries} entries")
+        if target.max_bytes is not None and height > target.max_bytes:
+            raise TooLarge(f"has {height:,} rows, past the limit of {target.max_bytes:,}", text.name)
+        matrix = scipy.io.mmread(io.BytesIO(data), spmatrix=False)
+    except InvalidInput:
+        raise
+    except (ValueError, OverflowError, IndexError, RuntimeError) as error:
+        raise Malformed(f"is not a Matrix Market file: {str(error)[:200]}", text.name) from None
+    return matrix_source(matrix, content, target)
+
+
+def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Source:
+    """The features are the rows; labels and query ids are left out."""
+    text = Text(content, options.encoding)
+    height, least, most = 0, MAX_EXTENT, 0
+    for columns, _ in _svmlight_rows(text):
+        height, least, most = height + 1, min([least, *columns]), max([most, *columns])
+    base, width = options.base, target.shape and target.shape[1]
+    if base is None and least and width and most != width and target.has_data:
+        raise InvalidInput("its indices may count from 0 or from 1; give --base 0 or --base 1", text.name)
+    base = min(least, 1) if base is None else base
+    width = width or max(most + 1 - base, 1)
+    if least < base or most - base >= width:
+        raise InvalidInput(f"has indices from {least} to {most}, outside {base} to {width - 1 + base}", text.name)
+
+    def batches() -> Iterator[RowBatch]:
+        rows, size = [], 0
+        for row in itertools.chain(_svmlight_rows(text), [None]):
+            if row is not None:
+                rows.append(row)
+                size += 64 * len(row[0]) + 256
+            if rows and (row is None or size > target.batch_bytes):
+                starts = np.cumsum([0, *(len(columns) for columns, _ in rows)])
+                columns, values = (np.fromiter(itertools.chain(*part), float) for part in zip(*rows, strict=True))
+                yield RowBatch(sp.csr_array((values, columns.astype(np.int64) - base, starts), (len(rows), width)))
+                rows, size = [], 0
+
+    return Source("rows", batches, (height, width), notes=text.notes)
+
+
+def _svmlight_rows(text: Text) -> Iterator[tuple[list[int], list[float]]]:
+    for number, line in enumerate(text.lines(), 1):
+        if not (tokens := line.partition("#")[0].strip("\x1a").split()):
+            continue
+        is_label = all(POINT.number(part) is not None for part in tokens[0].split(","))
+        columns, values = [], []
+        for token in tokens[is_label:]:
+            if entry := _ENTRY.fullmatch(token):
+                columns.append(int(entry[1]))
+                values.append(float(entry[2]))
+            elif not token.startswith("qid:"):
+                raise InvalidInput(f"must be index:value, not {quoted(token)}", f"{text.name}, line {number}")
+        if (
+            float("inf") in map(abs, values)
+            or max(columns, default=0) >= MAX_EXTENT
+            or len(set(columns)) < len(columns)
+        ):
+            raise InvalidInput("has an index twice, or a number that is out of range", f"{text.name}, line {number}")
+        yield columns, values

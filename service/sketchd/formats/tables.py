@@ -1,0 +1,218 @@
+"""Any table of named columns to batches: choosing and aligning the columns, missing cells, and text ids."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sketch_core import Labels
+from sketch_core.errors import quoted
+from sketch_core.labels import AXES
+from sketch_core.spec import MAX_EXTENT
+from sketchd.batches import RowBatch, UpdateBatch
+from sketchd.errors import InvalidInput
+from sketchd.formats.cells import POINT, Notation, is_missing, looks_numeric
+from sketchd.formats.sources import UPDATE_FIELDS, ReadOptions, Source, Target
+
+
+class Block(NamedTuple):
+    columns: Sequence[pa.Array]
+    place: Callable[[int], str]
+    """Of a row of this block, such as "a.csv, line 7"."""
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    names: tuple[str, ...]
+    width: int
+    blocks: Callable[[Sequence[int], Sequence[int]], Iterator[Block]]
+    """Takes the columns wanted, and those of them whose text must be kept as it is."""
+    unused: tuple[int, ...] = ()
+    notation: Notation = POINT
+    height: int | None = None
+    notes: tuple[str, ...] = ()
+
+    def cell(self, block: Block, row: int, column: int) -> str:
+        return f"{block.place(row)}, column {column + 1}" + (f" ({quoted(self.names[column])})" if self.names else "")
+
+
+def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
+    picked = options.triples or options.columns
+    flag = "--triples" if options.triples else "--columns"
+    chosen = _chosen(table, picked, flag) if picked else [at for at in range(table.width) if at not in table.unused]
+    if not chosen:
+        raise InvalidInput("has no columns", table.name)
+    names = tuple(table.names[at] for at in chosen) if table.names else ()
+    if sorted(names) == sorted(UPDATE_FIELDS) and not picked and target.wants != "rows":
+        chosen = [chosen[names.index(name)] for name in UPDATE_FIELDS]
+    elif not (options.triples or target.wants == "updates"):
+        return _rows(table, chosen, names, options, target)
+    if len(chosen) not in ((2, 3) if picked else (3,)):
+        raise InvalidInput(
+            f"has {len(chosen)} columns; name those of i, j and delta, as in --triples user,item,rating", table.name
+        )
+    return Source("updates", lambda: _updates(table, chosen, options, target), target.shape, notes=table.notes)
+
+
+def _chosen(table: Table, listing: str, flag: str) -> list[int]:
+    """Names, numbers from 1 and ranges such as 2-5, separated by commas."""
+    chosen: list[int] = []
+    places, counts = {name: at for at, name in enumerate(table.names)}, Counter(table.names)
+    for item in map(str.strip, listing.split(",")):
+        span = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item)
+        if counts[item] == 1:
+            chosen.append(places[item])
+        elif span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= table.width:
+            chosen += range(int(span[1]) - 1, int(span[2] or span[1]))
+        else:
+            known = quoted(list(table.names), 300) if table.names else f"1 to {table.width}"
+            raise InvalidInput(f"{quoted(item)} is not exactly one of the columns of {table.name}: {known}", flag)
+        if len(chosen) > table.width:
+            break
+    if len(set(chosen)) < len(chosen):
+        raise InvalidInput("names a column twice", flag)
+    return chosen
+
+
+def _rows(table: Table, chosen: list[int], names: tuple[str, ...], options: ReadOptions, target: Target) -> Source:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InvalidInput(f"two columns are named {quoted(twice[0])}; choose by number with --columns", table.name)
+    known = target.labels.columns
+    if names and known:
+        if odd := sorted(set(known) - set(names)) or sorted(set(names) - set(known)):
+            cause = "is missing" if odd[0] in known else "is not one of the sketch's; leave it out with --columns"
+            raise InvalidInput(cause, f"{table.name}, column {quoted(odd[0])}")
+        places = dict(zip(names, chosen, strict=True))
+        chosen, names = [places[name] for name in known], known
+
+    def batches() -> Iterator[RowBatch]:
+        new = Labels(columns=() if known else names)
+        for block in table.blocks(chosen, ()):
+            rows = _as_numbers(table, block, range(len(chosen)), chosen)
+            kept = _settle_missing(rows, options, lambda row, at, block=block: table.cell(block, row, chosen[at]))  # type: ignore[misc]
+            if len(rows := rows if kept is None else rows[kept]):
+                yield RowBatch(rows, new_labels=new)
+                new = Labels()
+
+    return Source("rows", batches, (table.height, len(chosen)), names, table.notes)
+
+
+def _as_numbers(table: Table, block: Block, positions: Sequence[int], columns: Sequence[int]) -> np.ndarray:
+    """Those of the block's columns as floats, with NaN for what is missing."""
+    floats = [_floats(table, block, block.columns[at], column) for at, column in zip(positions, columns, strict=True)]
+    numbers = np.array(pa.RecordBatch.from_arrays(floats, list(map(str, columns))).to_tensor(null_to_nan=True))
+    if (infinite := np.isinf(numbers)).any():
+        row, at = map(int, np.unravel_index(infinite.argmax(), infinite.shape))
+        raise InvalidInput(f"must be finite, not {numbers[row, at]}", table.cell(block, row, columns[at]))
+    return numbers
+
+
+def _floats(table: Table, block: Block, array: pa.Array, column: int) -> pa.Array:
+    kind = array.type
+    if any(
+        test(kind)
+        for test in (
+            pa.types.is_floating,
+            pa.types.is_integer,
+            pa.types.is_decimal,
+            pa.types.is_boolean,
+            pa.types.is_null,
+        )
+    ):
+        return array.cast(pa.float64(), safe=False)
+    numbers: list[float | None] = []
+    for row, value in enumerate(array.to_pylist()):
+        if value is None or (isinstance(value, str) and is_missing(value)):
+            numbers.append(None)
+        elif (number := table.notation.number(str(value))) is not None:
+            numbers.append(number)
+        else:
+            raise InvalidInput(_why_no_number(str(value)), table.cell(block, row, column))
+    return pa.array(numbers, pa.float64())
+
+
+def _why_no_number(cell: str) -> str:
+    if looks_numeric(cell):
+        return f"{quoted(cell)} depends on the decimal mark; give --decimal . or --decimal ,"
+    if re.fullmatch(r"\s*\(?([-+\d.eE]*[-+])?[\d.eE+-]+[ij]\)?\s*", cell[:99]):
+        return f"complex values such as {quoted(cell)} are not supported"
+    return f"must be a number, not {quoted(cell)}; choose the numeric columns with --columns, or ids with --triples"
+
+
+def _settle_missing(numbers: np.ndarray, options: ReadOptions, place: Callable[[int, int], str]) -> np.ndarray | None:
+    """Fill the gaps in place, or give the rows to keep, or refuse."""
+    missing = np.isnan(numbers)
+    if not missing.any():
+        return None
+    if options.missing == "refuse":
+        row, at = map(int, np.unravel_index(missing.argmax(), missing.shape))
+        raise InvalidInput("is missing; give --missing skip to drop such rows, or a number to fill in", place(row, at))
+    if options.missing == "skip":
+        return ~missing.any(axis=1)
+    numbers[missing] = 0 if options.missing == "zero" else options.missing
+    return None
+
+
+def _updates(table: Table, chosen: list[int], options: ReadOptions, target: Target) -> Iterator[UpdateBatch]:
+    axes = [_Axis(table, chosen[number], number, options, target) for number in range(2)]
+    for block in table.blocks(chosen, chosen[:2]):
+        texts = [axis.texts(block) for axis in axes]
+        delta = _as_numbers(table, block, [2], chosen[2:]) if len(chosen) == 3 else np.ones((len(texts[0]), 1))
+        kept = _settle_missing(delta, options, lambda row, _, block=block: table.cell(block, row, chosen[2]))  # type: ignore[misc]
+        kept = np.ones(len(delta), bool) if kept is None else kept
+        for column, text in zip(chosen, texts, strict=False):
+            absent = kept & ~pc.fill_null(pc.not_equal(text, ""), False).to_numpy(zero_copy_only=False)
+            if absent.any() and options.missing != "skip":
+                place = table.cell(block, int(absent.argmax()), column)
+                raise InvalidInput("is missing; give --missing skip to drop such rows", place)
+            kept &= ~absent
+        if len(rows := np.flatnonzero(kept)):
+            (i, new_rows), (j, new_columns) = (
+                a.indices(t.take(rows), block, rows) for a, t in zip(axes, texts, strict=True)
+            )
+            yield UpdateBatch(i, j, delta[rows, 0], Labels(new_rows, new_columns))
+
+
+class _Axis:
+    """One column of ids. Whole numbers are indices; text gets the next free index on first sight."""
+
+    def __init__(self, table: Table, column: int, number: int, options: ReadOptions, target: Target) -> None:
+        self._table, self._column, self._number, self._axis = table, column, number, AXES[number]
+        self._known = {name: at for at, name in enumerate(getattr(target.labels, self._axis))}
+        self._extent = (target.shape and target.shape[number]) or MAX_EXTENT
+        self._mode = options.ids or ("text" if self._known else "index" if target.has_data else None)
+        if self._mode == "text" and target.has_data and not self._known:
+            raise InvalidInput(f"the sketch's {self._axis} already hold data by index, and have no names", "--ids")
+
+    def texts(self, block: Block) -> pa.Array:
+        try:
+            return pc.utf8_trim_whitespace(block.columns[self._number].cast(pa.string()))
+        except pa.ArrowException:
+            raise InvalidInput("must hold text or whole numbers", self._table.cell(block, 0, self._column)) from None
+
+    def indices(self, texts: pa.Array, block: Block, rows: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
+        encoded = texts.dictionary_encode()
+        distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        self._mode = self._mode or ("index" if POINT.number(distinct[0]) is not None else "text")
+        if self._mode == "text":
+            new = tuple(name for name in distinct if name not in self._known)
+            self._known |= {name: at for at, name in enumerate(new, len(self._known))}
+            found = np.array([self._known[name] for name in distinct], float)
+        else:
+            new, found = (), np.array([self._table.notation.number(name) for name in distinct], float)
+        with np.errstate(invalid="ignore"):
+            bad = ~((found >= 0) & (found < self._extent) & (found % 1 == 0))
+        if bad.any():
+            code = int(bad.argmax())
+            cause = f"must be a whole number from 0 to {self._extent - 1}, not {quoted(distinct[code])}"
+            cause += "; for names, give --ids text"
+            if self._mode == "text":
+                cause = f"{quoted(distinct[code])} is one id more than the sketch's {self._extent} {self._axis} hold"
+            raise InvalidInput(cause, self._table.cell(block, int(rows[(codes == code).argmax()]), self._column))
+        return found.astype(np.int64)[codes], new
