@@ -54,13 +54,18 @@ def _solve_normal_equations(
         rows, target = count_sketch @ matrix, count_sketch @ b
     bias = noise.sum(axis=0)
     values, vectors = descending_eigh((rows.T @ rows).toarray() - np.diag(bias))
-    # A direction is not known to be weaker than the noise in the estimate of its strength.
-    values = np.maximum(values, np.sqrt(noise.power(2).sum(axis=0)) @ vectors**2) + ridge
+    # The inverse of a matrix with noise s is too large by about s²/λ³; λ / (λ² + s²) takes that out, and stays bounded.
+    squares, values = matrix.power(2), values + ridge
+    jitter = (noise.T @ squares.sum(axis=1) + (squares - noise).T @ noise.sum(axis=1)) @ vectors**2
     known = values > values.max() * 1e-15 * len(values)
-    inverse = (vectors[:, known] / values[known]) @ vectors[:, known].T
+    damping, vectors = np.maximum(jitter[known], 0) / values[known], vectors[:, known]
+    values = values[known] + damping
+    inverse = (vectors / values) @ vectors.T
     x = inverse @ (rows.T @ target)
     x += inverse @ (rows.T @ (target - rows @ x) + (bias - ridge) * x) * (not bias.any())  # regains lost digits
     errors = b - matrix @ x
     spread = noise @ x**2 + (errors @ errors / sketch_size if sketch_size else 0)
     middle = (matrix.T @ (sp.diags_array(spread) @ matrix)).toarray() + np.diag(noise.T @ errors**2)
-    return x, np.maximum(((inverse @ middle) * inverse).sum(axis=1), 0)
+    # Where the noise rivals the signal, that correction is itself in doubt.
+    doubt = vectors @ (damping / (values - damping) * (vectors.T @ x))
+    return x, np.maximum(((inverse @ middle) * inverse).sum(axis=1), 0) + doubt**2

@@ -1,3 +1,7 @@
+import gzip
+import json
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -54,3 +58,33 @@ def test_a_mistake_gets_a_message(run, arguments, code, message):
     outcome = run("fit", *arguments.split())
     assert (outcome.code, outcome.out) == (code, "")
     assert message in outcome.err
+
+
+def test_several_passes_over_a_file(run):
+    matrix = np.random.default_rng(0).random((200, 300)) * 0.8 ** np.arange(300)
+    np.save("a.npy", matrix)
+    answer = run(
+        *[
+            "fit",
+            "a.npy",
+            "--kind",
+            "transformed",
+            "--f",
+            "identity",
+            "--memory",
+            "300KB",
+            "--passes",
+            "3",
+            "-k",
+            "2",
+            "--json",
+        ]
+    ).json()
+    assert answer["exact"] is False
+    np.testing.assert_allclose(answer["singular_values"], np.linalg.svd(matrix)[1][:2], rtol=0.02)
+
+
+def test_standard_input():
+    command = [sys.executable, "-m", "sketchd", "fit", "-", "--json"]
+    done = subprocess.run(command, input=gzip.compress(b"3,0\n0,4\n"), capture_output=True, check=True)
+    assert json.loads(done.stdout)["singular_values"] == [4, 3]

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from sketchd import RemoteSketch
+
 ROWS = np.random.default_rng(0).normal(size=(50, 6))
 
 
@@ -75,3 +77,76 @@ def test_an_absent_server_has_its_own_exit_code(run):
         address = f"127.0.0.1:{unused.getsockname()[1]}"
         outcome = run("list", "--url", f"http://{address}")
     assert outcome.code == 6 and address in outcome.err
+
+
+def test_an_interrupted_push_is_finished_by_running_it_again(run, monkeypatch):
+    rows = np.random.default_rng(0).integers(9, size=(50_000, 100), dtype=np.uint8)
+    np.save("big.npy", rows)
+    push_rows, calls = RemoteSketch.push_rows, []
+
+    def pushed_but_not_heard(self, *arguments, **options):
+        calls.append(push_rows(self, *arguments, **options))
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return calls[-1]
+
+    monkeypatch.setattr(RemoteSketch, "push_rows", pushed_but_not_heard)
+    assert run("push", "s", "big.npy").code == 130
+    second = run("push", "s", "big.npy", "--json").json()
+    assert second["accepted"] > 0 and second["skipped"] > 0 and "--again" in run("push", "s", "big.npy").out
+    found = run("factors", "s", "-k", 1, "--json").json()["singular_values"]
+    assert run("info", "s", "--json").json()["rows"] == len(rows) and found == pytest.approx([np.linalg.norm(rows, 2)])
+
+
+def test_files_over_rest_and_the_cli_share_one_mapping_of_ids(run, server, client, tenant):
+    Path("a.csv").write_text("user;item;stars\nann;x;1,5\nbo;y;2\n")
+    assert run("push", "s", "a.csv", "--triples", "user,item,stars", "--shape", "3x2", "--f", "identity").code == 0
+    url, body = (
+        f"/v1/tenants/{tenant}/sketches/s/updates",
+        b'{"u": "cy", "it": "y", "r": 4}\n{"u": "ann", "it": "x", "r": 1}',
+    )
+    for _ in range(2):
+        headers = {"Content-Type": "application/x-ndjson", "Idempotency-Key": "k"}
+        assert (
+            server.http.post(url, params={"columns": "u,it,r"}, content=body, headers=headers).json()["accepted"] == 2
+        )
+    assert client.sketch("s").factors(1).row_names == ["ann", "bo", "cy"]
+    np.save("b.npy", np.eye(2))
+    assert run("product", "s", "b.npy", "--json", "-o", "p.csv").json()["value"] == [[2.5, 0], [0, 2], [0, 4]]
+    assert Path("p.csv").read_text().splitlines()[:2] == ["value_0,value_1,stderr_0,stderr_1", "2.5,0.0,0.0,0.0"]
+    np.save("c.npy", np.ones(3))
+    assert run("product", "s", "c.npy", "--left", "--json").json()["value"] == [2.5, 6]
+    assert "4.47214" in run("query", "s", "norms", "--axis", "columns").out
+    refused = server.http.post(url, params={"colums": "u"}, content=body, headers={"Content-Type": "text/plain"})
+    assert refused.json()["place"] == "query.colums"
+
+
+def test_queries_transfers_and_saved_answers(run):
+    Path("a.csv").write_text("=sum(x),load\n1,3\n2,5\n4,9\n")
+    Path("new.csv").write_text("load,=sum(x)\n7,3\n0,3\n")
+    run("push", "s", "a.csv", "--center")
+    fit = run("query", "s", "solve", "--target", "load", "--json").json()
+    assert [*fit["coefficients"], fit["intercept"]] == pytest.approx([2, 0, 1])
+    assert run("query", "s", "scores", "new.csv", "-k", 1, "--json").json()["residual"] == pytest.approx(
+        [0, 7 / 5**0.5], abs=1e-9
+    )
+    assert run("factors", "s", "-o", "f.csv", "--plot", "f.png").code == run("factors", "s", "-o", "f.npz").code == 0
+    assert Path("f.csv").read_text().startswith("factor,singular_value,'=sum(x),load")
+    assert np.load("f.npz")["column_names"].tolist() == ["=sum(x)", "load"] and b"PNG" in Path("f.png").read_bytes()[:9]
+
+    commands = ["export s x", "import t x", "import t x", "import t x --merge", "merge t s", "delete s", "delete s"]
+    assert [run(*command.split()).code for command in commands] == [0, 0, 5, 0, 0, 0, 4]
+    assert ["rows", "9"] in map(str.split, run("info", "t").out.splitlines())
+
+
+def test_an_operator_learned_from_files_serves_a_linear_sketch(run):
+    rng = np.random.default_rng(0)
+    matrix = rng.standard_normal((40, 2)) @ rng.standard_normal((2, 12))
+    np.save("stack.npy", matrix + 0.01 * rng.standard_normal((4, 40, 12)))
+    np.savetxt("one.csv", matrix, delimiter=",")
+    report = run("learn", "stack.npy", "one.csv", "--size", 6, "-k", 2, "--name", "op", "--json").json()
+    assert report["learned_error"] <= report["random_error"]
+    assert run("push", "s", "one.csv", "--kind", "linear", "--size", 6, "--operator", "op").code == 0
+    np.testing.assert_allclose(
+        run("factors", "s", "-k", 2, "--json").json()["singular_values"], np.linalg.svd(matrix)[1][:2]
+    )

@@ -103,7 +103,7 @@ def test_shards_spread_writes_and_merge_at_query_time(server, client, tenant):
     assert len(heads) == 3 and all(int(server.redis().hget(head, "version")) > 1 for head in heads)
     assert "shards" not in client.import_sketch("copy", sketch.export()).spec
     sketch.delete()
-    assert not server.redis().keys(f"*{tenant}*hot*")
+    assert not server.redis().keys(f"*{tenant}*:hot*")
 
 
 def test_tables_are_aligned_by_their_column_names(client, rows_path, cells_path):

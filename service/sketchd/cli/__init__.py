@@ -1,5 +1,6 @@
 """The `sketchd` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
 
+import io
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -58,6 +59,8 @@ def _global_options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal's encoding lacks
     try:
         app(prog_name="sketchd")
     except Exception as error:

@@ -62,7 +62,7 @@ def _sample(text: Text, skipped: int) -> list[str]:
 
 
 def _likeliest_delimiter(sample: list[str], decimal: str | None, name: str) -> str:
-    """The one that cuts the last lines into the most numbers, as a share of their cells."""
+    """The one that cuts the last lines into equally many cells, and those mostly numbers."""
 
     def score(delimiter: str) -> float:
         try:
@@ -73,6 +73,7 @@ def _likeliest_delimiter(sample: list[str], decimal: str | None, name: str) -> s
             return -1
         cells = [cell for _, row in records if len(row) == width for cell in row[:_SAMPLE_CELLS] if cell.strip()]
         share = sum(map(looks_numeric, cells)) / len(cells)
+        share += sum(len(row) == width for _, row in records) / len(records)
         # Spaces are also found inside cells, and beside any other delimiter.
         return share - 0.3 * (delimiter == " ") - 0.01 * _DELIMITERS.index(delimiter)
 

@@ -45,7 +45,8 @@ def open_content(content: Content, options: ReadOptions | None = None, target: T
         raise InvalidInput(f"--columns, --triples and --missing are for tables, and this is {name}", content.name)
     source = _reader(name)(content, options, target)
     if source.holds == "rows" and target.wants == "updates":
-        return Source("updates", lambda: _cells_of(source), source.shape, notes=source.notes)
+        shape = source.shape[0] or max(sum(map(len, source.batches())), 1), source.shape[1]
+        return Source("updates", lambda: _cells_of(source), shape, notes=source.notes)
     return source
 
 

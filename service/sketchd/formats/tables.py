@@ -51,13 +51,18 @@ def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
     names = tuple(table.names[at] for at in chosen) if table.names else ()
     if sorted(names) == sorted(UPDATE_FIELDS) and not picked and target.wants != "rows":
         chosen = [chosen[names.index(name)] for name in UPDATE_FIELDS]
-    elif not (options.triples or target.wants == "updates"):
+    elif not (options.triples or (target.wants == "updates" and (picked or _is_triples(len(chosen), target)))):
         return _rows(table, chosen, names, options, target)
     if len(chosen) not in ((2, 3) if picked else (3,)):
         raise InvalidInput(
             f"has {len(chosen)} columns; name those of i, j and delta, as in --triples user,item,rating", table.name
         )
     return Source("updates", lambda: _updates(table, chosen, options, target), target.shape, notes=table.notes)
+
+
+def _is_triples(width: int, target: Target) -> bool:
+    """For a sketch of updates, a table that is as wide as the matrix is the matrix itself; three columns never are."""
+    return width == 3 or (target.shape is not None and width != target.shape[1])
 
 
 def _chosen(table: Table, listing: str, flag: str) -> list[int]:

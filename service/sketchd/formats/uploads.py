@@ -40,6 +40,8 @@ def read_batch(
     source = _open(data, media_type, query, Target(what, shape, sketch.labels, has_data, limits.body_bytes))
     if source.holds != what:
         raise InvalidInput(f"holds {source.holds}, not {what}", "body")
+    if source.shape and source.shape[1] != shape[1]:
+        raise InvalidInput(f"has {source.shape[1]} columns, but the sketch has {shape[1]}", "body")
     parts = list(_within(source, limits))
     if not parts and what == "updates":
         return UpdateBatch(np.empty(0, int), np.empty(0, int), np.empty(0))

@@ -100,7 +100,7 @@ class SketchStore:
             raise QuotaExceeded(f"the tenant would pass its limit of {allowed:,} ({reply.decode()}); delete a sketch")
         if reply == b"unstaged":
             raise Unavailable("Redis lost part of the snapshot before it was committed")
-        return _head(address, dict(zip(reply[::2], reply[1::2], strict=True)))
+        return _head(address, _as_dict(reply))
 
     def head(self, address: Address) -> Head:
         with reaching_redis():
@@ -151,6 +151,7 @@ class SketchStore:
         with reaching_redis():
             pipeline = self._redis.pipeline(transaction=True)
             fields, chunks, entries = pipeline.hgetall(head).hgetall(snapshot).lrange(log, 0, -1).execute()
+        fields, chunks = _as_dict(fields), _as_dict(chunks)
         found = _head(address, fields)
         if len(entries) != (expected := int(fields.get(b"log_entries", 0))):
             raise Damaged(f"its log has {len(entries)} entries in Redis, not {expected}", f"sketch {address}")
@@ -205,6 +206,11 @@ def _tenant_keys(tenant: str) -> list[str]:
 
 def _keys(address: Address, *parts: str) -> list[str]:
     return [f"sketchd:{{{address.tenant}}}:sketch:{address.name}:{part}" for part in parts]
+
+
+def _as_dict(reply: Any) -> dict[bytes, bytes]:
+    """A script, and a transaction on a cluster, give a hash as a flat list."""
+    return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def _flat(fields: Mapping[str, Any]) -> list[Any]:

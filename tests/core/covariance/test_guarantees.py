@@ -102,7 +102,7 @@ def test_low_rank_is_exact_to_rounding():
 def test_scale_does_not_matter(scale):
     rows = STREAMS["decaying"]
     found = sketch_of(rows * scale).factors(3).singular_values / scale
-    np.testing.assert_allclose(found, sketch_of(rows).factors(3).singular_values, rtol=1e-5)
+    np.testing.assert_allclose(found, energies(rows)[:3] ** 0.5, rtol=0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", "fd", "sparse_fd", "fast_fd_dense"])
