@@ -1,13 +1,13 @@
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/sketchd && /opt/sketchd/bin/pip install --no-cache-dir .
+RUN python -m venv /opt/sketchd && /opt/sketchd/bin/pip install --no-cache-dir '.[dask]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --create-home sketchd && install -d -o sketchd -g sketchd /data
 COPY --from=build /opt/sketchd /opt/sketchd
 
-# Inside a container the service listens on every interface: `docker run -p` decides who can reach it.
+# Inside a container the service listens on every interface, so it needs keys: the first start prints one.
 ENV PATH=/opt/sketchd/bin:$PATH \
     SKETCHD_HOST=0.0.0.0 \
     SKETCHD_PORT=8080 \
@@ -21,4 +21,4 @@ EXPOSE 8080 50051
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
     CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['SKETCHD_PORT']), timeout=4); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
 ENTRYPOINT ["sketchd"]
-CMD ["serve"]
+CMD ["serve", "--create-admin-key"]

@@ -24,6 +24,5 @@ with Client(*sys.argv[1:], tenant="examples") as client:
 
 everything = np.vstack(list(sites.values()))
 low, high = factors.intervals[0]
-print(
-    f"top singular value: from {low:.2f} to {high:.2f}; exactly {np.linalg.norm(everything - everything.mean(0), 2):.2f}"
-)
+exact = np.linalg.norm(everything - everything.mean(axis=0), 2)
+print(f"top singular value: from {low:.2f} to {high:.2f}; exactly {exact:.2f}")

@@ -48,7 +48,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.half_life, self.window, self.seed, self.copy, self.batch_size = half_life, window, seed, copy, batch_size
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        vars(self).pop("sketch_", None)
+        self.__dict__.pop("sketch_", None)
         return self.partial_fit(X)
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True) -> Self:

@@ -20,9 +20,10 @@ def spawn(command: Sequence[str], **options: Any) -> subprocess.Popen[bytes]:
     Ctrl-C and service managers signal every process at once, but Redis and the workers must outlast the front
     end's drain. The front end stops them afterwards, and each also ends by itself if the front end dies.
     """
+    options.setdefault("stdin", subprocess.DEVNULL)
     before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
     try:
-        return subprocess.Popen(command, **({"stdin": subprocess.DEVNULL} | options))
+        return subprocess.Popen(command, text=False, **options)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 

@@ -13,7 +13,8 @@ from sketchd.client.sketch import RemoteSketch
 from sketchd.receipts import Receipt
 
 Arguments = ParamSpec("Arguments")
-Result, Blocking = TypeVar("Result"), TypeVar("Blocking")
+Result = TypeVar("Result")
+Blocking = TypeVar("Blocking")
 _THREADS = 64
 
 

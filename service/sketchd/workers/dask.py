@@ -56,7 +56,8 @@ class _Remote:
     async def call(self, method: str, *arguments: Any) -> Any:
         reply = asyncio.create_task(self._send(_payload((method, arguments))))
         try:
-            await asyncio.wait([reply, self.lost], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [reply, self.lost]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             result = reply.result() if reply.done() else None
         finally:
             reply.cancel()

@@ -39,7 +39,9 @@ def create(store: OperatorStore, address: Address, body: Body, limits: Limits) -
         return store.create(
             address, xxhash.xxh3_128_hexdigest(fields["trained"]), limits.operators_per_tenant, **fields
         )
-    given = {name: int(text) if text.isdecimal() and len(text) < 20 else text for name, text in body.options.items()}
+    given: dict[str, Any] = {
+        name: int(text) if text.isdecimal() and len(text) < 20 else text for name, text in body.options.items()
+    }
     given = {"method": "auto", "seed": 0} | given | _parameters(body, limits, "train")
     given.pop("encoding", None)
     require_keys(given, ("train", "size", "k"), "body")
