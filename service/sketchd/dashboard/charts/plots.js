@@ -1,0 +1,63 @@
+import { svg } from "../dom.js";
+import { number, percent } from "../format.js";
+import { largest, range } from "../measures.js";
+import { frame, linearAxis, logAxis } from "./frame.js";
+
+const line = (points) => svg("polyline", { class: "line", points: points.join(" ") });
+const area = (points, kind = "area") => svg("polygon", { class: kind, points: points.join(" ") });
+const dots = (points) => points.map(([cx, cy]) => svg("circle", { class: "dot", cx, cy, r: 3 }));
+
+/** A frame with one slot for each factor. */
+function factorFrame(size, length, axis, tickText) {
+  const share = (at) => (at + 0.5) / length;
+  const every = Math.ceil((22 * length) / size.width);
+  const labels = range(length).filter((at) => at % every === 0).map((at) => [share(at), String(at + 1)]);
+  const { node, x, y } = frame(size, axis, labels, tickText);
+  return { node, y, x: (at) => x(share(at)), slot: (x(1) - x(0)) / length };
+}
+
+export function spectrumPlot(size, { singular_values: values, intervals }, logarithmic) {
+  const all = [...values, ...(intervals?.flat() ?? [])];
+  const { node, x, y } = factorFrame(size, values.length, logarithmic ? logAxis(all) : linearAxis(largest(all)));
+  const points = values.map((value, at) => [x(at), y(value)]);
+  if (intervals) {
+    const [low, high] = [0, 1].map((side) => intervals.map((interval, at) => [x(at), y(interval[side])]));
+    node.append(area([...low, ...high.reverse()], "band"));
+  }
+  node.append(line(points), ...dots(points));
+  const within = (at) => (intervals ? `, truly ${intervals[at].map(number).join(" to ")}` : "");
+  const stops = values.map((value, at) => ({ x: x(at), text: `Factor ${at + 1}: ${number(value)}${within(at)}` }));
+  return { node, stops, label: `Singular values from ${number(values[0])} down to ${number(values.at(-1))}` };
+}
+
+export function variancePlot(size, shares) {
+  const axis = { ticks: [0, 0.25, 0.5, 0.75, 1], place: (share) => Math.min(share, 1) };
+  const { node, x, y, slot } = factorFrame(size, shares.length, axis, percent);
+  const width = Math.min(0.7 * slot, 40);
+  let sum = 0;
+  const sums = shares.map((share) => (sum += share));
+  const points = sums.map((value, at) => [x(at), y(value)]);
+  const bars = shares.map((share, at) => svg("rect", { class: "column", x: x(at) - width / 2, y: y(share), width, height: y(0) - y(share), rx: 2 }));
+  node.append(...bars, line(points), ...dots(points));
+  const stops = shares.map((share, at) => ({ x: x(at), text: `Factor ${at + 1}: ${percent(share)}, ${percent(sums[at])} so far` }));
+  return { node, stops, label: `Shares of ${shares.length} factors, ${percent(sum)} in all` };
+}
+
+export function driftPlot(size, angles) {
+  const [[start], [end, latest]] = [angles[0], angles.at(-1)];
+  const span = Math.max(end - start, 10_000);
+  const clock = (time) => new Date(time).toLocaleTimeString();
+  const axis = linearAxis(Math.max(1, largest(angles.map(([, angle]) => angle))));
+  const { node, x, y } = frame(size, axis, [[0, clock(start), "start"], [1, clock(start + span), "end"]], (tick) => `${number(tick)}°`);
+  const points = angles.map(([time, angle]) => [x((time - start) / span), y(angle)]);
+  node.append(area([[x(0), y(0)], ...points, [points.at(-1)[0], y(0)]]), line(points), ...dots(points.slice(-1)));
+  const stops = angles.map(([time, angle], at) => ({ x: points[at][0], text: `${clock(time)}: ${number(angle)}°` }));
+  return { node, stops, label: `Angle from the baseline, now ${number(latest)} degrees` };
+}
+
+export function sparkline(values, width = 96, height = 18) {
+  const top = largest(values) || 1;
+  const points = values.map((value, at) => [(width * at) / Math.max(1, values.length - 1), height - 1 - ((height - 3) * value) / top]);
+  const shapes = values.length > 1 && [area([[0, height], ...points, [width, height]]), line(points)];
+  return svg("svg", { class: "sparkline", width, height, "aria-hidden": "true" }, shapes);
+}

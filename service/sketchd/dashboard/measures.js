@@ -1,0 +1,92 @@
+// What the page works out for itself from the server's answers.
+
+import { count, number, percent } from "./format.js";
+
+const RATE_SECONDS = 10;
+const KEPT_RATES = 60;
+const KEPT_DRIFTS = 600;
+const LEAST_PICTURE_SIDE = 4;
+
+export const range = (length) => Array.from({ length }, (_, at) => at);
+export const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
+const dot = (a, b, lag = 0) => a.reduce((sum, value, at) => sum + value * (b[at + lag] ?? 0), 0);
+
+export const isCovariance = (spec) => spec.kind === "covariance";
+export const unitOf = (spec) => (isCovariance(spec) ? "rows" : "updates");
+export const totalOf = (info) => info[unitOf(info.spec)] ?? 0;
+export const widthOf = (spec) => spec.dim ?? spec.shape[1];
+export const shapeText = (spec) => (spec.shape ? spec.shape.map(count).join(" × ") : `${count(spec.dim)} columns`);
+export const nameAt = (names, at) => names?.[at] || `#${at}`;
+
+/** The indices of the `most` largest magnitudes, largest first. */
+export const strongest = (values, most) =>
+  range(values.length).sort((a, b) => Math.abs(values[b]) - Math.abs(values[a])).slice(0, most);
+
+/** The bound, and what it amounts to beside the largest eigenvalue. */
+export function boundTexts({ error_bound: bound, singular_values: [top] }) {
+  if (bound == null) return ["None", "this method has no guarantee"];
+  return [number(bound), top ? `${percent(bound / top / top)} of σ₁²` : ""];
+}
+
+/** Rows or updates a second, over the last few polls. */
+export class Rate {
+  #samples = [];
+  history = [];
+
+  add(total) {
+    const now = performance.now() / 1000;
+    this.#samples = this.#samples.filter((old) => now - old.time < RATE_SECONDS && old.total <= total);
+    const [first] = this.#samples;
+    this.#samples.push({ time: now, total });
+    if (first && now - first.time > 0.5) {
+      this.history = [...this.history.slice(1 - KEPT_RATES), (total - first.total) / (now - first.time)];
+    }
+  }
+
+  get text() {
+    return this.history.length ? `${number(this.history.at(-1))}/s` : "…";
+  }
+}
+
+/** How far the span of the top factors has turned from a baseline. */
+export class Drift {
+  #baseline = null;
+  #samples = [];
+
+  reset() {
+    [this.#baseline, this.#samples] = [null, []];
+  }
+
+  add({ right, singular_values: values }) {
+    // Past the rank of the data, the vectors are arbitrary.
+    const basis = right.filter((_, at) => values[at] > 1e-7 * values[0]);
+    if (!this.#baseline?.length) this.#baseline = basis;
+    this.#samples.push({ time: Date.now(), cosines: this.#baseline.map((old) => basis.map((now) => dot(old, now))) });
+    if (this.#samples.length > KEPT_DRIFTS) this.#samples = this.#samples.filter((_, at) => at % 2 === 0);
+  }
+
+  /** [time, degrees] pairs. The angle's sine is the root mean square of the principal angles' sines. */
+  angles(rank) {
+    return this.#samples.map(({ time, cosines }) => {
+      const kept = Math.min(rank, cosines.length, cosines[0]?.length ?? 0);
+      const shared = cosines.slice(0, kept).reduce((sum, row) => sum + dot(row.slice(0, kept), row), 0);
+      const lost = kept ? 1 - shared / kept : 0;
+      return [time, lost < 1e-12 ? 0 : (Math.asin(Math.sqrt(lost)) * 180) / Math.PI];
+    });
+  }
+}
+
+/** The widths at which a row of this length folds into a picture at most four times as long as it is broad. */
+export const pictureWidths = (length) =>
+  range(Math.floor(2 * Math.sqrt(length)) + 1).filter(
+    (width) => length % width === 0 && Math.min(width, length / width) >= LEAST_PICTURE_SIDE && length <= 4 * width ** 2,
+  );
+
+/** The width at which the factors look like pictures, if any: an entry then resembles the one just below it. */
+export function guessPictureWidth({ right, column_names: names }) {
+  if (right[0].length < 64 || names?.some((name) => !/\d/.test(name))) return null;
+  const top = right.slice(0, 4);
+  const likeness = (lag) => top.reduce((sum, factor) => sum + dot(factor, factor, lag), 0) / top.length;
+  const [best] = pictureWidths(right[0].length).sort((a, b) => likeness(b) - likeness(a));
+  return best && likeness(best) > Math.max(0.35, likeness(best >> 1) + 0.2) ? best : null;
+}

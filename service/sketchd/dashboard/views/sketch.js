@@ -1,0 +1,128 @@
+// One sketch: its figures, its panels, and files in and out.
+
+import { Refusal, sketchPath, Watch } from "../api.js";
+import { sparkline } from "../charts/plots.js";
+import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
+import { bytes, count, number } from "../format.js";
+import { boundTexts, isCovariance, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
+import { linkTo } from "../routes.js";
+import { downloadsCard } from "./downloads.js";
+import { loadingsPanel } from "./loadings.js";
+import { covariancePanel, driftPanel, spectrumPanel, variancePanel } from "./panels.js";
+import { uploadCard } from "./upload.js";
+
+const MOST_FACTORS = 16;
+/** Of a very large matrix, fewer factors are fetched, to keep an answer near this many numbers. */
+const MOST_NUMBERS = 1_000_000;
+const handedOver = new Map();
+
+/** Files for a new sketch, which its page sends once it opens. */
+export function handOver(tenant, name, files, options) {
+  if (files.length) handedOver.set(sketchPath(tenant, name), [files, options]);
+}
+
+function rankFor(spec) {
+  const extents = spec.shape ?? [spec.dim];
+  const affordable = Math.floor(MOST_NUMBERS / extents.reduce((sum, extent) => sum + extent));
+  return Math.max(1, Math.min(MOST_FACTORS, affordable, spec.size ?? Infinity, ...extents));
+}
+
+function traitsOf(spec) {
+  return [
+    spec.kind,
+    shapeText(spec),
+    spec.size && `size ${count(spec.size)}`,
+    spec.f && `f = ${typeof spec.f === "string" ? spec.f : JSON.stringify(spec.f)}`,
+    spec.method !== "auto" && spec.method,
+    spec.center && "centred",
+    spec.half_life && `half-life ${count(spec.half_life)} rows`,
+    spec.window && `last ${count(spec.window)} rows`,
+  ].filter(Boolean);
+}
+
+function figure(label) {
+  const [value, note] = [html("strong", {}, "…"), html("small")];
+  return {
+    node: html("div", { class: "card figure", role: "group", "aria-label": label }, html("span", {}, label), value, note),
+    show(text, detail) {
+      setText(value, text);
+      if (typeof detail === "string") setText(note, detail);
+      else note.replaceChildren(detail);
+    },
+  };
+}
+
+function sizeNote(info) {
+  const times = (8 * totalOf(info) * widthOf(info.spec)) / info.bytes;
+  if (isCovariance(info.spec)) return times >= 2 ? `${number(times)}× smaller than the rows` : "";
+  return info.spec.memory ? `of a budget of ${bytes(info.spec.memory)}` : "";
+}
+
+const residualTexts = ({ residual, exact, right }) => [number(residual), `${exact ? "exact" : "estimated"}, past ${right.length} factors`];
+
+/** All below the title, for one life of a sketch: a name that is deleted and made again gets a new one. */
+function board(path, { name, spec }) {
+  const [unit, covariance, rank] = [unitOf(spec), isCovariance(spec), rankFor(spec)];
+  const [watch, rate, factorsPath] = [new Watch(), new Rate(), `${path}/factors?k=${rank}`];
+  const figures = [covariance ? "Rows" : "Updates", "Rate", "Size", covariance ? "Error bound" : "Residual"].map(figure);
+  const [total, speed, size, accuracy] = figures;
+  const panels = [spectrumPanel(), variancePanel(), driftPanel(rank), loadingsPanel(spec, rank), covariance && covariancePanel(path, spec)].filter(Boolean);
+  const charts = html("div", { class: "panels", hidden: true }, panels.map((panel) => panel.node));
+  const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
+  const [upload, notice] = [uploadCard(path, unit), errorNotice()];
+  const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
+  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, empty, charts, transfers);
+
+  async function show(info) {
+    rate.add(totalOf(info));
+    total.show(count(totalOf(info)), `last changed ${new Date(info.updated).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" })}`);
+    speed.show(rate.text, sparkline(rate.history));
+    size.show(bytes(info.bytes), sizeNote(info));
+    empty.hidden = totalOf(info) > 0;
+    if (!empty.hidden) return accuracy.show("–", "");
+    try {
+      const factors = await watch.readPaced(factorsPath);
+      accuracy.show(...(covariance ? boundTexts(factors) : residualTexts(factors)));
+      charts.hidden = false;
+      for (const panel of panels) await panel.show(factors);
+      notify(notice, null);
+    } catch (error) {
+      if (!(error instanceof Refusal) || error.status === 401) throw error;
+      notify(notice, `The charts could not be updated. ${error.message}`);
+    }
+  }
+
+  function receive(files, options) {
+    upload.add(files, options);
+    upload.node.scrollIntoView({ block: "nearest" });
+  }
+  if (handedOver.has(path)) upload.add(...handedOver.get(path));
+  handedOver.delete(path);
+  return { node: onFileDrop(node, receive), show };
+}
+
+export function sketchView(tenant, name) {
+  const [path, watch] = [sketchPath(tenant, name), new Watch()];
+  const [traits, content] = [html("ul", { class: "traits" }), html("div")];
+  const back = () => html("a", { href: linkTo(tenant) }, tenant);
+  const heading = html("div", { class: "heading" }, html("h1", {}, back(), html("span", { class: "slash" }, " / "), name), traits);
+  const missing = blank("No such sketch", html("p", {}, "It may have been deleted. See what there is in ", back(), "."));
+  let [current, created] = [null, null];
+
+  async function refresh() {
+    const info = await watch.read(path).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+    if (!info) {
+      created = null;
+      traits.replaceChildren();
+      if (!missing.isConnected) content.replaceChildren(missing);
+      return;
+    }
+    if (info.created !== created) {
+      [current, created] = [board(path, info), info.created];
+      traits.replaceChildren(...traitsOf(info.spec).map((text) => html("li", {}, text)));
+      content.replaceChildren(current.node);
+    }
+    await current.show(info);
+  }
+  return { title: name, node: html("div", { class: "view" }, heading, content), refresh };
+}

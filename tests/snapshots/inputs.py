@@ -1,0 +1,32 @@
+"""What the stored samples were made from. Only ever add to this."""
+
+import numpy as np
+
+_ROWS = {"kind": "covariance", "dim": 40, "size": 6}
+_CELLS = {"kind": "transformed", "shape": (120, 40)}
+_METHODS = ["auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling", "hashing", "projection", "exact"]
+SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHODS} | {
+    "covariance-fading": _ROWS | {"center": True, "half_life": 50},
+    "covariance-window": _ROWS | {"window": 60},
+    "transformed-exact": _CELLS | {"memory": "1MiB"},
+    "transformed-thinned": _CELLS | {"memory": 22_000},
+    "transformed-logsum": _CELLS | {"memory": 50_000, "method": "logsum"},
+    "transformed-polysum": _CELLS
+    | {"shape": (3, 40), "memory": 90_000, "method": "polysum", "f": "sqrt", "b": [1] * 40},
+    "linear": {"kind": "linear", "shape": (120, 40), "size": 6},
+}
+
+
+def matrix(number):
+    i, j = np.indices((120, 40)) + 1
+    return (i * j * (number + 3) + i**2) % 11 / (3 * j) + i % 3
+
+
+def feed(sketch, a):
+    if sketch.takes[0] == "rows":
+        sketch.update(a[:-3])
+        sketch.update(a[-3:])
+    else:
+        a = a[: sketch.spec.shape[0]]
+        sketch.update(*np.nonzero(a), a[np.nonzero(a)])
+    return sketch
