@@ -9,12 +9,15 @@ from contextlib import asynccontextmanager
 
 import numpy as np
 
+from sketch_core import Labels
 from sketchd.client import Client
 from sketchd.errors import SketchdError
 from sketchd.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
 
 TENANT = "demo"
 SENSORS, PATTERNS = 48, 5
+READINGS = ("heat", "load", "power", "fan")
+SIDE = 20
 USERS, ITEMS, TASTES = 2000, 500, 6
 TICK_SECONDS = 1.0
 # A day, so that a forgotten demo does not write for ever.
@@ -35,8 +38,15 @@ async def running(url: str, api_key: str | None, ca_file: str | None) -> AsyncIt
 def telemetry(rng: np.random.Generator, tick: int, rows: int = 500) -> np.ndarray:
     """Sensors that follow a few smooth patterns, which drift slowly, plus noise."""
     order = np.arange(1, PATTERNS + 1)
-    patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 300)
+    patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 100)
     return (rng.standard_normal((rows, PATTERNS)) * 3 / order) @ patterns + 0.4 * rng.standard_normal((rows, SENSORS))
+
+
+def pictures(rng: np.random.Generator, count: int = 60) -> np.ndarray:
+    """A soft spot of light, at a random place in each."""
+    y, x = np.indices((SIDE, SIDE)).reshape(2, 1, -1)
+    down, across = rng.normal(SIDE / 2, SIDE / 6, (2, count, 1))
+    return np.exp(-((y - down) ** 2 + 0.6 * (x - across) ** 2) / 14)
 
 
 def clicks(rng: np.random.Generator, count: int = 2000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -50,10 +60,13 @@ def clicks(rng: np.random.Generator, count: int = 2000) -> tuple[np.ndarray, np.
 def feed(url: str) -> None:
     rng = np.random.default_rng()
     with Client(url, TENANT, os.getenv("SKETCHD_API_KEY"), ca_file=os.getenv("SKETCHD_CA_FILE") or None) as client:
-        sensors = client.create("telemetry", kind="covariance", dim=SENSORS, size=16)
+        sensors = client.create("telemetry", kind="covariance", dim=SENSORS, size=12, center=True, half_life=5000)
+        sensors.set_labels(Labels(columns=tuple(f"rack {n // 4 + 1} {READINGS[n % 4]}" for n in range(SENSORS))))
+        camera = client.create("pictures", kind="covariance", dim=SIDE * SIDE, size=32, center=True)
         counts = client.create("clicks", kind="transformed", shape=(USERS, ITEMS), memory="4MiB")
         for tick in range(MAX_TICKS):
             sensors.push_rows(telemetry(rng, tick))
+            camera.push_rows(pictures(rng))
             counts.stream_updates([clicks(rng)])
             if tick == 0:
                 route = f"{url}/v1/tenants/{TENANT}/sketches/telemetry/factors?k=2"

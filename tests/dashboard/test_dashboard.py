@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+
+import sketch_core as sc
+from sketchd import demo
+from tests.support.servers import Server
+
+MARKUP = "<script>alert(1)</script>"
+DROP = """([selector, name, text]) => {
+    const dataTransfer = new DataTransfer();
+    dataTransfer.items.add(new File([text], name));
+    const drop = new DragEvent("drop", {dataTransfer, bubbles: true, cancelable: true});
+    document.querySelector(selector).dispatchEvent(drop);
+}"""
+
+
+def figure(page, label):
+    return page.get_by_role("group", name=label).locator("strong")
+
+
+def test_from_an_empty_tenant_to_the_factors_of_a_dropped_file(page, server, client, tenant):
+    page.goto(f"{server.url}/#/{tenant}")
+    expect(page.get_by_text("No sketches yet")).to_be_visible()
+    page.evaluate(DROP, [".blank", "week.csv", f"{MARKUP},=load\n9,1\n-9,2\n0,3\n"])
+    expect(page.get_by_text("week.csv has 3 rows of 2 columns.")).to_be_visible()
+    page.get_by_role("button", name="Create").click()
+    expect(figure(page, "Rows")).to_have_text("3")
+    expect(page.locator(".loadings th").first).to_have_text(MARKUP)
+    for panel in ("Spectrum", "Explained variance", "Drift", "Covariance"):
+        expect(page.get_by_role("region", name=panel).locator("svg, canvas").first).to_be_visible()
+
+    page.evaluate(DROP, [".dropzone", "gaps.csv", f"=load,{MARKUP}\n4,\n"])
+    expect(page.get_by_role("alert").filter(has_text="gaps.csv, line 2, column 2")).to_contain_text("Nothing of it")
+    page.locator("input[name=missing]").fill("0")
+    page.get_by_role("button", name="Try again").click()
+    expect(figure(page, "Rows")).to_have_text("4")
+    np.testing.assert_allclose(client.sketch("week").factors(1).mean, [0, 2.5], atol=1e-12)
+
+    downloads = {}
+    for label in ("Snapshot", "Loadings (.csv)", "Factors (.npz)"):
+        with page.expect_download() as download:
+            page.get_by_role("button", name=label).click()
+        downloads[label] = download.value.path()
+    assert downloads["Snapshot"].read_bytes() == client.sketch("week").export()
+    assert (
+        "'=load" in downloads["Loadings (.csv)"].read_text() and len(np.load(downloads["Factors (.npz)"])["right"]) == 2
+    )
+
+
+def test_it_polls_with_etags_and_tells_offline_from_deleted(page, server, client, tenant):
+    sketch = client.create("clicks", kind="transformed", shape=(3, 3))
+    sketch.push_updates([0], [1], [5])
+    page.goto(f"{server.url}/#/{tenant}/clicks")
+    with page.expect_response(lambda response: "/factors" in response.url and response.status == 304):
+        expect(figure(page, "Updates")).to_have_text("1")
+    page.context.set_offline(True)
+    expect(page.locator("#trouble")).to_contain_text("cannot be reached")
+    sketch.push_updates([1], [1], [5])
+    page.context.set_offline(False)
+    expect(figure(page, "Updates")).to_have_text("2")
+    expect(page.locator("#trouble")).to_be_hidden()
+    sketch.delete()
+    expect(page.get_by_text("No such sketch")).to_be_visible()
+    page.goto(f"{server.url}/#/no%20spaces")
+    expect(page.locator("#trouble")).to_contain_text("tenant: must be")
+
+
+@pytest.mark.parametrize("theme", ["light", "dark"])
+def test_pictures_by_keyboard_on_a_phone(page, server, client, tenant, theme):
+    sketch = client.create("camera", kind="covariance", dim=demo.SIDE**2, size=16, center=True)
+    sketch.push_rows(demo.pictures(np.random.default_rng(0), 300))
+    page.emulate_media(color_scheme=theme)
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.goto(f"{server.url}/#/{tenant}")
+    link = page.get_by_role("link", name="camera")
+    expect(link).to_be_visible()
+    for _ in range(12):
+        if not link.evaluate("link => link === document.activeElement"):
+            page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(page.locator(".gallery figure")).to_have_count(12)
+    expect(page.locator("html")).to_have_attribute("data-theme", theme)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_key_entry(page, tmp_path):
+    key = "a-key-for-the-dashboard-test"
+    with Server(tmp_path, workers=1, admin_key=key) as server, server.client(api_key=key) as client:
+        client.import_sketch("kept", sc.FrequentDirections(2))
+        page.goto(server.url)
+        for attempt, outcome in [("wrong", "refused that key"), (key, "kept")]:
+            page.get_by_label("API key").fill(attempt)
+            page.keyboard.press("Enter")
+            expect(page.get_by_text(outcome).first).to_be_visible()
+        expect(page.get_by_role("link", name="kept")).to_be_visible()
+        page.get_by_role("button", name="Forget key").click()
+        expect(page.get_by_text("This server needs a key")).to_be_visible()
+
+
+def test_the_openapi_page_needs_nothing_from_outside(page, server):
+    page.goto(f"{server.url}/docs")
+    expect(page.get_by_text("Push Rows")).to_be_visible()
