@@ -80,10 +80,10 @@ def beside_peers(label: str, rows: Any) -> Iterator[list[Any]]:
 
 
 def multiply_share(rows: np.ndarray) -> float:
-    """The update's two products of each row with 70 directions, against the float32 rate of large square products."""
+    """The update's two products of each row with 64 directions, against the float32 rate of large square products."""
     square = np.ones((2000, 2000), np.float32)
     peak = 2 * 2000**3 / timed(lambda: square @ square)[0]
-    return 4 * rows.size * 70 / timed(partial(sketched, rows), 5)[0] / peak
+    return 4 * rows.size * 64 / timed(partial(sketched, rows), 5)[0] / peak
 
 
 def fed(stream: list[Any], memory: int) -> sc.Sketch:

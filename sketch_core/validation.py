@@ -48,14 +48,15 @@ def require_finite(array: np.ndarray, place: str) -> None:
         raise SketchError(f"must be finite, not {array[~finite].flat[0]}", place + _first(~finite))
 
 
-def as_rows(rows: Any, dim: int, place: str = "rows", *, check_finite: bool = True) -> Rows:
+def as_rows(rows: Any, dim: int, place: str = "rows", *, check_finite: bool = True, canonical: bool = True) -> Rows:
     """Rows of width `dim` as a C-ordered float64 (m, dim) array, or a canonical CSR array if they came sparse.
 
     The result may share memory with `rows`: never write to it, and never keep it. A caller that passes
     ``check_finite=False`` sees every dense value anyway, and calls `require_finite` once it meets a bad one.
+    With ``canonical=False``, sparse rows may come back unsorted, and with a column twice.
     """
     if sp.issparse(rows):
-        return _as_sparse_rows(rows, dim, place)
+        return _as_sparse_rows(rows, dim, place, canonical)
     array = as_numbers(rows, place)
     if array.shape == (0,):
         return np.empty((0, dim))
@@ -125,7 +126,7 @@ def require_affordable(values: int, place: str) -> None:
         raise LimitError(f"the answer would have {values:,} values, past the limit of {MAX_ANSWER_VALUES:,}", place)
 
 
-def _as_sparse_rows(rows: Any, dim: int, place: str) -> sp.csr_array:
+def _as_sparse_rows(rows: Any, dim: int, place: str, canonical: bool) -> sp.csr_array:
     if rows.dtype.kind == "c":
         raise SketchError("complex values are not supported", place)
     if rows.ndim > 2:
@@ -140,7 +141,7 @@ def _as_sparse_rows(rows: Any, dim: int, place: str) -> sp.csr_array:
         matrix = sp.csr_array((rows.reshape(1, dim) if rows.ndim == 1 else rows).astype(np.float64, copy=False))
     except ValueError as error:
         raise SketchError(f"is not a valid sparse matrix: {error}", place) from None
-    if not matrix.has_canonical_format:
+    if canonical and not matrix.has_canonical_format:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     if not (finite := np.isfinite(matrix.data)).all():

@@ -44,7 +44,7 @@ class CertifiedBlocks(Engine):
     @classmethod
     def max_rows(cls, spec: CovarianceSpec) -> int:
         # Directions just below the cut can then rise into the answer without having been dropped.
-        return min(spec.size + max(6, spec.size // 4), spec.dim)
+        return min(spec.size + max(6, spec.size // 8), spec.dim)
 
     def add(self, block: Block) -> None:
         most = _SPARSE_BLOCK_ROWS if block.is_sparse else max(_DENSE_BLOCK_VALUES // self.width, 2048, 16 * self._keep)

@@ -18,6 +18,20 @@ def sum_of_squares(rows: Rows) -> float:
     return float(np.vdot(values, values))
 
 
+def without_repeats(rows: Rows) -> Rows:
+    """Sparse rows with each column once. Their order does not matter here, and sorting costs a fifth of an update."""
+    if isinstance(rows, np.ndarray) or rows.has_canonical_format:
+        return rows
+    if rows.nnz >= _COMPILED_FROM // 100:
+        from sketch_core.covariance import kernels
+
+        if not kernels.has_repeats(*kernels.csr_parts(rows)[:2], rows.shape[1]):
+            return rows
+    summed = rows.copy()
+    summed.sum_duplicates()
+    return summed if summed.nnz < rows.nnz else rows
+
+
 def times_power_of_two(rows: Rows, exponent: int) -> Rows:
     if isinstance(rows, np.ndarray):
         return np.ldexp(rows, exponent)
@@ -53,7 +67,9 @@ class Block:
     def row_energies(self) -> np.ndarray:
         if isinstance(self.matrix, np.ndarray):
             return np.einsum("ij,ij->i", self.matrix, self.matrix)
-        energies = self.matrix.power(2).sum(axis=1)
+        # Not `power`, which would sort the caller's matrix in place.
+        squares = self.matrix.data**2, self.matrix.indices, self.matrix.indptr
+        energies = sp.csr_array(squares, self.matrix.shape) @ np.ones(self.width)
         if self.shift is None:
             return energies
         u, v = self.shift

@@ -6,8 +6,6 @@ import numpy as np
 
 from sketch_core.compiled import compiled, frozen
 
-__all__ = ["csr_parts", "dense_gram_times", "frozen", "sparse_gram_times", "sparse_times", "sparse_transposed_times"]
-
 _REORDER = {"reassoc", "contract", "nsz"}
 
 
@@ -86,6 +84,17 @@ def sparse_transposed_times(
     return result
 
 
+@compiled
+def has_repeats(indptr: np.ndarray, indices: np.ndarray, width: int) -> bool:
+    last_row = np.full(width, -1, np.int64)
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            if last_row[indices[entry]] == row:
+                return True
+            last_row[indices[entry]] = row
+    return False
+
+
 def warm_up() -> None:
     import scipy.sparse as sp
 
@@ -95,4 +104,5 @@ def warm_up() -> None:
         dense_gram_times(frozen(matrix), matrix[0])
         sparse_gram_times(*parts, matrix[0])
         sparse_times(*parts, matrix)
+        has_repeats(*parts[:2], 2)
         sparse_transposed_times(*parts, matrix, 2)

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from sketch_core.covariance.blocks import without_repeats
 from sketch_core.snapshot import State, damaged
 from sketch_core.validation import Rows, as_rows
 
@@ -79,7 +80,8 @@ class Pending:
             values, starts = state.array("values", np.float64, (None,)), state.array("starts", np.int64, (None,))
             try:
                 parts = values, state.array("columns", np.int32, values.shape), starts
-                rows = as_rows(sp.csr_array(parts, (len(starts) - 1, self._width)), self._width)
+                rows = as_rows(sp.csr_array(parts, (len(starts) - 1, self._width)), self._width, canonical=False)
+                rows = without_repeats(rows)
             except (ValueError, IndexError) as error:
                 raise damaged(f"the buffered rows are not a sparse matrix: {error}") from None
         if rows.shape[0] and not self.offer(rows):

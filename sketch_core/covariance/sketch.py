@@ -8,7 +8,7 @@ import numpy as np
 
 from sketch_core.base import Sketch, query
 from sketch_core.covariance import answers, pca
-from sketch_core.covariance.blocks import sum_of_squares
+from sketch_core.covariance.blocks import sum_of_squares, without_repeats
 from sketch_core.covariance.pending import Pending, stacked
 from sketch_core.covariance.segment import Summary
 from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
@@ -87,7 +87,7 @@ class FrequentDirections(Sketch):
 
     def update(self, rows: Any) -> None:
         """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix."""
-        rows = as_rows(rows, self.spec.dim, check_finite=False)
+        rows = without_repeats(as_rows(rows, self.spec.dim, check_finite=False, canonical=False))
         if not rows.shape[0]:
             return
         # One pass finds the energy that the engine needs, and shows whether any value is not finite.
