@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import re
 import subprocess
 import sys
@@ -118,7 +119,8 @@ def polling(server: Server, urls: list[str], rows: np.ndarray, peak: float) -> I
         "another tenant's heavy queries": (ask_heavily, server.url),
     }
     idle = 0.0
-    with ProcessPoolExecutor(1, get_context("spawn")) as elsewhere:
+    # The load would come from other machines, so here it yields the cores to the server and the poller.
+    with ProcessPoolExecutor(1, get_context("spawn"), os.nice, (10,)) as elsewhere:
         elsewhere.submit(raw_request, "", "").result()
         for label, load in loads.items():
             running = elsewhere.submit(*load)

@@ -81,7 +81,9 @@ def as_indices(values: Any, bound: int, place: str) -> np.ndarray:
         require_finite(array, place)
         if (fractional := array != np.floor(array)).any():
             raise SketchError(f"must be a whole number, not {array[fractional][0]}", place + _first(fractional))
-    if array.size and (int(array.min()) < 0 or int(array.max()) >= bound):
+    # Read as unsigned, a negative index is huge: one pass finds both faults.
+    judged = array.view(np.uint64) if array.dtype == np.int64 else array
+    if array.size and (int(judged.max()) >= bound or (judged.dtype.kind != "u" and judged.min() < 0)):
         outside = (array < 0) | (array.astype(np.float64) >= bound)
         raise SketchError(f"must be from 0 to {bound - 1}, not {array[outside][0]}", place + _first(outside))
     return np.ascontiguousarray(array, np.int64)

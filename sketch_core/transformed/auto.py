@@ -20,9 +20,10 @@ from sketch_core.transformed.table import MAX_LOAD, SLOT_BYTES, Table
 from sketch_core.transformed.thinning import RATES, THRESHOLDS, depths_of, lowered_chances, raised_levels
 from sketch_core.transformed.transforms import Custom, parse_transform
 
-# Thinning leaves the table a fifth of its cells to grow by, and a little of the whole budget besides.
-_CELL_BYTES = SLOT_BYTES / MAX_LOAD / 0.8
-_USABLE = 0.98
+# Thinning leaves the table this full, and a little of the whole budget free besides. Choosing among whole columns is
+# the costly part of it, so a sketch that has none can afford to thin more often, and keep more cells.
+_FILL, _FILL_WITHOUT_COLUMNS = 0.75, 0.92
+_USABLE = 0.99
 _MIN_CELLS_PER_ROW, _MIN_CELLS = 2, 64
 
 
@@ -31,7 +32,7 @@ def _fixed_bytes(shape: tuple[int, int]) -> int:
 
 
 def _least_sample_bytes(shape: tuple[int, int]) -> float:
-    return _CELL_BYTES * (_MIN_CELLS + shape[0] * min(_MIN_CELLS_PER_ROW, shape[1]))
+    return SLOT_BYTES / MAX_LOAD / _FILL * (_MIN_CELLS + shape[0] * min(_MIN_CELLS_PER_ROW, shape[1]))
 
 
 class CellsAndColumns:
@@ -39,6 +40,7 @@ class CellsAndColumns:
         self._spec, (self._height, self._width) = spec, spec.shape
         self._salt = salt_of(spec.seed, 0)
         self._budget = spec.memory - _fixed_bytes(spec.shape)
+        self._cell_bytes = SLOT_BYTES / MAX_LOAD / (_FILL if spec.column_share else _FILL_WITHOUT_COLUMNS)
         self.margins = Margins(spec.shape, self._salt)
         self._levels = np.zeros(self._height, np.uint8)
         self._chances = np.ones(self._width, np.float32)
@@ -143,7 +145,7 @@ class CellsAndColumns:
 
     def _make_room(self) -> None:
         words, values = self._table.cells()
-        if len(words) * _CELL_BYTES + self._dense.nbytes <= _USABLE * self._budget:
+        if len(words) * self._cell_bytes + self._dense.nbytes <= _USABLE * self._budget:
             self._table = Table.of(words, values, self._max_slots(), self._salt)
         else:
             self._thin(words, values)
@@ -152,8 +154,8 @@ class CellsAndColumns:
         """Rebuild the table from these cells and make everything fit, with room to spare."""
         i, j = self._places(words)
         narrow = kernels.narrowed(frozen(words), frozen(values))
-        as_cells = _CELL_BYTES * np.bincount(j, minlength=self._width)
-        as_dense = 4 * self._height + _CELL_BYTES * np.bincount(j[np.isnan(narrow)], minlength=self._width)
+        as_cells = self._cell_bytes * np.bincount(j, minlength=self._width)
+        as_dense = 4 * self._height + self._cell_bytes * np.bincount(j[np.isnan(narrow)], minlength=self._width)
         was_dense, whole = self._homes >= 0, self._homes != EVICTED
         costs = np.where(was_dense, 4 * self._height + as_cells, np.minimum(as_cells, as_dense)) * whole
 
@@ -173,7 +175,7 @@ class CellsAndColumns:
 
         staying = whole[j] & ~moved
         loose = [np.concatenate([mine[~whole[j]], theirs]) for mine, theirs in zip((words, values), freed, strict=True)]
-        sampled = self._sample_cells(loose[0], int((usable - costs[whole].sum()) / _CELL_BYTES))
+        sampled = self._sample_cells(loose[0], int((usable - costs[whole].sum()) / self._cell_bytes))
         kept = (
             np.concatenate([mine[staying], rest[sampled]]) for mine, rest in zip((words, values), loose, strict=True)
         )

@@ -21,6 +21,7 @@ WIDE_NOISE_BITS, NARROW_NOISE_BITS = 42, 14
 MARGIN_WORDS = 4
 """For each row and each column: its total, and three signed sums that reveal a large cell which the sample lacks."""
 
+_RUN = 1024
 _LOW_32 = np.uint64(2**32 - 1)
 _ROUNDED = np.uint64(2**29)
 _BELOW_NARROW = np.uint64(2**30 - 1)
@@ -35,14 +36,14 @@ def _exponent(value: float) -> Any:
 def _narrow(value: float, was_rounded: bool) -> tuple[float, bool]:
     """Rounding to an odd last bit is unbiased, and marks the cell as rounded."""
     bits = bits_of(value)
-    rounded = was_rounded or (bits & _BELOW_NARROW) != 0
-    return float_of((bits & ~_BELOW_NARROW) | (_ROUNDED if rounded else np.uint64(0))), rounded
+    rounded = was_rounded | ((bits & _BELOW_NARROW) != 0)
+    return float_of((bits & ~_BELOW_NARROW) | (_ROUNDED * np.uint64(rounded))), rounded
 
 
 @compiled(forceinline=True)
 def _is_whole(value: float) -> bool:
     """Counts too large for float32 are never rounded."""
-    return 2.0**23 <= abs(value) < 2.0**53 and value == np.floor(value)
+    return (abs(value) >= 2.0**23) & (abs(value) < 2.0**53) & (value == np.floor(value))
 
 
 @compiled(forceinline=True)
@@ -101,28 +102,37 @@ def apply_updates(
     dense: np.ndarray,
 ) -> tuple[int, int, bool]:
     """Stops once `room` cells are new. Gives the updates done, the new cells, and whether a narrow cell was rounded."""
-    added, any_rounded = 0, False
-    for at in range(len(i)):
-        if added >= room:
-            return at, added, any_rounded
-        row, column, step = np.uint64(i[at]), np.uint64(j[at]), delta[at]
-        key = row * np.uint64(len(homes)) + column
-        code, home = mix(key + salt), homes[column]
-        if (home == EVICTED and (code & _LOW_32) >= thresholds[levels[row]]) or step == 0:
-            continue
-        old = np.float64(dense[home, row]) if home >= 0 else np.nan
-        if not np.isnan(old):
+    done, added, any_rounded, width = 0, 0, False, np.uint64(len(homes))
+    for_columns, for_table = np.empty(_RUN, np.int64), np.empty(_RUN, np.int64)
+    while done < len(i) and added < room:
+        # Where an update goes is random, so a run of them is sorted first, with no branch to mispredict.
+        start, done = done, min(done + min(_RUN, room - added), len(i))
+        narrow = wide = 0
+        for at in range(start, done):
+            row, column = np.uint64(i[at]), np.uint64(j[at])
+            home, sampled = homes[column], (mix(row * width + column + salt) & _LOW_32) < thresholds[levels[row]]
+            is_narrow = (home >= 0) & (not np.isnan(dense[max(home, 0), row] if len(dense) else 0.0))
+            for_columns[narrow] = for_table[wide] = at
+            narrow += is_narrow & (delta[at] != 0)
+            wide += (not is_narrow) & (sampled | (home != EVICTED)) & (delta[at] != 0)
+        for at in for_columns[:narrow]:
+            row, column, step = np.uint64(i[at]), np.uint64(j[at]), delta[at]
+            old = np.float64(dense[homes[column], row])
             new, rounded = _narrow(old + step, (bits_of(old) & _ROUNDED) != 0)
-            lossless = not rounded and new - old == step
-            grows = old * step >= 0 and abs(new) <= 512 * abs(step) and not _is_whole(old + step)
-            if 1e-30 < abs(new) < 1e30 and (lossless or grows):
-                dense[home, row] = new
+            lossless = (not rounded) & (new - old == step)
+            grows = (old * step >= 0) & (abs(new) <= 512 * abs(step)) & (not _is_whole(old + step))
+            if (not np.isnan(old)) & (abs(new) > 1e-30) & (abs(new) < 1e30) & (lossless | grows):
+                dense[homes[column], row] = new
                 any_rounded |= rounded
                 continue
-            dense[home, row] = np.nan
-            added += _add(table, key, code, old, _narrow_noise(old))
-        added += _add(table, key, code, step, 1)
-    return len(i), added, any_rounded
+            key, dense[homes[column], row] = row * width + column, np.nan
+            if not np.isnan(old):
+                added += _add(table, key, mix(key + salt), old, _narrow_noise(old))
+            added += _add(table, key, mix(key + salt), step, 1)
+        for at in for_table[:wide]:
+            key = np.uint64(i[at]) * width + np.uint64(j[at])
+            added += _add(table, key, mix(key + salt), delta[at], 1)
+    return done, added, any_rounded
 
 
 @compiled

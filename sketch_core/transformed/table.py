@@ -7,7 +7,7 @@ from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import kernels
 
 SLOT_BYTES = 16
-MAX_LOAD = 0.85
+MAX_LOAD = 0.93
 MAX_SLOTS = 2**32 - 1
 _GROWING_LOAD = 0.6
 _FIRST_SLOTS = 64

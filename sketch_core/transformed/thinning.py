@@ -34,7 +34,11 @@ def lowered_chances(
 
 def depths_of(draws: np.ndarray) -> np.ndarray:
     """The deepest level at which each cell is still sampled."""
-    return 255 - np.searchsorted(THRESHOLDS[::-1], draws, side="right")
+    above = np.minimum(LEVELS_PER_HALVING * (32 - np.log2(draws + 0.5)), 255).astype(np.int64)
+    # The logarithm is right but for the rounding of the thresholds, which decide.
+    unsure = (draws >= THRESHOLDS[above]) | (draws < THRESHOLDS[np.minimum(above + 1, 255)])
+    above[unsure] = 255 - np.searchsorted(THRESHOLDS[::-1], draws[unsure], side="right")
+    return above
 
 
 def raised_levels(levels: np.ndarray, rows: np.ndarray, depths: np.ndarray, budget: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from sketchd.operators.service import Operators
 from sketchd.rest import documents, pages, problems, queries, sketches, system, transfers, writes
 from sketchd.rest import operators as operator_routes
 from sketchd.rest.gate import Gate
+from sketchd.rest.shortcuts import Shortcuts
 from sketchd.status import Status
 
 
@@ -24,8 +25,8 @@ def create_app(catalog: Catalog, operators: Operators, status: Status, guard: Gu
         redoc_url=None,
     )
     app.state.catalog, app.state.operators, app.state.status = catalog, operators, status
-    app.add_middleware(Gate, guard=guard)
-    # Routes are tried in this order, so the busiest come first.
+    app.add_middleware(Shortcuts)
+    app.add_middleware(Gate, guard=guard)  # added last, so it runs first
     for routes in (writes, queries, sketches, transfers, operator_routes, system, pages):
         app.include_router(routes.router)
     problems.install(app)

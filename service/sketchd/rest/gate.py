@@ -45,7 +45,8 @@ class Gate:
             else:
                 await self._app(scope, receive, send_marked)
         finally:
-            route, seconds = getattr(scope.get("route"), "name", "none"), time.perf_counter() - started
+            route = scope.get("sketchd.route") or getattr(scope.get("route"), "name", "none")
+            seconds = time.perf_counter() - started
             metrics.record_request("rest", route, status, seconds, method=scope["method"], path=scope["path"][:300])
 
     def _admit(self, scope: Scope, headers: dict[bytes, str]) -> None:

@@ -32,7 +32,7 @@ _UPDATES = doc.takes(
 )
 
 
-async def _write(request: Request, address: Address, what: Literal["rows", "updates"]) -> Response:
+async def write(request: Request, address: Address, what: Literal["rows", "updates"]) -> Response:
     body, ticket = await receive(request, address.tenant, shared=True)
     write = Write(what, body, request.headers.get("idempotency-key"))
     return receipt_response(await catalog_of(request).write(address, write, ticket))
@@ -41,13 +41,13 @@ async def _write(request: Request, address: Address, what: Literal["rows", "upda
 @router.post(SKETCH + "/rows", openapi_extra=_ROWS | {"parameters": [doc.IDEMPOTENCY_KEY]})
 async def push_rows(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add rows, all or none. Answers once they are durable."""
-    return await _write(request, Address.checked(tenant, name), "rows")
+    return await write(request, Address.checked(tenant, name), "rows")
 
 
 @router.post(SKETCH + "/updates", openapi_extra=_UPDATES | {"parameters": [doc.IDEMPOTENCY_KEY]})
 async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add each delta to the cell (i, j), all or none. Answers once they are durable."""
-    return await _write(request, Address.checked(tenant, name), "updates")
+    return await write(request, Address.checked(tenant, name), "updates")
 
 
 @router.post(

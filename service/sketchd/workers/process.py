@@ -15,7 +15,7 @@ from sketchd.workers.pool import CALLS_PER_WORKER
 from sketchd.workers.worker import Worker
 
 # Below the front end, so that polls are answered at once while the workers keep every core busy.
-_NICENESS = 5
+_NICENESS = 10
 
 
 def main(channel_fd: int, arena_fd: int) -> None:
