@@ -106,6 +106,8 @@ def growth(stream: list[Any]) -> Iterator[list[Any]]:
 
 def main() -> None:
     folder = inputs.parser(__doc__).parse_args().data
+    sc.FrequentDirections.warm_up()
+    sc.TransformedSketch.warm_up()
     dense, stream = inputs.dense_rows(folder), inputs.word_pairs(folder, 2000)
     cases = {"dense": dense, "short, drifting": inputs.drifting_rows(), "sparse": inputs.sparse_rows(folder)}
     rows = (row for name, a in cases.items() for row in beside_peers(f"{name}, {a.shape[0]:,} × {a.shape[1]:,}", a))

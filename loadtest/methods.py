@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from loadtest import inputs
 from loadtest.inputs import print_table, timed
 from loadtest.library import SIZE, error_judge, sketched
+from sketch_core import FrequentDirections
 from sketch_core.covariance.methods import ENGINES
 
 SIZES, ENTRIES = (20, 50, 100), (5, 50, 250)
@@ -39,6 +40,7 @@ def main() -> None:
     arguments = inputs.parser(__doc__)
     arguments.add_argument("--plot", type=Path)
     options = arguments.parse_args()
+    FrequentDirections.warm_up()
     liberty = measured(signal_plus_noise(), SIZES)
     ghashami = [measured(inputs.head_and_tail_rows(10_000, 1000, entries)) for entries in ENTRIES]
     documents = measured(inputs.sparse_rows(options.data))

@@ -24,7 +24,7 @@ _LANCZOS_STEPS = 60
 # Lanczos stops once its bound is within this factor of the norm, if the credit covers it.
 _TIGHT_ENOUGH = 4.0
 _SINGLE_ROUNDING = 2.0**-24
-_PRECISE_BLOCKS = 16
+_CAREFUL_BLOCKS = 16
 
 
 class CertifiedBlocks(Engine):
@@ -40,6 +40,8 @@ class CertifiedBlocks(Engine):
         self._keep = self.max_rows(spec)
         self._precise_blocks = 0
         """For how many more blocks float32 is not tried, after its rounding was more than a block could pay."""
+        self._wide_blocks = 0
+        """Likewise, for how many the directions are doubled from the start."""
 
     @classmethod
     def max_rows(cls, spec: CovarianceSpec) -> int:
@@ -63,12 +65,13 @@ class CertifiedBlocks(Engine):
 
     def state(self) -> State:
         state = super().state()
-        state.fields["precise_blocks"] = self._precise_blocks
+        state.fields |= {"precise_blocks": self._precise_blocks, "wide_blocks": self._wide_blocks}
         return state
 
     def restore(self, state: State) -> None:
         super().restore(state)
-        self._precise_blocks = state.integer("precise_blocks", 0, _PRECISE_BLOCKS)
+        self._precise_blocks = state.integer("precise_blocks", 0, _CAREFUL_BLOCKS)
+        self._wide_blocks = state.integer("wide_blocks", 0, _CAREFUL_BLOCKS)
 
     def _add_exactly(self, block: Block) -> None:
         for piece in block.pieces(max(2 * self._keep, 32)):
@@ -78,29 +81,38 @@ class CertifiedBlocks(Engine):
 
     def _add_projected(self, block: Block) -> bool:
         energy, (block, columns) = block.energy, block.without_empty_columns()
-        start = self._start(block.width, columns)
-        self._precise_blocks = max(self._precise_blocks - 1, 0)
+        self._precise_blocks, self._wide_blocks = max(self._precise_blocks - 1, 0), max(self._wide_blocks - 1, 0)
         # The range keeps float32's squares normal.
         if not self._precise_blocks and energy > 1e-20:
             # Rounding errors of a sum of m terms grow like √m. Eight times that is far in their tail.
             rounding = 8 * _SINGLE_ROUNDING * math.sqrt(len(block)) * energy
-            if self._try(block.single(), columns, start, energy, rounding):
+            if self._try_widening(block.single(), columns, energy, rounding):
                 return True
-            self._precise_blocks = _PRECISE_BLOCKS
-        return self._try(block, columns, start, energy, 0.0)
+            self._precise_blocks = _CAREFUL_BLOCKS
+        return self._try_widening(block, columns, energy, 0.0)
 
-    def _start(self, width: int, columns: np.ndarray | None) -> np.ndarray:
+    def _try_widening(self, block: Block, columns: np.ndarray | None, energy: float, rounding: float) -> bool:
+        """A spectrum that is flat just past the sketch's size needs directions enough to reach beyond the plateau."""
+        narrow = self._keep + _RANDOM_DIRECTIONS
+        if not self._wide_blocks and self._try(
+            block, columns, self._start(block.width, columns, narrow), energy, rounding
+        ):
+            return True
+        added = self._try(block, columns, self._start(block.width, columns, 2 * narrow), energy, rounding)
+        self._wide_blocks = (self._wide_blocks or _CAREFUL_BLOCKS) if added else 0
+        return added
+
+    def _start(self, width: int, columns: np.ndarray | None, count: int) -> np.ndarray:
         """The sketch's directions and random ones, with what the former span taken out of the latter."""
         known = self.kept.rows if columns is None else self.kept.rows[:, columns]
         known = known / np.sqrt(self.kept.energies)[:, None]
-        count = self._keep + _RANDOM_DIRECTIONS - len(known)
-        random = self._rng().random((count, width)) - 0.5
+        random = self._rng().random((count - len(known), width)) - 0.5
         return np.vstack([known, random - (random @ known.T) @ known])
 
     def _try(self, block: Block, columns: np.ndarray | None, start: np.ndarray, energy: float, rounding: float) -> bool:
         """Add the block through its projection, if that leaves the credit at zero or more."""
         projection = project(block, start)
-        if len(self.kept) < self.size:
+        if len(self.kept) < self.size and len(projection):
             projection = power_step(block, projection)
         for last in (False, False, True):
             if not len(projection):

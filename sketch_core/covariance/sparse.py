@@ -18,7 +18,7 @@ _LANCZOS_STEPS = 60
 
 class SparseShrink(Classic):
     def add(self, block: Block) -> None:
-        for piece in block.pieces(min(max(self.width, 16 * self.size), _BLOCK_ROWS)):
+        for piece in block.pieces(_BLOCK_ROWS):
             if len(piece) <= 2 * self.size or not any(self._try(piece, steps) for steps in _POWER_STEPS):
                 self._shrink_with(piece)
 

@@ -39,11 +39,9 @@ class Log1p(Transform):
     power: float = Field(1, strict=True, gt=0, le=16)
 
     def of_values(self, values: np.ndarray) -> np.ndarray:
-        logs = np.abs(values)
-        if values.dtype == np.float32:  # only ever to rank columns; NumPy has vector code for log, and not for log1p
-            logs = np.where(logs < 1e-3, logs, np.log(1 + logs))
-        else:
-            logs = np.log1p(logs)
+        sizes = np.abs(values)
+        # float32 only ever ranks columns. NumPy has vector code for log, and not for log1p.
+        logs = np.where(sizes < 1e-3, sizes, np.log(1 + sizes)) if values.dtype == np.float32 else np.log1p(sizes)
         return logs if self.power == 1 else logs**self.power
 
 

@@ -45,7 +45,7 @@ class Gate:
             else:
                 await self._app(scope, receive, send_marked)
         finally:
-            route = scope.get("sketchd.route") or getattr(scope.get("route"), "name", "none")
+            route = str(scope.get("sketchd.route") or getattr(scope.get("route"), "name", "none"))
             seconds = time.perf_counter() - started
             metrics.record_request("rest", route, status, seconds, method=scope["method"], path=scope["path"][:300])
 

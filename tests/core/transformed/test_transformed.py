@@ -130,7 +130,7 @@ def test_several_passes():
 def test_regression_on_a_sample_is_centred_on_the_truth(sketch_size):
     draw, x = np.random.default_rng(1), np.linspace(-2, 2, 40)
     a = draw.poisson(np.linspace(1, 9, 40), (6000, 40)) * (draw.random((6000, 40)) < 0.12)
-    fit = sketch_of(stream(a), 700_000, a.shape, column_share=0).solve(np.log1p(a) @ x, sketch_size=sketch_size)
+    fit = sketch_of(stream(a), 620_000, a.shape, column_share=0).solve(np.log1p(a) @ x, sketch_size=sketch_size)
     assert fit.exact is False and 0.2 < np.std((fit.coefficients - x) / fit.stderr) < 1.4
     assert fit.coefficients @ x / (x @ x) == pytest.approx(1, abs=0.25)
 
