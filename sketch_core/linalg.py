@@ -1,5 +1,6 @@
 """Dense linear algebra that several kinds share."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,14 @@ from sketch_core.results import fix_signs
 
 EPSILON = float(np.finfo(np.float64).eps)
 _GRAM_WIDTH = 600
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """It starts on a cache line. NumPy's own arrays need not, and a vector load across two lines costs double."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    start = -room.ctypes.data % 64
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def descending_eigh(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

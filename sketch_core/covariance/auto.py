@@ -13,14 +13,14 @@ import numpy as np
 
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.engine import Engine, Reading
+from sketch_core.covariance.lanczos import residual_brackets
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.spectrum import Spectrum, Stack, thrifty_shrink
-from sketch_core.covariance.subspace import failure_share, lanczos, power_step, project, residual_operator
+from sketch_core.covariance.subspace import power_step, project
 from sketch_core.snapshot import State
 
 _DENSE_BLOCK_VALUES, _SPARSE_BLOCK_ROWS = 2**22, 2**15
 _RANDOM_DIRECTIONS = 8
-_LANCZOS_STEPS = 60
 # Lanczos stops once its bound is within this factor of the norm, if the credit covers it.
 _TIGHT_ENOUGH = 4.0
 _SINGLE_ROUNDING = 2.0**-24
@@ -94,11 +94,9 @@ class CertifiedBlocks(Engine):
     def _try_widening(self, block: Block, columns: np.ndarray | None, energy: float, rounding: float) -> bool:
         """A spectrum that is flat just past the sketch's size needs directions enough to reach beyond the plateau."""
         narrow = self._keep + _RANDOM_DIRECTIONS
-        if not self._wide_blocks and self._try(
-            block, columns, self._start(block.width, columns, narrow), energy, rounding
-        ):
+        if not self._wide_blocks and self._try(block, columns, narrow, energy, rounding):
             return True
-        added = self._try(block, columns, self._start(block.width, columns, 2 * narrow), energy, rounding)
+        added = self._try(block, columns, 2 * narrow, energy, rounding)
         self._wide_blocks = (self._wide_blocks or _CAREFUL_BLOCKS) if added else 0
         return added
 
@@ -109,9 +107,9 @@ class CertifiedBlocks(Engine):
         random = self._rng().random((count - len(known), width)) - 0.5
         return np.vstack([known, random - (random @ known.T) @ known])
 
-    def _try(self, block: Block, columns: np.ndarray | None, start: np.ndarray, energy: float, rounding: float) -> bool:
+    def _try(self, block: Block, columns: np.ndarray | None, directions: int, energy: float, rounding: float) -> bool:
         """Add the block through its projection, if that leaves the credit at zero or more."""
-        projection = project(block, start)
+        projection = project(block, self._start(block.width, columns, directions))
         if len(self.kept) < self.size and len(projection):
             projection = power_step(block, projection)
         for last in (False, False, True):
@@ -150,14 +148,14 @@ class CertifiedBlocks(Engine):
         drifted = 2.5 * weakest if fussy and weakest > 0 else math.inf
         if trace <= min(affordable, weakest):
             return trace
-        rng, bound = self._rng(), trace
-        steps = lanczos(
-            residual_operator(block, projection), block.width, rng, failure_share(self.draws), _LANCZOS_STEPS
-        )
-        for bracket in steps:
+        rng, before = self._rng(), 0.0
+        for bracket in residual_brackets(block, projection, rng, self.draws):
             if bracket.low > min(affordable, drifted):
                 return None
-            if bracket.excludes(goal := min(affordable, _TIGHT_ENOUGH * max(bracket.low, 1e-9 * trace))):
+            # A bound can come sooner than the answer on drift: go on while one more such rise would show it.
+            rising, before = before > 0 and bracket.low / before * bracket.low > drifted, bracket.low
+            goal = min(affordable, _TIGHT_ENOUGH * max(bracket.low, 1e-9 * trace))
+            if not rising and bracket.excludes(goal):
                 return bracket.high(goal)
-        bound = bracket.high(bound)
+        bound = bracket.high(trace)
         return bound if bound <= affordable else None

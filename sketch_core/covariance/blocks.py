@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from sketch_core.linalg import aligned_empty
 from sketch_core.validation import Rows
 
 # Below this many multiplications SciPy's own loop is done before numba has loaded.
 _COMPILED_FROM = 2_000_000
+SPARSE_LANES = 8
 
 
 def sum_of_squares(rows: Rows) -> float:
@@ -80,7 +82,7 @@ class Block:
         if self._is_worth_compiling(right):
             from sketch_core.covariance import kernels
 
-            product = kernels.sparse_times(*self._parts, np.ascontiguousarray(right))
+            product = kernels.sparse_times(self._parts, right)
         else:
             product = self.matrix @ right
         if self.shift is not None:
@@ -92,22 +94,28 @@ class Block:
         if self._is_worth_compiling(weights):
             from sketch_core.covariance import kernels
 
-            product = kernels.sparse_transposed_times(*self._parts, np.ascontiguousarray(weights), self.width).T
+            product = kernels.sparse_transposed_times(self._parts, weights, self.width).T
         else:
             product = weights.T @ self.matrix
         if self.shift is not None:
             product -= np.multiply.outer(self.shift[0] @ weights, self.shift[1])
         return product
 
-    def gram_times(self, vector: np.ndarray) -> np.ndarray:
-        """XᵀX · vector."""
-        if self.shift is not None or self.matrix.size < _COMPILED_FROM // 20:
-            return self.combine(self.times(vector))
+    @property
+    def lanes(self) -> int:
+        """How many vectors `gram_times` takes: about as many as cost no more than one pass over the rows."""
+        return SPARSE_LANES if self.is_sparse and self.matrix.size >= SPARSE_LANES * self.width else 2
+
+    def gram_times(self, vectors: np.ndarray) -> np.ndarray:
+        """vectors · XᵀX."""
+        few_entries = self.is_sparse and self.lanes != SPARSE_LANES
+        if self.shift is not None or few_entries or self.matrix.size < _COMPILED_FROM // 20:
+            return self.combine(self.times(vectors.T))
         from sketch_core.covariance import kernels
 
         if isinstance(self.matrix, np.ndarray):
-            return kernels.dense_gram_times(kernels.frozen(self.matrix), vector)
-        return kernels.sparse_gram_times(*self._parts, vector)
+            return kernels.dense_gram_times(self.matrix, vectors)
+        return kernels.sparse_gram_times(self._parts, vectors)
 
     def row_gram(self) -> np.ndarray:
         """XXᵀ."""
@@ -142,7 +150,9 @@ class Block:
         """The same in float32."""
         shift = self.shift and (self.shift[0].astype(np.float32), self.shift[1].astype(np.float32))
         if isinstance(matrix := self.matrix, np.ndarray):
-            return Block(matrix.astype(np.float32), shift)
+            rounded = aligned_empty(matrix.shape, np.float32)
+            rounded[...] = matrix
+            return Block(rounded, shift)
         return Block(sp.csr_array((matrix.data.astype(np.float32), matrix.indices, matrix.indptr), matrix.shape), shift)
 
     def without_empty_columns(self) -> tuple["Block", np.ndarray | None]:

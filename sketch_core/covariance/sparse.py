@@ -7,13 +7,13 @@ Lanczos does the verifying: it needs fewer products than the paper's power metho
 
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.classic import Classic
+from sketch_core.covariance.lanczos import residual_brackets
 from sketch_core.covariance.spec import SPARSE_ALPHA
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
-from sketch_core.covariance.subspace import failure_share, lanczos, power_step, project, residual_operator
+from sketch_core.covariance.subspace import power_step, project
 
 _BLOCK_ROWS = 2**15
 _POWER_STEPS = (2, 6, 18)
-_LANCZOS_STEPS = 60
 
 
 class SparseShrink(Classic):
@@ -35,8 +35,8 @@ class SparseShrink(Classic):
         removed = energy - float(reduced.energies.sum())
         error = 0.0 if removed <= 1e-13 * energy else None
         if error is None:
-            allowed, operator = removed / (SPARSE_ALPHA * self.size), residual_operator(block, reduced.rows)
-            for bracket in lanczos(operator, block.width, rng, failure_share(self.draws), _LANCZOS_STEPS):
+            allowed = removed / (SPARSE_ALPHA * self.size)
+            for bracket in residual_brackets(block, reduced.rows, rng, self.draws):
                 if bracket.excludes(goal := min(allowed, 2 * bracket.low)):
                     error = bracket.high(goal)
                     break

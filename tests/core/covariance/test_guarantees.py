@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import sketch_core as sc
+from sketch_core.covariance.lanczos import lanczos
 from sketch_core.covariance.methods import ENGINES
-from sketch_core.covariance.subspace import lanczos
 from tests.core.covariance.streams import DIM, SIZE, STREAMS, dense, energies, error_of, guarantee, sketch_of
 
 every_stream = pytest.mark.parametrize("name", STREAMS)
@@ -153,7 +153,9 @@ def test_lapack_failing_to_converge_is_survived(monkeypatch):
     assert error_of(sketch, STREAMS["decaying"]) <= sketch.error_bound() <= guarantee(STREAMS["decaying"], SIZE)
 
 
-def test_lanczos_brackets_fail_no_more_often_than_they_say():
+@pytest.mark.parametrize("lanes", [1, 2, 8])
+def test_lanczos_brackets_fail_no_more_often_than_they_say(lanes):
     rng, values = np.random.default_rng(0), np.r_[1, np.linspace(0, 0.6, 199)]
-    runs = [any(b.excludes(1 - 1e-9) for b in lanczos(values.__mul__, 200, rng, 0.1, 8)) for _ in range(400)]
+    starts = rng.standard_normal((400, lanes, 200))
+    runs = [any(b.excludes(1 - 1e-9) for b in lanczos(values.__mul__, start, 0.1, 8)) for start in starts]
     assert 0 < np.mean(runs) < 0.15

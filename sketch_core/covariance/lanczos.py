@@ -1,0 +1,96 @@
+"""Bounding what a projection leaves of a block, by Lanczos from random starts."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg.lapack import dsterf
+
+from sketch_core.covariance.blocks import Block
+
+_STEPS = 60
+
+FAILURE_PROBABILITY = 1e-9
+"""Of any of one stream's randomised bounds being wrong."""
+
+
+def failure_share(trial: int) -> float:
+    """For the trial-th randomised bound of a stream, from 1. The shares sum to `FAILURE_PROBABILITY`."""
+    return FAILURE_PROBABILITY / (trial * (trial + 1))
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """What Lanczos knows so far of the largest eigenvalue: at least `low`, and with high probability below `high()`."""
+
+    runs: list[tuple[list[float], list[float]]]
+    """The diagonal and off-diagonal of each start's tridiagonal matrix."""
+    threshold: float
+    low: float
+
+    def excludes(self, value: float) -> bool:
+        """Whether an eigenvalue of `value` or more would mean that every start had all but missed its vector."""
+        return value > self.low and all(self._missed(value, *run) for run in self.runs)
+
+    def high(self, known: float) -> float:
+        """The least such value, to 1%, given one that is `known` to be a bound."""
+        low = max(self.low, known * 1e-18)
+        while known > 1.01 * low and low > 0:
+            middle = math.sqrt(low) * math.sqrt(known)
+            low, known = (low, middle) if self.excludes(middle) else (middle, known)
+        return known
+
+    def _missed(self, value: float, diagonal: list[float], off_diagonal: list[float]) -> bool:
+        """The Lanczos polynomials p_j are orthonormal under the start's spectral measure, so its weight on an
+        eigenvalue λ is at most 1 / Σ p_j(λ)². Beyond the largest Ritz value that sum only grows.
+        """
+        before, current, total, coupling = 0.0, 1.0, 1.0, 0.0
+        for alpha, beta in zip(diagonal, off_diagonal, strict=True):
+            if beta <= 0:
+                return True
+            before, current, coupling = current, ((value - alpha) * current - coupling * before) / beta, beta
+            total += current * current
+            if total >= self.threshold:
+                return True
+        return False
+
+
+def lanczos(
+    apply: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, failure: float, steps: int = _STEPS
+) -> Iterator[Bracket]:
+    """Ever tighter brackets on the top eigenvalue of a symmetric operator. All hold, but with probability `failure`.
+
+    `starts` are independent Gaussian rows. All must be unlucky for a bracket to fail, so more of them need fewer steps.
+    """
+    lanes, width = starts.shape
+    # A uniform unit vector is within t of orthogonal to a fixed one with probability below t·√(2·width/π).
+    threshold = 2 * width / (math.pi * failure ** (2 / lanes))
+    vectors = starts / np.sqrt(np.vecdot(starts, starts))[:, None]
+    previous, betas = vectors, np.zeros(lanes)
+    runs: list[tuple[list[float], list[float]]] = [([], []) for _ in range(lanes)]
+    for _ in range(steps):
+        images = apply(vectors) - betas[:, None] * previous
+        alphas = np.vecdot(images, vectors)
+        images -= alphas[:, None] * vectors
+        betas, low = np.sqrt(np.vecdot(images, images)), 0.0
+        for (diagonal, off_diagonal), alpha, beta in zip(runs, alphas.tolist(), betas.tolist(), strict=True):
+            diagonal.append(alpha)
+            low = max(low, float(dsterf(diagonal, off_diagonal)[0][-1]) if off_diagonal else alpha)
+            off_diagonal.append(beta)
+        yield Bracket(runs, threshold, low)
+        if betas.min() <= 1e-140:
+            return
+        previous, vectors = vectors, images / betas[:, None]
+
+
+def residual_brackets(block: Block, kept: np.ndarray, rng: np.random.Generator, trial: int) -> Iterator[Bracket]:
+    """For ‖XᵀX − keptᵀ·kept‖₂, in the block's precision."""
+    dtype = block.matrix.dtype
+    kept = kept.astype(dtype, copy=False)
+
+    def apply(vectors: np.ndarray) -> np.ndarray:
+        vectors = vectors.astype(dtype, copy=False)
+        return block.gram_times(vectors) - (vectors @ kept.T) @ kept
+
+    return lanczos(apply, rng.standard_normal((block.lanes, block.width)), failure_share(trial))

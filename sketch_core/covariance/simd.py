@@ -1,0 +1,74 @@
+"""Short vectors that stay in registers, for compiled code only. LLVM splits each into what the processor has.
+
+numba vectorises only a loop of unknown length, and keeps that loop's sums in memory. Nothing here checks bounds: an
+offset counts the values of a C-contiguous array, whatever its shape.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+_FUSABLE = ("contract",)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: Any, length: int) -> None:
+        self.dtype, self.length = dtype, length
+        super().__init__(f"Vector({dtype}, {length})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.length))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
+
+
+@intrinsic(prefer_literal=True)
+def zeros(_: Any, like: Any, length: Any) -> Any:
+    """`length`, here and in `load`, must be a constant."""
+    vector = Vector(like.dtype, length.literal_value)
+    return vector(like, length), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
+
+
+@intrinsic(prefer_literal=True)
+def load(_: Any, array: Any, offset: Any, length: Any) -> Any:
+    vector = Vector(array.dtype, length.literal_value)
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, vector)
+        return builder.load(address, align=1, typ=context.get_value_type(vector))
+
+    return vector(array, offset, length), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments, vector), align=1)
+
+    return types.none(array, offset, vector), generate
+
+
+@intrinsic
+def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
+    """factor · vector + addend, for a factor that is a number or a vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        scale, values, total = arguments
+        if not isinstance(factor, Vector):
+            first = builder.insert_element(values, scale, cgutils.int32_t(0))
+            scale = builder.shuffle_vector(
+                first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector.length), None)
+            )
+        return builder.fadd(builder.fmul(scale, values, flags=_FUSABLE), total, flags=_FUSABLE)
+
+    return vector(factor, vector, addend), generate

@@ -1,0 +1,47 @@
+"""The compiled products, against NumPy's."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import sketch_core as sc
+from sketch_core.covariance.blocks import Block
+
+
+@pytest.mark.parametrize("count", [20, 32, 33, 70])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_products(form, dtype, count):
+    rng = np.random.default_rng(count)
+    rows = (rng.integers(-2, 3, (1003, 301)) * (rng.random((1003, 1)) < 0.8)).astype(dtype)
+    block = Block(form(rows))
+    right, weights, vectors = (
+        rng.integers(-2, 3, shape).astype(dtype) for shape in [(301, count), (1003, count), (block.lanes, 301)]
+    )
+    np.testing.assert_array_equal(block.times(right), rows @ right)
+    np.testing.assert_array_equal(block.combine(weights), weights.T @ rows)
+    np.testing.assert_array_equal(block.gram_times(vectors), vectors @ rows.T @ rows)
+
+
+@pytest.mark.parametrize("height", [3, 4000])
+@pytest.mark.parametrize("repeats", [False, True])
+def test_sparse_rows_may_be_unsorted_and_repeat_a_column(height, repeats):
+    rng = np.random.default_rng(0)
+    columns = rng.permuted(np.tile(np.arange(12), (height, 1)), axis=1)[:, :8]
+    columns[:, 0] = columns[:, 5 if repeats else 0]
+    rows = sp.csr_array((rng.random(columns.size), columns.ravel().copy(), np.arange(height + 1) * 8), (height, 200))
+    sketch = sc.FrequentDirections(200, 16)
+    sketch.update(rows)
+    np.testing.assert_array_equal(rows.indices, columns.ravel())
+    exact = rows.toarray().T @ rows.toarray()
+    assert np.linalg.norm(sketch.covariance() - exact, 2) <= sketch.error_bound() < 1e-9 * exact.trace()
+
+
+def test_a_plateau_just_past_the_size_is_still_sketched_well():
+    rng = np.random.default_rng(0)
+    rows = rng.standard_normal((6000, 400)) * np.where(np.arange(400) < 75, 1, 0.1)
+    sketch = sc.FrequentDirections(400, 50)
+    for batch in np.split(rows, 3):
+        sketch.update(batch)
+    error = np.linalg.norm(sketch.covariance() - rows.T @ rows, 2)
+    assert error <= min(sketch.error_bound(), 1.2 * np.linalg.svd(rows, compute_uv=False)[50] ** 2)
