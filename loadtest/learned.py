@@ -1,6 +1,6 @@
 """Learned against random sketches: low-rank error and training time, and the convergence of least squares.
 
-python -m loadtest.learned [--data DIR] [--quick]
+python -m loadtest.learned [--data DIR] [--plot FILE] [--quick]
 """
 
 import argparse
@@ -77,7 +77,7 @@ def low_rank_table(frames: np.ndarray, settings: Sequence[tuple[int, int]]) -> N
     print(f"\nTraining time, greedy / auto: {seconds['greedy'] / seconds['auto']:.1f}")
 
 
-def convergence_plot(blocks: np.ndarray, path: Path, title: str) -> None:
+def convergence_plot(blocks: np.ndarray, path: Path | None, title: str) -> None:
     split, width = len(blocks) * 4 // 5, blocks.shape[2] - 1
     size, test = 10 * width, blocks[split:]
     curves: dict[str, list[np.ndarray]] = {}
@@ -97,9 +97,8 @@ def convergence_plot(blocks: np.ndarray, path: Path, title: str) -> None:
     axes.set(xlabel="iteration", ylabel="(‖Ax − b‖² − least) / ‖b‖², median", title=title)
     axes.legend()
     axes.grid(alpha=0.3)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=110)
-    print(f"\nWrote {path}")
+    if path:
+        figure.savefig(path, dpi=110)
 
 
 def errors(block: np.ndarray, sketch: Any) -> np.ndarray:
@@ -112,7 +111,7 @@ def errors(block: np.ndarray, sketch: Any) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with video_*.npz and regression_*.csv.gz")
-    parser.add_argument("--plot", type=Path, default=Path("docs/images/learned-convergence.png"))
+    parser.add_argument("--plot", type=Path, help="where to draw the convergence")
     parser.add_argument("--quick", action="store_true", help="a few small frames, to see that it runs")
     options = parser.parse_args()
     frames, blocks = video(options.data), regression_blocks(options.data)

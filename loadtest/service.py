@@ -113,22 +113,43 @@ def polling(server: Server, urls: list[str], rows: np.ndarray, peak: float) -> I
     path = "/v1/tenants/quiet/sketches/s/factors?k=10"
     poll = raw_request("GET", path, header=f"If-None-Match: {server.http.get(path).headers['ETag']}")
     rounds = int(peak / 2 * (SECONDS + 2) / len(urls) / len(rows)) + 1
-    loads: dict[str, Any] = {
-        "idle": (time.sleep, 0),
-        "ingestion at half its peak": (rows_per_second, urls, rows, peak / 2, rounds),
-        "another tenant's heavy queries": (ask_heavily, server.url),
-    }
-    idle = 0.0
+    ingestion = rows_per_second, urls, rows, peak / 2, rounds
     # The load would come from other machines, so here it yields the cores to the server and the poller.
-    with ProcessPoolExecutor(1, get_context("spawn"), os.nice, (10,)) as elsewhere:
-        elsewhere.submit(raw_request, "", "").result()
-        for label, load in loads.items():
+    with ProcessPoolExecutor(1, get_context("spawn"), os.nice, (10,)) as elsewhere, bare_endpoint() as bare_port:
+        loader = elsewhere.submit(os.getpid).result()
+
+        def centiles(load: tuple[Any, ...], port: int = server.port, request: bytes = poll) -> np.ndarray:
             running = elsewhere.submit(*load)
             time.sleep(0.7)
-            median, late = 1000 * np.percentile(latencies(server.port, [[poll]], pause=0.005), [50, 99])
+            times = latencies(port, [[request]], pause=0.002)
             running.result()
-            idle = idle or median
-            yield [label, median, late, f"{late / idle:.1f}×"]
+            return 1000 * np.percentile(times, [50, 99])
+
+        def row(label: str, load: tuple[Any, ...], *target: Any) -> list[Any]:
+            idle, (median, late) = centiles((time.sleep, 0), *target)[0], centiles(load, *target)
+            return [label, idle, median, late, f"{late / idle:.1f}×"]
+
+        yield row("another tenant's heavy queries", (ask_heavily, server.url))
+        yield row("ingestion at half its peak", ingestion)
+        yield row("the same, polling an idle bare endpoint", ingestion, bare_port, raw_request("POST", "/rows"))
+        with core_reserved([server.process.pid, os.getpid()], [loader, *(child.pid for child in server.children())]):
+            yield row("the same, with one core for the front end and poller", ingestion)
+
+
+@contextlib.contextmanager
+def core_reserved(owners: list[int], others: list[int]) -> Iterator[None]:
+    def pin(pids: list[int], cores: list[int]) -> None:
+        for thread in (thread for pid in pids for thread in psutil.Process(pid).threads()):
+            with contextlib.suppress(ProcessLookupError):
+                os.sched_setaffinity(thread.id, cores)
+
+    cores = sorted(os.sched_getaffinity(0))
+    pin(owners, cores[:1])
+    pin(others, cores[1:] or cores)
+    try:
+        yield
+    finally:
+        pin(owners + others, cores)
 
 
 def many_sketches(server: Server) -> Iterator[list[Any]]:
@@ -182,7 +203,7 @@ def main() -> None:
         print(f"Memory of all processes: {resident_mib(server):.0f} MiB")
         print_table(
             "An unchanged poll",
-            ["beside", "median ms", "99th centile ms", "over the idle median"],
+            ["beside", "idle median ms", "median ms", "99th centile ms", "over the idle median"],
             polling(server, urls, rows, peak),
         )
         print_table(
