@@ -49,7 +49,7 @@ def compare(label: str, a: np.ndarray, batches: Any, f: str, shares: list[float]
             label,
             f"{n:,}",
             sparse_share,
-            f"{share:.0%}",
+            f"{share:.1%}",
             ratio(sketch.factors(K).left),
             ratio(several.left),
             ratio(uniform),

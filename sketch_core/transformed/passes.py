@@ -21,6 +21,8 @@ Source = Callable[[], Iterable[Any]] | Iterable[Any]
 LEAST_PASSES, MOST_PASSES = 3, 64
 # Adaptive sampling gives each column at least this share of its norm, in case its residual was estimated too low.
 _ADAPTIVE_FLOOR = 0.05
+# Noise turns the factors, while an error in a column's weight mostly only stretches them.
+_NOISE_WEIGHT = 10
 
 
 def multipass_factors(
@@ -51,13 +53,12 @@ def multipass_factors(
     if count < k:
         raise SketchError(f"must be at least {16 * height * k:,} bytes for {k} whole columns and a sample", "memory")
 
-    first = _draw(_leverage_scores(cells, k, rng), max(count // 2, k), rng)
+    first, first_chances = _draw(_leverage_scores(cells, k, rng), max(count // 2, k), rng)
     columns = reader.whole_columns(first, cells)
     squares = (cells.norms(1).value / cells.unit) ** 2
     explained, variance = cells.coordinates(_basis(columns))
     scores = np.maximum(squares - (explained**2 - variance).sum(axis=1), _ADAPTIVE_FLOOR * squares)
-    scores[first] = 0
-    second = _draw(scores, count - len(first), rng)
+    second, second_chances = _draw(scores, count - len(first), rng, first)
     chosen, columns = np.concatenate([first, second]), np.hstack([columns, reader.whole_columns(second, cells)])
 
     basis, unit = _basis(columns), cells.unit
@@ -69,7 +70,9 @@ def multipass_factors(
         projection += ratio * cells.coordinates(basis)[0]
         row_noise += ratio**2 * (cells.matrix(cells.variances) @ others)
     projection[chosen] = columns.T @ basis
-    energies, turn = descending_eigh(projection.T @ projection - (basis.T * row_noise) @ basis)
+    chances = 1 - (1 - first_chances[chosen]) * (1 - second_chances[chosen])
+    noise = (basis.T * row_noise) @ basis
+    energies, turn = descending_eigh(_blended_gram(projection, noise, projection[chosen] / np.sqrt(chances)[:, None]))
     rank = min(k, numerical_rank(energies, height))
     u, _, vt = thin_svd((projection @ turn[:, :rank] * np.sqrt(energies[:rank])).T)
     total = squares[others].sum() + (columns**2).sum()
@@ -116,12 +119,24 @@ class _Reader:
         self._count = count
 
 
+def _blended_gram(projection: np.ndarray, noise: np.ndarray, weighted_columns: np.ndarray) -> np.ndarray:
+    """The paper uses the sampled projection alone. Where that is noisy, the whole columns know better."""
+    from_cells, from_columns = projection.T @ projection - noise, weighted_columns.T @ weighted_columns
+    trust = from_columns.trace() / (from_columns.trace() + _NOISE_WEIGHT * noise.trace() or 1)
+    return trust * from_cells + (1 - trust) * from_columns
+
+
 def _leverage_scores(cells: Transformed, k: int, rng: np.random.Generator) -> np.ndarray:
-    """Of the columns of R·f(A), where R stacks the positive and the negative part of a CountSketch."""
+    """Of the columns of R·f(A), where R stacks the positive and the negative part of a CountSketch.
+
+    They are ridge scores for rank k: plain ones would count the sample's noise as fully as its strongest directions.
+    """
     height, size = cells.shape[0], 2 * k * max(1, math.ceil(math.log(k)))
     parts = sp.csr_array((np.ones(height), (np.arange(height), rng.integers(size, size=height))), (height, size))
     sketched = (cells.matrix(cells.values * cells.weights, 1) @ parts).toarray()
-    return (_basis(sketched) ** 2).sum(axis=1)
+    left, values, _ = thin_svd(sketched)
+    energies = values[: numerical_rank(values, len(sketched))] ** 2
+    return left[:, : len(energies)] ** 2 @ (energies / (energies + energies[k:].sum() / k))
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:
@@ -129,7 +144,10 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return left[:, : numerical_rank(values, len(columns))]
 
 
-def _draw(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Up to `count` indices without replacement, in proportion to their scores."""
-    order = np.argsort(-scores / rng.exponential(size=len(scores)))[:count]
-    return order[scores[order] > 0]
+def _draw(scores: np.ndarray, count: int, rng: np.random.Generator, taken: Any = ()) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` indices that are not `taken`, by priority sampling; and the chance that each index had."""
+    priorities = scores / (1 - rng.random(len(scores)))
+    priorities[list(taken)] = 0
+    order = np.argsort(-priorities)
+    bar = priorities[order[count]] if count < len(order) else 0.0
+    return order[:count][priorities[order[:count]] > 0], np.minimum(scores / bar, 1) if bar else np.ones(len(scores))
