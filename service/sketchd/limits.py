@@ -5,7 +5,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sketch_core.spec import ByteCount
 from sketchd.errors import TooLarge
 
-KIB, MIB, GIB = 2**10, 2**20, 2**30
+MIB, GIB = 2**20, 2**30
 
 
 class Limits(BaseModel):
