@@ -5,6 +5,8 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 
@@ -29,6 +31,19 @@ def _reinterpret(source: Any, target: Any) -> Any:
 # The same 64 bits as the other type; for compiled code only.
 bits_of = _reinterpret(numba.float64, numba.uint64)
 float_of = _reinterpret(numba.uint64, numba.float64)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start fetching the value at this offset of a contiguous array, soon to be written; for compiled code only."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (1, 3, 1))])
+
+    return numba.none(array, offset), generate
 
 
 @compiled(forceinline=True)

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import bits_of, compiled, float_of, mix
+from sketch_core.compiled import bits_of, compiled, float_of, mix, prefetch
 
 KEY_BITS = np.uint64(52)
 KEY_MASK = np.uint64(2**52 - 1)
@@ -21,7 +21,8 @@ WIDE_NOISE_BITS, NARROW_NOISE_BITS = 42, 14
 MARGIN_WORDS = 4
 """For each row and each column: its total, and three signed sums that reveal a large cell which the sample lacks."""
 
-_RUN = 1024
+_RUN, _AHEAD = 1024, 12
+_ONE = np.uint64(1)
 _LOW_32 = np.uint64(2**32 - 1)
 _ROUNDED = np.uint64(2**29)
 _BELOW_NARROW = np.uint64(2**30 - 1)
@@ -60,12 +61,16 @@ def _bucket_and_sign(code: np.uint64) -> tuple[Any, Any]:
 
 
 @compiled(forceinline=True)
+def _first_slot(code: np.uint64, capacity: int) -> Any:
+    return ((code >> np.uint64(32)) * np.uint64(capacity)) >> np.uint64(32)
+
+
+@compiled(forceinline=True)
 def _add(table: np.ndarray, key: np.uint64, code: np.uint64, delta: float, noise: int) -> int:
     """Gives 1 if the cell is new. The table always has an empty slot."""
-    capacity = len(table)
-    slot: Any = np.int64(((code >> np.uint64(32)) * np.uint64(capacity)) >> np.uint64(32))
+    slot, capacity = _first_slot(code, len(table)), np.uint64(len(table))
     while table[slot, 0] != 0 and table[slot, 0] & KEY_MASK != key:
-        slot = slot + 1 if slot + 1 < capacity else 0
+        slot = slot + _ONE if slot + _ONE < capacity else np.uint64(0)
     word, old = table[slot, 0], float_of(table[slot, 1])
     new = old + delta
     noise = max(noise, np.int64(word >> KEY_BITS), _exponent(max(abs(old), abs(delta))) - WIDE_NOISE_BITS, 1)
@@ -103,18 +108,20 @@ def apply_updates(
 ) -> tuple[int, int, bool]:
     """Stops once `room` cells are new. Gives the updates done, the new cells, and whether a narrow cell was rounded."""
     done, added, any_rounded, width = 0, 0, False, np.uint64(len(homes))
-    for_columns, for_table = np.empty(_RUN, np.int64), np.empty(_RUN, np.int64)
+    for_columns, for_table = np.empty(_RUN, np.uint64), np.empty(_RUN, np.uint64)
+    codes = np.zeros(_RUN + _AHEAD, np.uint64)
     while done < len(i) and added < room:
         # Where an update goes is random, so a run of them is sorted first, with no branch to mispredict.
         start, done = done, min(done + min(_RUN, room - added), len(i))
-        narrow = wide = 0
-        for at in range(start, done):
+        narrow = wide = np.uint64(0)
+        for at in range(np.uint64(start), np.uint64(done)):
             row, column = np.uint64(i[at]), np.uint64(j[at])
-            home, sampled = homes[column], (mix(row * width + column + salt) & _LOW_32) < thresholds[levels[row]]
-            is_narrow = (home >= 0) & (not np.isnan(dense[max(home, 0), row] if len(dense) else 0.0))
+            codes[wide] = code = mix(row * width + column + salt)
+            home, sampled = homes[column], (code & _LOW_32) < thresholds[levels[row]]
+            is_narrow = (home >= 0) & (not np.isnan(dense[np.uint64(max(home, 0)), row] if len(dense) else 0.0))
             for_columns[narrow] = for_table[wide] = at
-            narrow += is_narrow & (delta[at] != 0)
-            wide += (not is_narrow) & (sampled | (home != EVICTED)) & (delta[at] != 0)
+            narrow += np.uint64(is_narrow & (delta[at] != 0))
+            wide += np.uint64((not is_narrow) & (sampled | (home != EVICTED)) & (delta[at] != 0))
         for at in for_columns[:narrow]:
             row, column, step = np.uint64(i[at]), np.uint64(j[at]), delta[at]
             old = np.float64(dense[homes[column], row])
@@ -129,9 +136,9 @@ def apply_updates(
             if not np.isnan(old):
                 added += _add(table, key, mix(key + salt), old, _narrow_noise(old))
             added += _add(table, key, mix(key + salt), step, 1)
-        for at in for_table[:wide]:
-            key = np.uint64(i[at]) * width + np.uint64(j[at])
-            added += _add(table, key, mix(key + salt), delta[at], 1)
+        for turn, at in enumerate(for_table[:wide]):
+            prefetch(table, np.uint64(2) * _first_slot(codes[turn + _AHEAD], len(table)))
+            added += _add(table, np.uint64(i[at]) * width + np.uint64(j[at]), codes[turn], delta[at], 1)
     return done, added, any_rounded
 
 
