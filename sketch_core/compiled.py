@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -21,11 +21,16 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
         return numba.njit(**settings)(function)
 
 
+def intrinsic(function: Callable[..., Any]) -> Any:
+    """An operation written in LLVM's own terms, for compiled code only. It sees which arguments are constants."""
+    return numba.extending.intrinsic(prefer_literal=True)(function)
+
+
 def _reinterpret(source: Any, target: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(target))
 
-    return intrinsic(lambda typing_context, value: (target(source), generate))
+    return intrinsic(lambda _, value: (target(source), generate))
 
 
 # The same 64 bits as the other type; for compiled code only.
@@ -35,7 +40,7 @@ float_of = _reinterpret(numba.uint64, numba.float64)
 
 @intrinsic
 def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start fetching the value at this offset of a contiguous array, soon to be written; for compiled code only."""
+    """Start fetching the value at this offset of a contiguous array, soon to be written."""
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
         address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
@@ -52,6 +57,15 @@ def mix(value: np.uint64) -> np.uint64:
     value = (value ^ (value >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     value = (value ^ (value >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return value ^ (value >> np.uint64(31))
+
+
+@compiled(fastmath={"reassoc"})
+def sum_of_magnitudes(values: np.ndarray) -> float:
+    """Not BLAS's asum, whose rounding depends on the array's address: a replayed batch must give the same bytes."""
+    total = 0.0
+    for at in range(len(values)):
+        total += abs(values[at])
+    return total
 
 
 def frozen(array: np.ndarray) -> np.ndarray:

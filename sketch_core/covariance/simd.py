@@ -9,7 +9,9 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
+
+from sketch_core.compiled import intrinsic
 
 _FUSABLE = ("contract",)
 
@@ -32,14 +34,14 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector:
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(vector).as_pointer())
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def zeros(_: Any, like: Any, length: Any) -> Any:
     """`length`, here and in `load`, must be a constant."""
     vector = Vector(like.dtype, length.literal_value)
     return vector(like, length), lambda context, *_: ir.Constant(context.get_value_type(vector), None)
 
 
-@intrinsic(prefer_literal=True)
+@intrinsic
 def load(_: Any, array: Any, offset: Any, length: Any) -> Any:
     vector = Vector(array.dtype, length.literal_value)
 

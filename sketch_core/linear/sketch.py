@@ -5,10 +5,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dasum
 
 from sketch_core.base import Sketch, query
-from sketch_core.compiled import frozen
+from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
 from sketch_core.linear.hashing import RANGE, Axis, add_rows, add_updates
 from sketch_core.linear.spec import LinearSpec
@@ -130,7 +129,7 @@ class LinearSketch(Sketch):
 
     def _add(self, loop: Any, place: str, *arrays: np.ndarray) -> None:
         if arrays[-1].size:
-            volume = self._volume_with(dasum(arrays[-1].ravel()), place)
+            volume = self._volume_with(sum_of_magnitudes(frozen(arrays[-1].ravel())), place)
             loop(tuple(self._sums.values()), self._down.tables, self._across.tables, *map(frozen, arrays))
             self._volume = volume
 

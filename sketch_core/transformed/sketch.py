@@ -5,9 +5,9 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dasum
 
 from sketch_core.base import Sketch, query
+from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
 from sketch_core.labels import AXES
 from sketch_core.linalg import completed_svd, numerical_rank, thin_svd, truncated_svd
@@ -80,7 +80,7 @@ class TransformedSketch(Sketch):
         """Add each delta to the cell (i, j); three equally long arrays."""
         i, j, delta = as_updates(i, j, delta, self.spec.shape)
         if len(delta):
-            volume = self._volume_with(dasum(delta), "delta")
+            volume = self._volume_with(sum_of_magnitudes(frozen(delta)), "delta")
             self._engine.update(i, j, delta)
             self._count, self._volume = self._count + len(delta), volume
 

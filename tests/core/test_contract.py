@@ -292,6 +292,19 @@ def test_a_restored_sketch_goes_on_as_the_original(case, saved_at):
 
 
 @every_case
+def test_where_a_batch_lies_in_memory_does_not_matter(case):
+    def moved(array, offset):
+        return np.concatenate([np.zeros(offset, array.dtype), array.ravel()])[offset:].reshape(array.shape)
+
+    snapshots = set()
+    for offset in range(8):
+        sketch = case.make()
+        case.send(sketch, *(moved(array, offset) for array in case.arguments(counts() / 7)))
+        snapshots.add(sketch.to_bytes())
+    assert len(snapshots) == 1
+
+
+@every_case
 def test_memory_stops_growing(case):
     sketch, rng = case.make(), np.random.default_rng(0)
     held, stored = [], []
