@@ -5,8 +5,8 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,6 +16,8 @@ from sketch_core.snapshot import Buffer
 from sketch_core.validation import as_indices, as_numbers
 from sketchd.errors import InvalidInput, Malformed, TooLarge
 
+Holder = Callable[[IO[bytes], int], Buffer]
+"""Gives the bytes of an archive's member, from its stream and its size."""
 _HEADER_BYTES = 10_240
 _MAX_MEMBERS = 4096
 
@@ -44,26 +46,31 @@ def read_npy(data: Buffer, place: str = "body") -> np.ndarray:
 
 def read_npz(data: Buffer, max_bytes: int | None = None, place: str = "body") -> dict[str, np.ndarray]:
     """The arrays in `data` by name, refused unread if they would unpack to more than `max_bytes`."""
+    return unpack_npz(io.BytesIO(data), lambda stream, size: stream.read(size), max_bytes, place)
+
+
+def unpack_npz(file: IO[bytes], hold: Holder, max_bytes: int | None, place: str) -> dict[str, np.ndarray]:
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        with zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             if len(members) > _MAX_MEMBERS:
                 raise TooLarge(f"holds {len(members):,} arrays, past the limit of {_MAX_MEMBERS:,}", place)
             if max_bytes is not None and (size := sum(member.file_size for member in members)) > max_bytes:
                 raise TooLarge(f"unpacks to {size:,} bytes, past the limit of {max_bytes:,}", place)
-            return {(name := m.filename.removesuffix(".npy")): _read_member(archive, m, name[:60]) for m in members}
+            return {m.filename.removesuffix(".npy"): _read_member(archive, m, hold) for m in members}
     except InvalidInput:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError, OverflowError) as error:
         raise Malformed(f"is not an npz archive ({str(error)[:100]})", place) from None
 
 
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> np.ndarray:
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo, hold: Holder) -> np.ndarray:
+    name = member.filename.removesuffix(".npy")[:60]
     # zipfile bounds the output of deflate alone, and only for a read of a given size.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise Malformed("is compressed in a way that NumPy does not write", name)
     with archive.open(member) as stream:
-        return read_npy(stream.read(member.file_size), name)
+        return read_npy(hold(stream, member.file_size), name)
 
 
 def write_npy(array: np.ndarray) -> bytes:
@@ -96,8 +103,8 @@ def is_scipy_sparse(arrays: Mapping[str, np.ndarray]) -> bool:
     return "format" in arrays and "shape" in arrays
 
 
-def scipy_sparse(arrays: Mapping[str, np.ndarray], max_rows: int, place: str = "rows") -> sp.csr_array:
-    """The matrix that `scipy.sparse.save_npz` wrote. SciPy's own loader would trust its indices."""
+def sparse_layout(arrays: Mapping[str, np.ndarray], max_rows: int, place: str) -> tuple[str, int, int]:
+    """The format, height and width of what `scipy.sparse.save_npz` wrote."""
     shape = as_indices(arrays["shape"], 2**31, f"{place}.shape").tolist()
     if len(shape) not in (1, 2) or arrays["format"].size != 1:
         raise InvalidInput(f"must be a sparse matrix, not an array of shape {quoted(shape)}", place)
@@ -106,28 +113,42 @@ def scipy_sparse(arrays: Mapping[str, np.ndarray], max_rows: int, place: str = "
         raise TooLarge(f"has {height:,} rows, past the limit of {max_rows:,} for one batch", place)
     layout = arrays["format"].item()
     layout = layout.decode(errors="replace") if isinstance(layout, bytes) else layout
+    if layout not in ("csr", "csc", "coo"):
+        raise InvalidInput(f"the sparse format {quoted(layout)} is not read; save matrix.tocsr() instead", place)
+    return layout, height, width
+
+
+def scipy_sparse(arrays: Mapping[str, np.ndarray], max_rows: int, place: str = "rows") -> sp.csr_array:
+    """That matrix, whole. SciPy's own loader would trust its indices."""
+    layout, height, width = sparse_layout(arrays, max_rows, place)
     if layout == "csr":
         matrix = csr_from_parts(arrays, width, place)
     elif layout == "csc":
         matrix = csr_from_parts(arrays, height, place).T.tocsr()
-    elif layout == "coo":
-        matrix = _from_coordinates(arrays, height, width, place)
     else:
-        raise InvalidInput(f"the sparse format {quoted(layout)} is not read; save matrix.tocsr() instead", place)
+        row, column, data = coordinates_of(arrays, place)
+        places = as_indices(row, height, f"{place}.row"), as_indices(column, width, f"{place}.col")
+        matrix = sp.csr_array((data.astype(np.float64), places), shape=(height, width))
     if matrix.shape != (height, width):
         raise InvalidInput(f"its indptr describes the shape {matrix.shape}, not {(height, width)}", place)
     return matrix
 
 
-def _from_coordinates(arrays: Mapping[str, np.ndarray], height: int, width: int, place: str) -> sp.csr_array:
+def coordinates_of(arrays: Mapping[str, np.ndarray], place: str) -> list[np.ndarray]:
+    """The rows, columns and values of the coo format, with the indices still unchecked."""
     if "coords" in arrays and arrays["coords"].ndim == 2 and len(coords := arrays["coords"]) in (1, 2):
-        arrays = {**arrays, "row": coords[0] * (len(coords) - 1), "col": coords[-1]}
-    require_keys(arrays, ("row", "col", "data"), place)
-    row, column = as_indices(arrays["row"], height, f"{place}.row"), as_indices(arrays["col"], width, f"{place}.col")
-    data = as_numbers(arrays["data"], f"{place}.data").astype(np.float64)
-    if not row.shape == column.shape == data.shape:
-        raise InvalidInput("row, col and data must be equally long", place)
-    return sp.csr_array((data, (row, column)), shape=(height, width))
+        rows = coords[0] if len(coords) == 2 else np.broadcast_to(0, coords[0].shape)
+        arrays = {**arrays, "row": rows, "col": coords[-1]}
+    return equal_vectors(arrays, ("row", "col", "data"), place)
+
+
+def equal_vectors(arrays: Mapping[str, np.ndarray], keys: tuple[str, ...], place: str) -> list[np.ndarray]:
+    require_keys(arrays, keys, place)
+    vectors = [np.atleast_1d(as_numbers(arrays[key], f"{place}.{key}")) for key in keys]
+    if any(vector.shape != (len(vectors[0]),) for vector in vectors):
+        shapes = ", ".join(str(vector.shape) for vector in vectors)
+        raise InvalidInput(f"{', '.join(keys)} must be flat and equally long, not of shapes {shapes}", place)
+    return vectors
 
 
 def require_keys(found: Mapping[str, Any], keys: tuple[str, ...], place: str) -> None:

@@ -1,5 +1,6 @@
 """Parquet and Arrow files. A column of equally long lists, such as embeddings, counts as that many columns."""
 
+import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from sketchd.errors import InvalidInput, Malformed, TooLarge
+from sketchd.formats.arrow_sizes import unpacked_size
 from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
 from sketchd.formats.sources import ReadOptions, Source, Target
@@ -37,6 +39,9 @@ def open_arrow(content: Content, options: ReadOptions, target: Target) -> Source
             else:
                 yield from pa.ipc.open_stream(stream)
 
+    if target.max_bytes is not None:
+        with _reading(content, "Arrow"):
+            _require_within(unpacked_size(content.buffer(), target.max_bytes), content, target)
     return _open(content, read, "Arrow", options, target)
 
 
@@ -106,5 +111,5 @@ def _reading(content: Content, kind: str) -> Iterator[None]:
         yield
     except InvalidInput:
         raise
-    except (pa.ArrowException, OSError, ValueError, AttributeError) as error:
+    except (pa.ArrowException, OSError, ValueError, AttributeError, EOFError, struct.error) as error:
         raise Malformed(f"is not a readable {kind} file ({str(error)[:200]})", content.name) from None

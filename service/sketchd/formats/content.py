@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 from sketch_core.errors import SketchError
 from sketch_core.snapshot import Buffer
@@ -48,7 +48,7 @@ class Content:
 
     def __init__(self, name: str, open_raw: Callable[[], BinaryIO], limit: int | None = None) -> None:
         self.name, self.open_raw, self._limit = name, open_raw, limit
-        self.mapped: mmap.mmap | None = None
+        self._mapped: list[mmap.mmap] = []
         with open_raw() as raw:
             magic = raw.read(10)
         self._decompress = next((opener for mark, opener in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
@@ -100,8 +100,23 @@ class Content:
         with self.seekable() as stream:
             if isinstance(stream, io.BytesIO):
                 return memoryview(stream.getvalue())
-            self.mapped = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
-            return memoryview(self.mapped)
+            return self._map(stream)
+
+    def spill(self, part: IO[bytes]) -> memoryview:
+        """A part that was packed, mapped from a temporary file."""
+        with tempfile.TemporaryFile() as plain:
+            shutil.copyfileobj(part, plain, 2**20)
+            plain.flush()
+            return self._map(plain)
+
+    def release_pages(self) -> None:
+        """Mapped pages that were read would otherwise count as this process's memory until the end."""
+        for mapped in self._mapped:
+            mapped.madvise(mmap.MADV_DONTNEED)
+
+    def _map(self, file: IO[bytes]) -> memoryview:
+        self._mapped.append(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        return memoryview(self._mapped[-1])
 
     @contextmanager
     def naming_faults(self) -> Iterator[None]:

@@ -26,8 +26,8 @@ READERS = {
     "parquet": "columnar:open_parquet",
     "arrow": "columnar:open_arrow",
     "xlsx": "sheets:open_xlsx",
-    "mtx": "sparse_text:open_matrix_market",
-    "svmlight": "sparse_text:open_svmlight",
+    "mtx": "matrix_market:open_matrix_market",
+    "svmlight": "svmlight:open_svmlight",
 }
 _MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow"}
 _SUFFIXES = {name: name for name in READERS if name != "json"} | {"tsv": "csv", "jsonl": "ndjson", "feather": "arrow"}

@@ -1,53 +1,22 @@
-"""Matrix Market and svmlight files."""
+"""svmlight files."""
 
-import io
 import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.io
 import scipy.sparse as sp
 
 from sketch_core.errors import quoted
 from sketch_core.spec import MAX_EXTENT
 from sketchd.batches import RowBatch
-from sketchd.errors import InvalidInput, Malformed, TooLarge
-from sketchd.formats.array_files import matrix_source
+from sketchd.errors import InvalidInput
 from sketchd.formats.cells import POINT
 from sketchd.formats.content import Content
 from sketchd.formats.sources import ReadOptions, Source, Target
 from sketchd.formats.text import Text
 
 _ENTRY = re.compile(r"([0-9]{1,10}):([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)")
-_NOT_IN_A_BODY = re.compile(r"[^0-9eE+\-.\s]")
-
-
-def open_matrix_market(content: Content, options: ReadOptions, target: Target) -> Source:
-    """Read whole: its entries come in any order, so no row is complete before the end."""
-    text, plain = Text(content, options.encoding), io.BytesIO()
-    for number, line in enumerate(text.lines(), 1):
-        line = line.strip(" \t\n\x1a")
-        if number == 1 and "complex" in line.lower():
-            raise InvalidInput("complex values are not supported", f"{text.name}, line 1")
-        # SciPy would read "1,5" as 1.
-        if not line.startswith("%") and _NOT_IN_A_BODY.search(line):
-            raise InvalidInput(
-                f"must be finite numbers with a decimal point, not {quoted(line)}", f"{text.name}, line {number}"
-            )
-        plain.write(line.encode() + b"\n")
-    try:
-        height, width, entries, *_ = scipy.io.mminfo(io.BytesIO(data := plain.getvalue()))
-        if not 0 < min(height, width) <= max(height, width) <= MAX_EXTENT or 2 * entries > 4 * len(data):
-            raise ValueError(f"its size line promises {height} × {width} with {entries} entries")
-        if target.max_bytes is not None and height > target.max_bytes:
-            raise TooLarge(f"has {height:,} rows, past the limit of {target.max_bytes:,}", text.name)
-        matrix = scipy.io.mmread(io.BytesIO(data), spmatrix=False)
-    except InvalidInput:
-        raise
-    except (ValueError, OverflowError, IndexError, RuntimeError) as error:
-        raise Malformed(f"is not a Matrix Market file: {str(error)[:200]}", text.name) from None
-    return matrix_source(matrix, content, target)
 
 
 def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Source:
