@@ -44,6 +44,14 @@ def numerical_rank(values: np.ndarray, extent: int) -> int:
     return int((values > extent * EPSILON * values[0]).sum()) if len(values) else 0
 
 
+def ridge_leverage_scores(a: np.ndarray, k: int) -> np.ndarray:
+    """aᵢ(AᵀA + λI)⁺aᵢᵀ for each row, with λ = ‖A − A_k‖²_F / k."""
+    left, values, _ = thin_svd(a)
+    squares = values**2
+    ridge = max(squares[k:].sum() / k, 1e-20 * squares[0], 1e-300)
+    return left**2 @ (squares / (squares + ridge))
+
+
 def complete_rows(rows: np.ndarray, count: int) -> np.ndarray:
     """`count` orthonormal rows that start with `rows`, which must be orthonormal or nearly so."""
     known, width = rows.shape

@@ -62,15 +62,12 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
-    """factor · vector + addend, for a factor that is a number or a vector."""
+    """factor · vector + addend, for a factor that is one number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        scale, values, total = arguments
-        if not isinstance(factor, Vector):
-            first = builder.insert_element(values, scale, cgutils.int32_t(0))
-            scale = builder.shuffle_vector(
-                first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector.length), None)
-            )
+        number, values, total = arguments
+        first = builder.insert_element(values, number, cgutils.int32_t(0))
+        scale = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector.length), None))
         return builder.fadd(builder.fmul(scale, values, flags=_FUSABLE), total, flags=_FUSABLE)
 
     return vector(factor, vector, addend), generate

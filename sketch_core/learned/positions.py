@@ -4,19 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sketch_core.linalg import descending_eigh, thin_svd
+from sketch_core.linalg import descending_eigh, ridge_leverage_scores
 from sketch_core.linear.embeddings import bucket_matrix
 
 _ROUNDS = 8
 _DRAWS = 8
-
-
-def ridge_leverage_scores(a: np.ndarray, k: int) -> np.ndarray:
-    """aᵢ(AᵀA + λI)⁺aᵢᵀ for each row, with λ = ‖A − A_k‖²_F / k."""
-    left, values, _ = thin_svd(a)
-    squares = values**2
-    ridge = max(squares[k:].sum() / k, 1e-20 * squares[0], 1e-300)
-    return left**2 @ (squares / (squares + ridge))
 
 
 def sample_rows(scores: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.errors import SketchError
-from sketch_core.linalg import completed_svd, descending_eigh, numerical_rank, thin_svd
+from sketch_core.linalg import completed_svd, descending_eigh, numerical_rank, ridge_leverage_scores, thin_svd
 from sketch_core.results import Factors
 from sketch_core.transformed.estimates import Transformed
 from sketch_core.transformed.factors import factors_of
@@ -134,9 +134,7 @@ def _leverage_scores(cells: Transformed, k: int, rng: np.random.Generator) -> np
     height, size = cells.shape[0], 2 * k * max(1, math.ceil(math.log(k)))
     parts = sp.csr_array((np.ones(height), (np.arange(height), rng.integers(size, size=height))), (height, size))
     sketched = (cells.matrix(cells.values * cells.weights, 1) @ parts).toarray()
-    left, values, _ = thin_svd(sketched)
-    energies = values[: numerical_rank(values, len(sketched))] ** 2
-    return left[:, : len(energies)] ** 2 @ (energies / (energies + energies[k:].sum() / k))
+    return ridge_leverage_scores(sketched, k)
 
 
 def _basis(columns: np.ndarray) -> np.ndarray:

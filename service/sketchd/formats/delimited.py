@@ -140,8 +140,7 @@ class _Reader:
             for _ in range(self._skipped):
                 self._text.rest_of_line(text)
             line = self._skipped + 1
-            while block := text.read(self._size):
-                block += "" if block.endswith("\n") else self._text.rest_of_line(text)
+            while block := self._text.whole_lines(text, self._size):
                 for _ in range(100):  # a quoted cell may hold line breaks
                     if not block.count('"') % 2:
                         break

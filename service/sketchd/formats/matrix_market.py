@@ -68,8 +68,7 @@ def _read_header(text: Text, stream: TextIO) -> _Header:
 
 def _entries(text: Text, stream: TextIO, header: _Header, block_size: int) -> Iterator[Entries]:
     done, line = 0, header.lines + 1
-    while block := stream.read(block_size):
-        block += "" if block.endswith("\n") else text.rest_of_line(stream)
+    while block := text.whole_lines(stream, block_size):
         try:
             table = _parse(block, header)
         except ValueError:
@@ -106,7 +105,7 @@ def _parse(block: str, header: _Header) -> np.ndarray:
 
 def _first_fault(block: str, first_line: int, header: _Header, name: str) -> InvalidInput:
     lines, cause = block.split("\n"), ""
-    low, high = 0, len(lines) + 1
+    low, high = 0, len(lines) + 1  # one past the end, so that some parse fails and gives the cause
     while high - low > 1:
         middle = (low + high) // 2
         try:

@@ -59,6 +59,11 @@ class Text:
             while line := self.rest_of_line(text):
                 yield line
 
+    def whole_lines(self, text: TextIO, size: int) -> str:
+        """The next `size` characters, and the rest of the last line."""
+        block = text.read(size)
+        return block if block.endswith("\n") else block + self.rest_of_line(text)
+
     def rest_of_line(self, text: TextIO) -> str:
         if len(line := text.readline(MAX_LINE)) == MAX_LINE:
             raise TooLarge(f"has a line past the limit of {MAX_LINE:,} characters", self.name)

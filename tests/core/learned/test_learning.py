@@ -9,7 +9,7 @@ import sketch_core as sc
 from sketch_core.learned import METHODS, check_training
 from sketch_core.learned.greedy import Placement
 from sketch_core.learned.losses import EmbeddingLoss, FewShotLoss, LowRankLoss
-from sketch_core.learned.positions import ridge_leverage_scores
+from sketch_core.linalg import ridge_leverage_scores
 from sketch_core.linear import count_sketch, one_sided_factors
 from sketch_core.snapshot import pack, unpack
 from tests.core.test_crafted_snapshots import edited_arrays, edited_fields
