@@ -1,7 +1,9 @@
 """The few verbs that every sketch has."""
 
 import dataclasses
+import functools
 import inspect
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Literal, Self, TypeVar
@@ -30,11 +32,21 @@ def query(name: str) -> Callable[[Method], Method]:
     return mark
 
 
+def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def locked(self: "Sketch", *arguments: Any, **options: Any) -> Any:
+        with self._lock:
+            return method(self, *arguments, **options)
+
+    return locked
+
+
 class Sketch(ABC):
     """A small, mergeable summary of a matrix. Bad input raises `SketchError` and changes nothing.
 
     A sketch is deterministic: the same spec and the same calls give the same state, also across `to_bytes`.
-    It keeps no reference to its input, and it is not safe to update from two threads at once.
+    It keeps no reference to its input. Threads may share one: their calls take turns. It pickles as its snapshot, so
+    later releases can load it.
     """
 
     spec_type: ClassVar[type[Spec]]
@@ -44,10 +56,24 @@ class Sketch(ABC):
     """The method behind each named query."""
 
     spec: Spec
+    _lock: threading.RLock
 
     def __init_subclass__(cls) -> None:
         marked = {m.query_name: name for name, m in vars(cls).items() if hasattr(m, "query_name")}
         cls.queries = cls.queries | marked
+        # Here and not by a decorator, so that no kind can forget one of its calls.
+        for name, member in list(vars(cls).items()):
+            if name.startswith("_") and name not in marked.values():
+                continue
+            if inspect.isfunction(member):
+                setattr(cls, name, _locked(member))
+            elif isinstance(member, property) and member.fget:
+                setattr(cls, name, member.getter(_locked(member.fget)))
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        sketch = super().__new__(cls)
+        sketch._lock = threading.RLock()
+        return sketch
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
@@ -75,7 +101,12 @@ class Sketch(ABC):
     @property
     @abstractmethod
     def nbytes(self) -> int:
-        """All the memory that the sketch holds between calls."""
+        """All the memory that the sketch's state takes between calls."""
+
+    @property
+    def cached_bytes(self) -> int:
+        """The memory of what it has worked out for queries, and keeps until it next changes."""
+        return 0
 
     @abstractmethod
     def summary(self) -> dict[str, Any]:
@@ -97,10 +128,14 @@ class Sketch(ABC):
         if type(other) is not type(self):
             found = f"a {other.spec.kind} sketch" if isinstance(other, Sketch) else type(other).__name__
             raise SketchError(f"cannot merge {found} into a {self.spec.kind} sketch", "merge")
-        labels = self.labels.merged(other.labels)
-        self._merge(other)
-        self.labels = labels
+        # In one order for all threads, or a.merge(b) and b.merge(a) could wait for each other.
+        first, second = sorted((self, other), key=id)
+        with first._lock, second._lock:
+            labels = self.labels.merged(other.labels)
+            self._merge(other)
+            self.labels = labels
 
+    @_locked
     def to_bytes(self) -> bytes:
         """A snapshot for `sketch_core.from_bytes`."""
         state = State({"spec": self.spec.as_json()})
@@ -135,6 +170,19 @@ class Sketch(ABC):
             ours, theirs = getattr(self.spec, name), getattr(other.spec, name)
             if ours != theirs:
                 raise SketchError(f"the sketches differ in {name}: {quoted(ours)} and {quoted(theirs)}", "merge")
+
+    def __getstate__(self) -> dict[str, Any]:
+        callers = {
+            name: value for name, value in vars(self).items() if name[0] != "_" and name not in ("spec", "labels")
+        }
+        return {"_snapshot": self.to_bytes(), **callers}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from sketch_core.registry import from_bytes
+
+        if "_snapshot" in state:  # the first release pickled the attributes themselves
+            vars(self).update(vars(from_bytes(state["_snapshot"])))
+        vars(self).update({name: value for name, value in state.items() if name != "_snapshot"})
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self.spec if name != "kind" and value is not None)

@@ -12,6 +12,8 @@ from sketch_core.results import fix_signs
 
 EPSILON = float(np.finfo(np.float64).eps)
 _GRAM_WIDTH = 600
+# Finding some eigenvectors beats finding all where they are at most one in this many.
+_PARTIAL_EIGH_SHARE = 7
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -22,14 +24,22 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return room[start : start + size].view(dtype).reshape(shape)
 
 
-def descending_eigh(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues of a positive semi-definite matrix, largest first and none below zero, and their vectors."""
+def descending_eigh(gram: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of a positive semi-definite matrix, largest first and none below zero, and their vectors.
+
+    With `count`, only so many.
+    """
     try:
-        values, vectors = np.linalg.eigh(gram)
+        if count and _PARTIAL_EIGH_SHARE * count <= len(gram):
+            values, vectors = scipy.linalg.eigh(gram, subset_by_index=(len(gram) - count, len(gram) - 1))
+            if len(values) < count:  # bisection can miss part of a cluster of equal eigenvalues
+                raise np.linalg.LinAlgError
+        else:
+            values, vectors = np.linalg.eigh(gram)
     except np.linalg.LinAlgError:
-        # Divide and conquer fails on rare matrices where the slower QR iteration does not.
+        # The fast drivers fail on rare matrices where the slower QR iteration does not.
         values, vectors = scipy.linalg.eigh(gram, driver="ev")
-    return np.maximum(values[::-1], 0), vectors[:, ::-1]
+    return np.maximum(values[::-1][:count], 0), vectors[:, ::-1][:, :count]
 
 
 def thin_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,6 +74,17 @@ def complete_rows(rows: np.ndarray, count: int) -> np.ndarray:
     extra = np.zeros((count - known, width))
     extra[:, :count] = np.linalg.qr(rows[:, :count].T, mode="complete")[0][:, known:].T
     return np.vstack([rows, extra])
+
+
+def safe_norm(vector: np.ndarray) -> float:
+    """The 2-norm, also where the squares would overflow or underflow."""
+    peak = float(np.abs(vector).max(initial=0))
+    return peak * float(np.linalg.norm(vector / peak)) if 0 < peak < math.inf else peak
+
+
+def reciprocals(values: np.ndarray) -> np.ndarray:
+    """One over each positive value, and zero for the others."""
+    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
 def padded(values: np.ndarray, count: int) -> np.ndarray:

@@ -32,6 +32,10 @@ class Factors:
     explained_variance_ratio: np.ndarray | None = None
     column_names: list[str] | None = None
     row_names: list[str] | None = None
+    scale: np.ndarray | None = None
+    """(d,): what each column was divided by, where the sketch is standardized. It is 1 for a constant column."""
+    dominant_columns: list[int] | None = None
+    """The one or two columns that hold nearly all the variance, if any do: the factors then say little of the rest."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,10 @@ class Regression:
     residual: float | None = None
     """An estimate of the 2-norm of what the fit leaves."""
     exact: bool | None = None
+    residual_interval: list[float] | None = None
+    """From a covariance sketch, the true 2-norm of what these coefficients leave lies between these two."""
+    warning: str | None = None
+    """Why the coefficients are not to be trusted and what to do, where they cannot be told from the sketch's error."""
 
 
 def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:

@@ -21,7 +21,8 @@ from numpy.typing import DTypeLike
 from sketch_core.errors import SnapshotError, quoted
 
 MAGIC = b"\x89SKETCH\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that this release reads. Bytes carry the oldest version that holds them, for readers not yet upgraded."""
 _PREFIX = struct.Struct("<8sII")
 _CHECKSUM = struct.Struct("<I")
 _DTYPES = frozenset(np.dtype(code).newbyteorder("<").str for code in "?bBhHiIqQefd")
@@ -35,6 +36,8 @@ class State:
 
     fields: dict[str, Any] = field(default_factory=dict)
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    version: int = 1
+    """The oldest format version whose readers understand this state."""
 
     def integer(self, name: str, low: int = 0, high: int = 2**63 - 1) -> int:
         value = self.fields.get(name)
@@ -63,6 +66,7 @@ class State:
     def put(self, name: str, part: "State") -> None:
         """Nest the state of a component under `name`."""
         self.fields[name] = part.fields
+        self.version = max(self.version, part.version)
         self.arrays.update({f"{name}/{key}": value for key, value in part.arrays.items()})
 
     def part(self, name: str) -> "State":
@@ -82,7 +86,7 @@ def pack(state: State) -> bytes:
     listing = [[name, a.dtype.str, a.shape] for name, a in arrays.items()]
     header = json.dumps({"fields": state.fields, "arrays": listing}, allow_nan=False, separators=(",", ":")).encode()
     header += b" " * (-len(header) % 8)
-    parts: list[Buffer] = [_PREFIX.pack(MAGIC, FORMAT_VERSION, len(header)), header]
+    parts: list[Buffer] = [_PREFIX.pack(MAGIC, state.version, len(header)), header]
     for array in arrays.values():
         parts += [array.reshape(-1).view(np.uint8).data, bytes(-array.nbytes % 8)]
     checksum = 0
@@ -100,8 +104,10 @@ def unpack(data: Buffer) -> State:
     if len(view) < _PREFIX.size + _CHECKSUM.size or view[: len(MAGIC)] != MAGIC:
         raise damaged("these bytes are not a sketchd snapshot")
     _, version, header_size = _PREFIX.unpack_from(view)
-    if version != FORMAT_VERSION:
-        raise damaged(f"format version {version} is unknown to this release, which reads {FORMAT_VERSION}; upgrade")
+    if not 1 <= version <= FORMAT_VERSION:
+        raise damaged(
+            f"format version {version} is unknown to this release, which reads 1 to {FORMAT_VERSION}; upgrade"
+        )
     body = view[: -_CHECKSUM.size]
     if zlib.crc32(body) != _CHECKSUM.unpack_from(view, len(body))[0]:
         raise damaged("the checksum does not match: the bytes are damaged or cut short")
@@ -110,7 +116,7 @@ def unpack(data: Buffer) -> State:
         header = json.loads(bytes(body[_PREFIX.size : start]), parse_constant=int)  # int refuses NaN and Infinity
         if start > len(body) or not isinstance(header["fields"], dict):
             raise damaged("the header is malformed")
-        return State(header["fields"], _read_arrays(header["arrays"], body[start:]))
+        return State(header["fields"], _read_arrays(header["arrays"], body[start:]), version)
     except SnapshotError:
         raise
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:

@@ -42,10 +42,11 @@ def as_floats(values: Any, place: str) -> np.ndarray:
     return array
 
 
-def require_finite(array: np.ndarray, place: str) -> None:
+def require_finite(array: np.ndarray, place: str, first_row: int = 0) -> None:
+    """`first_row` is where `array` starts in the caller's own."""
     finite = np.isfinite(array)
     if not finite.all():
-        raise SketchError(f"must be finite, not {array[~finite].flat[0]}", place + _first(~finite))
+        raise SketchError(f"must be finite, not {array[~finite].flat[0]}", place + _first(~finite, first_row))
 
 
 def as_rows(rows: Any, dim: int, place: str = "rows", *, check_finite: bool = True, canonical: bool = True) -> Rows:
@@ -57,17 +58,37 @@ def as_rows(rows: Any, dim: int, place: str = "rows", *, check_finite: bool = Tr
     """
     if sp.issparse(rows):
         return _as_sparse_rows(rows, dim, place, canonical)
+    with np.errstate(over="ignore"):
+        array = np.ascontiguousarray(as_table(rows, dim, place), np.float64)
+    if check_finite:
+        require_finite(array, place)
+    return array
+
+
+def as_table(rows: Any, dim: int, place: str = "rows") -> np.ndarray:
+    """Dense rows as an (m, dim) array of any numeric type. An array is neither copied nor read."""
     array = as_numbers(rows, place)
     if array.shape == (0,):
         return np.empty((0, dim))
     if array.ndim not in (1, 2):
         raise SketchError(f"must be one row or a table of rows, not an array of shape {array.shape}", place)
     _require_width(array.shape[-1], dim, place)
-    with np.errstate(over="ignore"):
-        array = np.ascontiguousarray(array, np.float64).reshape(-1, dim)
-    if check_finite:
-        require_finite(array, place)
-    return array
+    return array if array.ndim == 2 else array[None]
+
+
+def is_float32_or_less(array: np.ndarray) -> bool:
+    return array.dtype.kind == "f" and array.dtype.itemsize <= 4
+
+
+def as_row_weights(weights: Any, count: int, most: float = np.inf, place: str = "weights") -> np.ndarray:
+    """A float64 vector of `count` weights, from as many numbers or from one for all."""
+    array = as_floats(weights, place)
+    if array.shape not in ((), (count,)):
+        raise SketchError(f"must have one entry for each of the {count} rows, not the shape {array.shape}", place)
+    if (outside := (array < 0) | (array > most)).any():
+        allowed = "zero or more" if array[outside].flat[0] < 0 else f"at most {most:g}"
+        raise SketchError(f"must be {allowed}, not {array[outside].flat[0]}", place + _first(outside))
+    return array if array.ndim else np.full(count, array)
 
 
 def as_indices(values: Any, bound: int, place: str) -> np.ndarray:
@@ -158,8 +179,9 @@ def _require_width(width: int, dim: int, place: str) -> None:
         raise SketchError(f"each row must have {dim} values, not {width}", place)
 
 
-def _first(mask: np.ndarray) -> str:
-    return "".join(f"[{index}]" for index in np.unravel_index(mask.argmax(), mask.shape))
+def _first(mask: np.ndarray, first_row: int = 0) -> str:
+    indices = np.unravel_index(mask.argmax(), mask.shape)
+    return "".join(f"[{index if axis else index + first_row}]" for axis, index in enumerate(indices))
 
 
 def _find_fault(values: Any, place: str) -> SketchError:

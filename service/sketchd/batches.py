@@ -9,6 +9,10 @@ import xxhash
 
 from sketch_core import Labels, Sketch, SketchError
 from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
+from sketch_core.validation import is_float32_or_less
+
+ROW_EXTRAS = ("index", "weights")
+"""The vectors that may come with rows, by their name in every encoding."""
 
 
 @dataclass
@@ -18,13 +22,15 @@ class RowBatch:
     """Which rows of A these are, for a kind whose rows have places."""
     new_labels: Labels = field(default_factory=Labels)
     """Names to append to the sketch's own."""
+    weights: np.ndarray | None = None
+    """How many times each row counts, in a covariance sketch."""
 
     def __len__(self) -> int:
         return self.rows.shape[0]
 
     def arrays(self) -> dict[str, np.ndarray]:
         rows = self.rows
-        arrays = {} if self.index is None else {"index": self.index}
+        arrays = {name: getattr(self, name) for name in ROW_EXTRAS if getattr(self, name) is not None}
         if isinstance(rows, np.ndarray):
             return arrays | {"rows": rows}
         return arrays | {"data": rows.data, "indices": rows.indices, "indptr": rows.indptr}
@@ -73,9 +79,11 @@ def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
     elif sketch.takes[0] == "rows":
         if batch.index is not None:
             raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
-        sketch.update(batch.rows)
+        sketch.update(batch.rows, batch.weights)
     else:
         require_input(sketch, "rows")
+        if batch.weights is not None:
+            raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no weights", "weights")
         if batch.index is None:
             raise SketchError(f"is required: a {sketch.spec.kind} sketch must know which rows these are", "index")
         sketch.update_rows(batch.rows, batch.index)
@@ -101,6 +109,10 @@ def to_log_entry(batch: Batch | LabelBatch) -> bytes:
     """The bytes of a batch that a sketch has accepted."""
     state = State({}, {name: narrowed(array) for name, array in batch.arrays().items()})
     state.put("labels", batch.new_labels.state())
+    if isinstance(batch, RowBatch):
+        # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were narrowed.
+        state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
+        state.version = 1 if batch.weights is None else 2
     return pack(state)
 
 
@@ -112,10 +124,12 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch | LabelBatch:
     try:
         if "delta" in arrays:
             return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels)
+        index, weights = arrays.get("index"), arrays.get("weights")
         if "rows" in arrays:
-            return RowBatch(arrays["rows"], arrays.get("index"), labels)
+            rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)
+            return RowBatch(rows, index, labels, weights)
         parts = arrays["data"].astype(np.float64), arrays["indices"].astype(np.int64), arrays["indptr"].astype(np.int64)
-        return RowBatch(sp.csr_array(parts, shape=(len(parts[2]) - 1, shape[1])), arrays.get("index"), labels)
+        return RowBatch(sp.csr_array(parts, shape=(len(parts[2]) - 1, shape[1])), index, labels, weights)
     except (KeyError, ValueError) as error:
         raise damaged(f"a log entry is not a batch: {error}") from None
 

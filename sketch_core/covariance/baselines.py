@@ -30,7 +30,7 @@ class RandomRows(Engine):
         self.draws = max(self.draws, other.draws)
         self.rows = self.rows + self._rng().choice([-1.0, 1.0], (self.size, 1)) * other.rows
 
-    def read(self) -> Reading:
+    def read(self, count: int) -> Reading:
         return Reading(Spectrum.of_rows(self.rows), math.inf, math.inf)
 
     def scale(self, factor: float) -> None:
@@ -51,6 +51,9 @@ class RandomRows(Engine):
         self.rows = state.array("rows", np.float64, self.rows.shape)
         if np.abs(self.rows).max() > MAX_STORED_ENERGY:
             raise damaged("rows is out of range")
+
+    def _scale_held_columns(self, ratios: np.ndarray) -> None:
+        self.rows = self.rows * ratios
 
 
 class Hashing(RandomRows):

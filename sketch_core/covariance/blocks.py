@@ -1,18 +1,23 @@
 """A block of rows as an operator, so that sparse rows stay sparse even when a mean is taken from them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.linalg import aligned_empty
 from sketch_core.validation import Rows
 
 # Below this many multiplications SciPy's own loop is done before numba has loaded.
 _COMPILED_FROM = 2_000_000
+COMPILED_PASS_FROM = 100_000
+"""Likewise in values, for a loop that passes over dense rows many times."""
+DENSE_LANES = 4
 SPARSE_LANES = 8
+# SciPy takes about as long over one product of two sparse entries as BLAS over this many dense ones.
+_SPARSE_PRODUCT_COST = 200
+_DENSIFIED_ROWS = 1024
 
 
 def sum_of_squares(rows: Rows) -> float:
@@ -34,19 +39,12 @@ def without_repeats(rows: Rows) -> Rows:
     return summed if summed.nnz < rows.nnz else rows
 
 
-def times_power_of_two(rows: Rows, exponent: int) -> Rows:
-    if isinstance(rows, np.ndarray):
-        return np.ldexp(rows, exponent)
-    return sp.csr_array((np.ldexp(rows.data, exponent), rows.indices, rows.indptr), shape=rows.shape)
-
-
 @dataclass(frozen=True, eq=False)
 class Block:
     """The rows X = `matrix` − u·vᵀ, where `shift` is (u, v) or absent."""
 
     matrix: Rows
     shift: tuple[np.ndarray, np.ndarray] | None = None
-    known_energy: float | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -62,8 +60,6 @@ class Block:
     @cached_property
     def energy(self) -> float:
         """‖X‖_F²."""
-        if self.known_energy is not None:
-            return self.known_energy
         return sum_of_squares(self.matrix) if self.shift is None else float(self.row_energies().sum())
 
     def row_energies(self) -> np.ndarray:
@@ -76,6 +72,15 @@ class Block:
             return energies
         u, v = self.shift
         return np.maximum(energies - 2 * u * (self.matrix @ v) + u**2 * (v @ v), 0)
+
+    def column_energies(self) -> np.ndarray:
+        if isinstance(self.matrix, np.ndarray):
+            return np.einsum("ij,ij->j", self.matrix, self.matrix)
+        energies = np.bincount(self.matrix.indices, self.matrix.data**2, self.width)
+        if self.shift is None:
+            return energies
+        u, v = self.shift
+        return np.maximum(energies - 2 * v * (u @ self.matrix) + v**2 * (u @ u), 0)
 
     def times(self, right: np.ndarray) -> np.ndarray:
         """X · right."""
@@ -103,19 +108,43 @@ class Block:
 
     @property
     def lanes(self) -> int:
-        """How many vectors `gram_times` takes: about as many as cost no more than one pass over the rows."""
-        return SPARSE_LANES if self.is_sparse and self.matrix.size >= SPARSE_LANES * self.width else 2
+        """How many vectors Lanczos should use at once: about as many as cost no more than one pass over the rows."""
+        if not self.is_sparse:
+            return DENSE_LANES
+        return SPARSE_LANES if self.matrix.size >= SPARSE_LANES * self.width else 2
 
     def gram_times(self, vectors: np.ndarray) -> np.ndarray:
-        """vectors · XᵀX."""
-        few_entries = self.is_sparse and self.lanes != SPARSE_LANES
-        if self.shift is not None or few_entries or self.matrix.size < _COMPILED_FROM // 20:
+        """vectors · XᵀX, in the block's precision."""
+        vectors = vectors.astype(self.matrix.dtype, copy=False)
+        is_plain_sparse = self.is_sparse and self.shift is None
+        if not is_plain_sparse or len(vectors) != SPARSE_LANES or self.matrix.size < COMPILED_PASS_FROM:
             return self.combine(self.times(vectors.T))
         from sketch_core.covariance import kernels
 
-        if isinstance(self.matrix, np.ndarray):
-            return kernels.dense_gram_times(self.matrix, vectors)
         return kernels.sparse_gram_times(self._parts, vectors)
+
+    def hashed(self, signs: np.ndarray, count: int) -> np.ndarray:
+        """A CountSketch in the block's precision: row i, times its sign, is added to row i mod `count`."""
+        matrix, height = self.matrix, len(self)
+        signs = signs.astype(matrix.dtype)
+        buckets = np.arange(height) % count
+        if isinstance(matrix, np.ndarray):
+            rounds, rest = divmod(height, count)
+            whole = height - rest
+            by_bucket = matrix[:whole].reshape(rounds, count, self.width).transpose(1, 0, 2)
+            sums = np.matmul(signs[:whole].reshape(rounds, count).T.copy()[:, None], by_bucket)[:, 0]
+            sums[:rest] += signs[whole:, None] * matrix[whole:]
+        elif matrix.size >= COMPILED_PASS_FROM:
+            from sketch_core.covariance import kernels
+
+            sums = kernels.hashed_rows(self._parts, buckets, signs, (count, self.width))
+        else:
+            sums = (sp.csr_array((signs, (buckets, np.arange(height))), (count, height)) @ matrix).toarray()
+        if self.shift is not None:
+            sums -= np.multiply.outer(
+                np.bincount(buckets, signs * self.shift[0], count).astype(sums.dtype), self.shift[1]
+            )
+        return sums
 
     def row_gram(self) -> np.ndarray:
         """XXᵀ."""
@@ -128,6 +157,11 @@ class Block:
 
     def column_gram(self) -> np.ndarray:
         """XᵀX."""
+        if not isinstance(self.matrix, np.ndarray):
+            lengths = np.diff(self.matrix.indptr).astype(float)
+            if _SPARSE_PRODUCT_COST * (lengths @ lengths) > len(self) * self.width**2:
+                grams = (Block(piece.dense()).column_gram() for piece in self.pieces(_DENSIFIED_ROWS))
+                return sum(grams, np.zeros((self.width, self.width)))
         shift = self.shift and (self.shift[1], self.shift[0])
         return Block(self.matrix.T, shift).row_gram()
 
@@ -143,17 +177,8 @@ class Block:
         yield from map(self.take, map(slice, edges, edges[1:]))
 
     def dense(self) -> np.ndarray:
-        """Only for a block of about as many rows as the sketch has."""
+        """Only for a block of few rows."""
         return _dense(self.matrix) if self.shift is None else _dense(self.matrix) - np.outer(*self.shift)
-
-    def single(self) -> "Block":
-        """The same in float32."""
-        shift = self.shift and (self.shift[0].astype(np.float32), self.shift[1].astype(np.float32))
-        if isinstance(matrix := self.matrix, np.ndarray):
-            rounded = aligned_empty(matrix.shape, np.float32)
-            rounded[...] = matrix
-            return Block(rounded, shift)
-        return Block(sp.csr_array((matrix.data.astype(np.float32), matrix.indices, matrix.indptr), matrix.shape), shift)
 
     def without_empty_columns(self) -> tuple["Block", np.ndarray | None]:
         """The block on the columns that it uses, and those columns; or itself and `None` where that gains little."""
@@ -174,6 +199,15 @@ class Block:
         from sketch_core.covariance.kernels import csr_parts
 
         return csr_parts(self.matrix)
+
+
+def gram_difference(added: list[Block], taken: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function for vectors · (Σ XᵀX − takenᵀ·taken), of as many vectors as the last block has `lanes`."""
+    if added[-1].is_sparse or added[-1].matrix.size < COMPILED_PASS_FROM:
+        return lambda vectors: sum((block.gram_times(vectors) for block in added), -Block(taken).gram_times(vectors))
+    from sketch_core.covariance import kernels
+
+    return kernels.dense_gram_operator([block.dense() for block in added], taken)
 
 
 def _dense(matrix: Rows) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The running mean, and blocks whose Gram matrix is what they add to the scatter about it.
+"""The running mean, and increments whose Gram matrix is what a batch adds to the scatter about it.
 
 For weights n and m and means a and b, the scatter of the union is the two scatters plus (nm / (n + m))·(b − a)(b − a)ᵀ
 (Chan, Golub and LeVeque). Centring the new rows about b + √(n / (n + m))·(a − b) adds that term with no extra row.
@@ -11,7 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.increments import Increment, column_moments
 from sketch_core.validation import Rows
+
+# The computed mean of a constant column is far nearer than this to its value, relatively.
+_NEARLY_CONSTANT = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,46 +34,53 @@ class Mean:
         taken = high - self.high
         return Mean(high, (self.high - (high - taken)) + (low - taken))
 
+    def joined(self, weight: float, other: "Mean", other_weight: float) -> tuple["Mean", np.ndarray]:
+        """The mean of both, and the row whose outer product their union adds to the two scatters."""
+        gap = self.minus(other)
+        share = weight / (weight + other_weight)
+        # From the heavier side, so that a far mean of little weight costs the other no digits.
+        mean = other.plus(share * gap) if share < 0.5 else self.plus(-other_weight / (weight + other_weight) * gap)
+        return mean, math.sqrt(share * other_weight) * gap
 
-def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[list[Block], Mean]:
-    """The blocks to add for `rows`, which count with `weights`, and the mean of all."""
-    weight, roots = float(weights.sum()), np.sqrt(weights)
-    nearby, pivot = _less_pivot(rows, (weights / weight) @ rows, weights)
-    own = Mean(pivot, (weights / weight) @ nearby)
-    gap, share = earlier.minus(own), earlier_weight / (earlier_weight + weight)
-    centre = own.low + math.sqrt(share) * gap
-    if isinstance(nearby, np.ndarray):
-        nearby -= centre
-        nearby *= roots[:, None]
-        return [Block(nearby)], own.plus(share * gap)
-    if nearby.nnz > 2 * len(centre):
-        return [Block(weighted(nearby, roots), (roots, centre))], own.plus(share * gap)
+
+def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[list[Increment], Mean]:
+    """The increments for `rows`, which count with `weights`, and the mean of all.
+
+    Each column is measured from one of its own values, the pivot, so a constant column gives exact zeros.
+    """
+    weight = float(weights.sum())
+    heaviest = int(weights.argmax())
+    if isinstance(rows, np.ndarray):
+        pivot = rows[heaviest].astype(np.float64)
+        offset, norms = column_moments(rows, weights, pivot)
+    else:
+        pivot = (weights / weight) @ rows
+        typical = rows[[heaviest]].toarray()[0]
+        pivot = np.where(abs(pivot - typical) <= _NEARLY_CONSTANT * abs(pivot), typical, pivot)
+        rows, pivot = _less_pivot(rows, pivot, weights)
+        offset, norms = column_moments(rows, weights, np.zeros(rows.shape[1]))
+    mean, between = earlier.joined(earlier_weight, Mean(pivot, offset), weight)
+    if isinstance(rows, np.ndarray) or rows.nnz > 2 * len(pivot):
+        return [Increment(rows, np.hypot(norms, between), weights, (pivot, offset + between / math.sqrt(weight)))], mean
     # Very sparse rows touch few columns, and their own mean no others. The earlier mean would touch them all.
-    between = Block(math.sqrt(share * weight) * gap[None])
-    return [Block(weighted(nearby, roots), (roots, own.low)), between], own.plus(share * gap)
+    return [Increment(rows, norms, weights, (pivot, offset)), Increment.of_row(between)], mean
 
 
 def about(rows: Rows, mean: np.ndarray) -> Block:
     """`rows` less `mean`."""
-    nearby, pivot = _less_pivot(rows, mean, ones := np.ones(rows.shape[0]))
-    return Block(nearby, None if isinstance(nearby, np.ndarray) else (ones, mean - pivot))
+    if isinstance(rows, np.ndarray):
+        return Block(rows - mean)
+    ones = np.ones(rows.shape[0])
+    nearby, pivot = _less_pivot(rows, mean, ones)
+    return Block(nearby, (ones, mean - pivot))
 
 
-def _less_pivot(rows: Rows, pivot: np.ndarray, weights: np.ndarray) -> tuple[Rows, np.ndarray]:
+def _less_pivot(rows: sp.csr_array, pivot: np.ndarray, weights: np.ndarray) -> tuple[sp.csr_array, np.ndarray]:
     """The rows less as much of `pivot` as keeps them sparse, and that much of it.
 
     A column that is mostly filled may sit on a large offset, and is cheap to centre outright. In any other, the mean
     is no larger than the spread, so applying it inside the products loses nothing.
     """
-    if isinstance(rows, np.ndarray):
-        return rows - pivot, pivot
     filled = np.bincount(rows.indices, np.repeat(weights, np.diff(rows.indptr)), rows.shape[1])
     pivot = np.where(filled > weights.sum() / 2, pivot, 0)
     return rows - sp.csr_array(np.ones((rows.shape[0], 1))) @ sp.csr_array(pivot[None]), pivot
-
-
-def weighted(rows: Rows, factors: np.ndarray) -> Rows:
-    """Each row times its factor."""
-    if isinstance(rows, np.ndarray):
-        return rows * factors[:, None]
-    return sp.csr_array((rows.data * np.repeat(factors, np.diff(rows.indptr)), rows.indices, rows.indptr), rows.shape)

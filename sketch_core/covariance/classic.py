@@ -3,7 +3,7 @@
 from typing import Self
 
 from sketch_core.covariance.blocks import Block
-from sketch_core.covariance.engine import Engine, Reading
+from sketch_core.covariance.engine import Bound, Engine, Reading, norm_of
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
 
 
@@ -18,21 +18,21 @@ def shrunk_with(kept: Spectrum, block: Block, size: int) -> tuple[Spectrum, floa
 
 
 class Classic(Engine):
-    _energies = ("error",)
+    _bounds = ("error",)
     _parts = ("kept",)
-    error: float
+    error: Bound
     kept: Spectrum
 
     def add(self, block: Block) -> None:
         self._shrink_with(block)
 
     def absorb(self, other: Self) -> None:
-        self.error += other.error
+        self.error = self.error + other.error
         self._shrink_with(Block(other.kept.rows))
 
-    def read(self) -> Reading:
-        return Reading(self.kept, self.error, 0.0)
+    def read(self, count: int) -> Reading:
+        return Reading(self.kept, norm_of(self.error), 0.0)
 
     def _shrink_with(self, block: Block) -> None:
         self.kept, error = shrunk_with(self.kept, block, self.size)
-        self.error += error
+        self.error = self.error + error

@@ -14,16 +14,17 @@ import numpy as np
 
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.classic import shrunk_with
-from sketch_core.covariance.engine import Engine, Reading
+from sketch_core.covariance.engine import Bound, Engine, Reading, norm_of
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
 from sketch_core.covariance.subspace import orthonormal
 
 
 class FastDense(Engine):
-    _energies = ("error", "removed")
+    _bounds = ("error",)
+    _energies = ("removed",)
     _parts = ("coarse", "fine")
-    error: float
+    error: Bound
     removed: float
     """‖C‖_F², the paper's F."""
     coarse: Spectrum
@@ -43,9 +44,9 @@ class FastDense(Engine):
         self._add_finely(other.fine.rows)
         self._add_coarsely(Block(other.coarse.rows), self._rng())
 
-    def read(self) -> Reading:
+    def read(self, count: int) -> Reading:
         stack = Stack(self.coarse, Block(self.fine.rows))
-        return Reading(stack.spectrum(stack.energies), self.error, self.fine.top)
+        return Reading(stack.spectrum(stack.energies), norm_of(self.error), self.fine.top)
 
     def _add_coarsely(self, block: Block, rng: np.random.Generator) -> None:
         sampled: list[np.ndarray] = []
@@ -82,14 +83,13 @@ class FastSparse(FastDense):
             if piece.energy <= 0:
                 continue
             narrow, columns = piece.without_empty_columns()
-            spanning, transform = orthonormal(narrow.times(self._embedding(narrow.width, rank, rng)))
-            basis = spanning @ transform
+            basis = orthonormal(narrow.times(self._embedding(narrow.width, rank, rng)))
             top = narrow.combine(basis)
             # The rows of the residual X − Z·top have these norms, found without forming them.
             inner = 2 * narrow.times(top.T) - basis @ (top @ top.T)
             energies = np.maximum(narrow.row_energies() - np.einsum("ij,ij->i", basis, inner), 0)
             energies[energies < 1e-14 * piece.energy / len(piece)] = 0
-            self.error += float(energies.sum())
+            self.error = self.error + float(energies.sum())
             chosen, chances = self._sample(energies, rng)
             for start in range(0, len(chosen), self.size):
                 some, scales = chosen[start : start + self.size], chances[start : start + self.size, None] ** -0.5

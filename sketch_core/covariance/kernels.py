@@ -1,17 +1,22 @@
 """Compiled products that BLAS lacks, or that SciPy does without vector instructions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import compiled, frozen
-from sketch_core.covariance.blocks import SPARSE_LANES
+from sketch_core.compiled import compiled, frozen, prefetch
+from sketch_core.covariance.blocks import DENSE_LANES, SPARSE_LANES
 from sketch_core.covariance.simd import load, multiply_add, store, zeros
 from sketch_core.linalg import aligned_empty
 
 Parts = tuple[np.ndarray, ...]
 # So many columns of a product at a time fit in registers, and their table in the second-level cache.
 _PANEL = 32
+# So many columns of every dense lane fit in registers.
+_STRIP = 16
+# Dense rows are used twice, so many bytes at a time, and are then still in a near cache.
+_CHUNK_BYTES = 2**16
 
 
 def csr_parts(matrix: Any) -> Parts:
@@ -20,13 +25,22 @@ def csr_parts(matrix: Any) -> Parts:
     return frozen(indptr), frozen(indices), frozen(matrix.data)
 
 
-def dense_gram_times(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Two vectors, as rows, times XᵀX."""
-    width = matrix.shape[1]
-    rows = _aligned_zeros((4, width + -width % 16), matrix.dtype)[:, :width]
-    rows[:2] = vectors
-    _dense_gram_times(frozen(matrix), *rows)
-    return rows[2:]
+def dense_gram_operator(added: list[np.ndarray], taken: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """`DENSE_LANES` vectors, as rows, times Σ XᵀX − takenᵀ·taken. Each result lasts until the next call."""
+    width = taken.shape[1]
+    # One more strip than needed keeps the lanes out of each other's cache sets when the width is a power of two.
+    table, sums = _aligned_zeros((2, DENSE_LANES, width + -width % _STRIP + _STRIP), taken.dtype)
+    inner = np.empty((3 * min(max(_CHUNK_BYTES // (3 * width * taken.itemsize), 2), 8), DENSE_LANES), taken.dtype)
+    terms = [(frozen(matrix), 1.0) for matrix in added] + [(frozen(taken), -1.0)]
+
+    def times(vectors: np.ndarray) -> np.ndarray:
+        table[:, :width] = vectors
+        sums.fill(0)
+        for matrix, sign in terms:
+            _dense_gram_times(matrix, sign, table, inner, sums)
+        return sums[:, :width]
+
+    return times
 
 
 def sparse_gram_times(parts: Parts, vectors: np.ndarray) -> np.ndarray:
@@ -58,34 +72,138 @@ def sparse_transposed_times(parts: Parts, right: np.ndarray, width: int) -> np.n
     return result
 
 
+def power_sums(rows: Any, weights: np.ndarray, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σ w·(x − pivot) and Σ w·(x − pivot)² for each column, in float64. For sparse rows the pivot is zero."""
+    sums, squares = np.zeros((2, rows.shape[1]))
+    if isinstance(rows, np.ndarray):
+        _power_sums(frozen(rows), frozen(weights), frozen(pivot), sums, squares)
+    else:
+        _sparse_power_sums(*csr_parts(rows), frozen(weights), sums, squares)
+    return sums, squares
+
+
+def shift_and_scale(
+    rows: np.ndarray, pivot: np.ndarray, offset: np.ndarray, roots: np.ndarray, gains: np.ndarray, dtype: Any
+) -> np.ndarray:
+    """(rows − pivot − offset), each row times its root and each column its gain: in float64, then rounded once."""
+    result = aligned_empty(rows.shape, dtype)
+    _shift_and_scale(*map(frozen, (rows, pivot, offset, roots, gains)), result)
+    return result
+
+
+def hashed_rows(parts: Parts, buckets: np.ndarray, signs: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """The signed sum of each bucket's sparse rows."""
+    sums = np.zeros(shape, signs.dtype)
+    _hashed_rows(*parts, frozen(buckets), frozen(signs), sums)
+    return sums
+
+
 def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     array = aligned_empty(shape, dtype)
     array.fill(0)
     return array
 
 
-@compiled(fastmath={"reassoc", "contract", "nsz"})
-def _dense_gram_times(matrix: np.ndarray, u: np.ndarray, v: np.ndarray, u_sum: np.ndarray, v_sum: np.ndarray) -> None:
-    """One pass over X, which is what bounds its speed."""
-    height, width = matrix.shape
-    zero = matrix.dtype.type(0)
+@compiled(fastmath={"contract"})
+def _power_sums(
+    rows: np.ndarray, weights: np.ndarray, pivot: np.ndarray, sums: np.ndarray, squares: np.ndarray
+) -> None:
+    """Adds to `sums` and `squares`, (d,) float64, from (m, d) `rows`. Four rows at a time spare loads and stores."""
+    height, width = rows.shape
     for row in range(0, height - 3, 4):
-        a, b, c, d = matrix[row], matrix[row + 1], matrix[row + 2], matrix[row + 3]
-        au = bu = cu = du = av = bv = cv = dv = zero
+        a, b, c, d = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
+        wa, wb, wc, wd = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
         for j in range(width):
-            au, bu, cu, du = au + a[j] * u[j], bu + b[j] * u[j], cu + c[j] * u[j], du + d[j] * u[j]
-            av, bv, cv, dv = av + a[j] * v[j], bv + b[j] * v[j], cv + c[j] * v[j], dv + d[j] * v[j]
-        for j in range(width):
-            p, q, r, s = a[j], b[j], c[j], d[j]
-            u_sum[j] += au * p + bu * q + cu * r + du * s
-            v_sum[j] += av * p + bv * q + cv * r + dv * s
+            p, q, r, s = a[j] - pivot[j], b[j] - pivot[j], c[j] - pivot[j], d[j] - pivot[j]
+            wp, wq, wr, ws = wa * p, wb * q, wc * r, wd * s
+            sums[j] += (wp + wq) + (wr + ws)
+            squares[j] += (wp * p + wq * q) + (wr * r + ws * s)
     for row in range(height - height % 4, height):
-        a, au, av = matrix[row], zero, zero
         for j in range(width):
-            au, av = au + a[j] * u[j], av + a[j] * v[j]
-        for j in range(width):
-            u_sum[j] += au * a[j]
-            v_sum[j] += av * a[j]
+            p = rows[row, j] - pivot[j]
+            sums[j] += weights[row] * p
+            squares[j] += weights[row] * p * p
+
+
+@compiled
+def _sparse_power_sums(
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    weights: np.ndarray,
+    sums: np.ndarray,
+    squares: np.ndarray,
+) -> None:
+    for row in range(len(indptr) - 1):
+        for entry in range(indptr[row], indptr[row + 1]):
+            weighted = weights[row] * data[entry]
+            sums[indices[entry]] += weighted
+            squares[indices[entry]] += weighted * data[entry]
+
+
+@compiled
+def _shift_and_scale(
+    rows: np.ndarray, pivot: np.ndarray, offset: np.ndarray, roots: np.ndarray, gains: np.ndarray, result: np.ndarray
+) -> None:
+    """Fills `result`, which has the shape of `rows`. `roots` is (m,) and the other vectors (d,), all float64."""
+    for row in range(len(rows)):
+        source, target, root = rows[row], result[row], roots[row]
+        for j in range(len(source)):
+            target[j] = ((source[j] - pivot[j]) - offset[j]) * root * gains[j]
+
+
+@compiled(fastmath={"reassoc", "contract", "nsz"})
+def _inner_products(rows: np.ndarray, vectors: np.ndarray, inner: np.ndarray) -> None:
+    """Fills `inner` with rows · vectorsᵀ for four vectors. Three rows at a time make twelve sums, all in registers."""
+    t, u, v, w = vectors[0], vectors[1], vectors[2], vectors[3]
+    last = len(rows) - 1
+    for i in range(0, len(rows), 3):
+        # Past the end, the last row stands in, and its products go unused.
+        a, b, c = rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)]
+        at = au = av = aw = bt = bu = bv = bw = ct = cu = cv = cw = rows.dtype.type(0)
+        for j in range(rows.shape[1]):
+            p, q, r = a[j], b[j], c[j]
+            at, bt, ct = at + p * t[j], bt + q * t[j], ct + r * t[j]
+            au, bu, cu = au + p * u[j], bu + q * u[j], cu + r * u[j]
+            av, bv, cv = av + p * v[j], bv + q * v[j], cv + r * v[j]
+            aw, bw, cw = aw + p * w[j], bw + q * w[j], cw + r * w[j]
+        inner[i, 0], inner[i, 1], inner[i, 2], inner[i, 3] = at, au, av, aw
+        inner[i + 1, 0], inner[i + 1, 1], inner[i + 1, 2], inner[i + 1, 3] = bt, bu, bv, bw
+        inner[i + 2, 0], inner[i + 2, 1], inner[i + 2, 2], inner[i + 2, 3] = ct, cu, cv, cw
+
+
+@compiled
+def _dense_gram_times(
+    matrix: np.ndarray, sign: float, vectors: np.ndarray, inner: np.ndarray, sums: np.ndarray
+) -> None:
+    """Adds sign · vectors · XᵀX to `sums`, in one pass over the (m, d) `matrix`. All are contiguous, of one type.
+
+    `vectors` and `sums` have four rows of at least d values. `inner` is room for a chunk's products with the vectors:
+    four columns, and a multiple of three rows.
+    """
+    height, width = matrix.shape
+    stride = sums.shape[1]
+    for first in range(0, height, len(inner)):
+        count = min(len(inner), height - first)
+        _inner_products(matrix[first : first + count], vectors, inner)
+        if sign < 0:
+            np.negative(inner, inner)
+        for j in range(0, width - _STRIP + 1, _STRIP):
+            t_sum, u_sum = load(sums, j, _STRIP), load(sums, stride + j, _STRIP)
+            v_sum, w_sum = load(sums, 2 * stride + j, _STRIP), load(sums, 3 * stride + j, _STRIP)
+            for i in range(count):
+                strip = load(matrix, (first + i) * width + j, _STRIP)
+                prefetch(matrix, (first + count) * width + j * count + i * _STRIP)  # the next chunk, in order
+                t_sum, u_sum = multiply_add(inner[i, 0], strip, t_sum), multiply_add(inner[i, 1], strip, u_sum)
+                v_sum, w_sum = multiply_add(inner[i, 2], strip, v_sum), multiply_add(inner[i, 3], strip, w_sum)
+            store(sums, j, t_sum)
+            store(sums, stride + j, u_sum)
+            store(sums, 2 * stride + j, v_sum)
+            store(sums, 3 * stride + j, w_sum)
+        for j in range(width - width % _STRIP, width):
+            for i in range(count):
+                for lane in range(DENSE_LANES):
+                    sums[lane, j] += inner[i, lane] * matrix[first + i, j]
 
 
 @compiled
@@ -124,6 +242,16 @@ def _sparse_transposed_times(
 
 
 @compiled
+def _hashed_rows(
+    indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, buckets: np.ndarray, signs: np.ndarray, sums: np.ndarray
+) -> None:
+    for row in range(len(indptr) - 1):
+        target, sign = sums[buckets[row]], signs[row]
+        for entry in range(indptr[row], indptr[row + 1]):
+            target[indices[entry]] += sign * data[entry]
+
+
+@compiled
 def has_repeats(indptr: np.ndarray, indices: np.ndarray, width: int) -> bool:
     last_row = np.full(width, -1, np.int64)
     for row in range(len(indptr) - 1):
@@ -137,11 +265,16 @@ def has_repeats(indptr: np.ndarray, indices: np.ndarray, width: int) -> bool:
 def warm_up() -> None:
     import scipy.sparse as sp
 
+    power_sums(sp.eye_array(2, format="csr"), np.ones(2), np.zeros(2))
     for dtype in (np.float32, np.float64):
         matrix = np.eye(2, dtype=dtype)
         parts = csr_parts(sp.csr_array(matrix))
-        dense_gram_times(matrix, matrix)
+        dense_gram_operator([matrix], matrix)(np.ones((DENSE_LANES, 2)))
+        power_sums(matrix, np.ones(2), np.ones(2))
+        for rounded in (np.float32, np.float64):
+            shift_and_scale(matrix, *np.ones((4, 2)), rounded)  # type: ignore[call-arg]
         sparse_gram_times(parts, np.ones((SPARSE_LANES, 2), dtype))
         sparse_times(parts, matrix)
         sparse_transposed_times(parts, matrix, 2)
+        hashed_rows(parts, np.arange(2), matrix[0], (2, 2))
         has_repeats(*parts[:2], 2)

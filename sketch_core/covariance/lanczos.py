@@ -84,13 +84,8 @@ def lanczos(
         previous, vectors = vectors, images / betas[:, None]
 
 
-def residual_brackets(block: Block, kept: np.ndarray, rng: np.random.Generator, trial: int) -> Iterator[Bracket]:
-    """For ‖XᵀX − keptᵀ·kept‖₂, in the block's precision."""
-    dtype = block.matrix.dtype
-    kept = kept.astype(dtype, copy=False)
-
-    def apply(vectors: np.ndarray) -> np.ndarray:
-        vectors = vectors.astype(dtype, copy=False)
-        return block.gram_times(vectors) - (vectors @ kept.T) @ kept
-
-    return lanczos(apply, rng.standard_normal((block.lanes, block.width)), failure_share(trial))
+def residual_brackets(
+    block: Block, residual_times: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator, trial: int
+) -> Iterator[Bracket]:
+    """For the norm of what is left of a block, given its product with a few rows. It is a stream's trial-th bound."""
+    return lanczos(residual_times, rng.standard_normal((block.lanes, block.width)), failure_share(trial))

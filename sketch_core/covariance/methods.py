@@ -23,6 +23,4 @@ ENGINES: dict[str, type[Engine]] = {
 
 
 def engine_type(spec: CovarianceSpec) -> type[Engine]:
-    if spec.method == "auto" and spec.dim <= 3 * spec.size:
-        return ExactGram  # no larger than the sketch with its buffer, and both faster and exact
-    return ENGINES[spec.method]
+    return ExactGram if spec.keeps_gram else ENGINES[spec.method]

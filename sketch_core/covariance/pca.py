@@ -1,73 +1,70 @@
-"""Using the factors on new rows, and regression from the sketch."""
-
-import math
+"""Using the factors on new rows."""
 
 import numpy as np
 
-from sketch_core.covariance import answers
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.centring import about
-from sketch_core.covariance.segment import Summary
 from sketch_core.errors import SketchError
-from sketch_core.linalg import numerical_rank, thin_svd
-from sketch_core.results import Factors, Regression, Scores
+from sketch_core.linalg import reciprocals
+from sketch_core.results import Factors, Scores
 from sketch_core.validation import Rows
+
+# A difference of two energies that is below this share of them has fewer than eight digits left.
+_CANCELLED = 1e-8
+_DENSIFIED_VALUES = 2**22
 
 
 def project(factors: Factors, rows: Rows, whiten: bool) -> np.ndarray:
     with np.errstate(all="ignore"):
-        coordinates = _less_mean(rows, factors).times(factors.right.T)
-        return _finite(coordinates * _inverse(_spreads(factors)) if whiten else coordinates, "rows")
+        coordinates = _as_sketched(rows, factors).times(factors.right.T)
+        return _finite(coordinates * reciprocals(_spreads(factors)) if whiten else coordinates, "rows")
 
 
 def reconstruct(factors: Factors, coordinates: np.ndarray, whiten: bool) -> np.ndarray:
     with np.errstate(all="ignore"):
         rows = (coordinates * _spreads(factors) if whiten else coordinates) @ factors.right
+        if factors.scale is not None:
+            rows *= factors.scale
         return _finite(rows if factors.mean is None else rows + factors.mean, "coordinates")
 
 
 def scores(factors: Factors, rows: Rows) -> Scores:
     with np.errstate(all="ignore"):
-        block = _less_mean(rows, factors)
+        block = _as_sketched(rows, factors)
         right = factors.right[factors.singular_values > 0]  # the rest are arbitrary, and must explain nothing
         coordinates = block.times(right.T)
         leverage = ((coordinates / factors.singular_values[: len(right)]) ** 2).sum(axis=1)
-        if block.is_sparse:
-            squares = np.maximum(block.row_energies() - (coordinates**2).sum(axis=1), 0)
-        else:
-            squares = Block(block.matrix - coordinates @ right).row_energies()
-        return Scores(_finite(np.sqrt(squares), "rows"), _finite(leverage, "rows"))
+        residual = np.sqrt(_residual_energies(block, coordinates, right))
+        return Scores(_finite(residual, "rows"), _finite(leverage, "rows"))
 
 
-def ridge_regression(summary: Summary, target: int, ridge: float) -> Regression:
-    """With E = AᵀA − BᵀB, the true solution differs by (C + ridge·I)⁻¹·E·(−x, 1), where C is the others' covariance."""
-    rows, unit = summary.spectrum.rows, -2 * summary.exponent
-    penalty = math.ldexp(ridge, unit) if not ridge or math.log2(ridge) + unit < 1000 else 1e300
-    others = np.arange(rows.shape[1]) != target
-    x, weakest = np.zeros(rows.shape[1]), 0.0
-    if rows[:, others].size:
-        left, values, right = thin_svd(rows[:, others])
-        values[numerical_rank(values**2, len(x)) :] = 0
-        x[others] = (values * _inverse(values**2 + penalty) * (left.T @ rows[:, target])) @ right
-        weakest = float(values[-1] ** 2) if len(values) == others.sum() else 0.0
-    bound, floor = answers.bound_of(summary), ridge + summary.in_data_units(max(weakest - summary.excess, 0))
-    error = bound * math.sqrt(1 + x @ x) / floor if bound is not None and floor > 0 else math.inf
-    intercept = 0.0 if summary.mean is None else float(summary.mean[target] - summary.mean @ x)
-    residual = math.ldexp(float(np.linalg.norm(rows @ x - rows[:, target])), summary.exponent)
-    return Regression(x, intercept, error_bound=error if error < math.inf else None, residual=residual)
+def _residual_energies(block: Block, coordinates: np.ndarray, right: np.ndarray) -> np.ndarray:
+    if not block.is_sparse:
+        return Block(block.matrix - coordinates @ right).row_energies()
+    energies = block.row_energies()
+    residuals = energies - (coordinates**2).sum(axis=1)
+    doubtful = np.flatnonzero(residuals < _CANCELLED * energies)
+    step = max(_DENSIFIED_VALUES // block.width, 1)
+    for start in range(0, len(doubtful), step):
+        some = doubtful[start : start + step]
+        residuals[some] = _residual_energies(Block(block.take(some).dense()), coordinates[some], right)
+    return residuals
 
 
-def _less_mean(rows: Rows, factors: Factors) -> Block:
-    return Block(rows) if factors.mean is None else about(rows, factors.mean)
+def _as_sketched(rows: Rows, factors: Factors) -> Block:
+    """The rows centred and standardized as the sketch's own were."""
+    block = Block(rows) if factors.mean is None else about(rows, factors.mean)
+    if factors.scale is None:
+        return block
+    matrix = (
+        block.matrix / factors.scale if isinstance(block.matrix, np.ndarray) else (block.matrix / factors.scale).tocsr()
+    )
+    return Block(matrix, block.shift and (block.shift[0], block.shift[1] / factors.scale))
 
 
 def _spreads(factors: Factors) -> np.ndarray:
     assert factors.explained_variance is not None
     return np.sqrt(factors.explained_variance)
-
-
-def _inverse(values: np.ndarray) -> np.ndarray:
-    return np.divide(1, values, out=np.zeros_like(values), where=values > 0)
 
 
 def _finite(values: np.ndarray, place: str) -> np.ndarray:

@@ -4,85 +4,144 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import without_repeats
+from sketch_core.covariance.intake import Piece
+from sketch_core.covariance.spec import MAX_WEIGHT
+from sketch_core.linalg import aligned_empty
 from sketch_core.snapshot import State, damaged
-from sketch_core.validation import Rows, as_rows
-
-BUFFERED_SIZES = 6
-"""The buffer holds up to this many times `size` dense rows, or as many bytes of sparse ones."""
+from sketch_core.validation import Rows, as_row_weights, as_rows
 
 
-def stacked(first: Rows, second: Rows) -> Rows:
-    if not first.shape[0]:
-        return second
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        return np.concatenate([first, second])
-    return sp.vstack([sp.csr_array(first), sp.csr_array(second)], format="csr")
+class _Run:
+    """Values that are appended in place, which costs microseconds."""
+
+    def __init__(self, dtype: type | np.dtype) -> None:
+        self.room = np.empty(0, dtype)
+        self.values = self.room
+
+    def resize(self, length: int) -> None:
+        self.room = aligned_empty((length,), self.room.dtype)
+        self.room[: len(self.values)] = self.values
+        self.values = self.room[: len(self.values)]
+
+    def extend(self, values: np.ndarray) -> None:
+        used = len(self.values)
+        self.values = self.room[: used + len(values)]
+        self.values[used:] = values
 
 
 class Pending:
-    """Dense until a sparse batch comes. Appending is a copy into flat bytes, which costs microseconds."""
+    """Rows in the narrowest form that holds them all: float32, then float64, and sparse once a sparse batch comes."""
 
     def __init__(self, width: int, capacity: int) -> None:
-        self._width, self._capacity = width, capacity
-        self.clear()
+        self._width = width
+        self._capacity = capacity
+        self.count = 0
+        self._start(False, False, np.dtype(np.float64))
 
     def clear(self) -> None:
+        """The room is kept: the next small batches would only ask for it again, and fresh pages are slow."""
         self.count = 0
-        self._sparse = False
-        self._values, self._columns, self._lengths = bytearray(), bytearray(), bytearray()
+        for run in self._runs():
+            run.values = run.room[:0]
 
     @property
     def nbytes(self) -> int:
-        return len(self._values) + len(self._columns) + len(self._lengths)
+        return sum(run.room.nbytes for run in self._runs())
 
-    def offer(self, rows: Rows) -> bool:
-        """Keep a copy of `rows`, if there is room."""
-        if isinstance(rows, np.ndarray) and not self._sparse:
-            if len(self._values) + rows.nbytes > self._capacity:
-                return False
-            self._values += rows.data
-            self.count += len(rows)
-            return True
-        converted = 0 if self._sparse else len(self._values) // 2 + 4 * self.count
-        if self.nbytes + converted + 12 * rows.size + 4 * rows.shape[0] > self._capacity:
+    def offer(self, piece: Piece) -> bool:
+        """Keep a copy of `piece`, if there is room."""
+        form = bool(self._sparse), bool(self._weights), self._values.room.dtype
+        is_sparse = not isinstance(piece.rows, np.ndarray)
+        has_weights = piece.weights is not None
+        dtype = piece.rows.dtype
+        if self.count:
+            is_sparse |= form[0]
+            has_weights |= form[1]
+            dtype = np.promote_types(dtype, form[2])
+        entries = len(self._values.values) + piece.rows.size
+        count = self.count + len(piece)
+        needed = 12 * entries + 4 * count if is_sparse else dtype.itemsize * entries
+        if needed + 8 * count * has_weights > self._capacity:
             return False
-        if not self._sparse:
-            rows = stacked(self.rows(), rows)
-            self.clear()
-            self._sparse = True
-        matrix = rows if isinstance(rows, sp.csr_array) else sp.csr_array(rows)
-        self._values += matrix.data[: matrix.nnz].tobytes()
-        self._columns += matrix.indices[: matrix.nnz].astype(np.int32).tobytes()
-        self._lengths += np.diff(matrix.indptr).astype(np.int32).tobytes()
-        self.count += matrix.shape[0]
+        if form != (is_sparse, has_weights, dtype):
+            piece = self.held().followed_by(piece) if self.count else piece
+            self._start(is_sparse, has_weights, dtype)
+        self._append(piece)
         return True
 
-    def rows(self) -> Rows:
-        """A copy of all that is held."""
-        values = np.frombuffer(bytes(self._values))
+    def held(self) -> Piece:
+        """Views of all that is held. They last until `clear`."""
+        values = self._values.values
+        weights = self._weights.values if self._weights else None
         if not self._sparse:
-            return values.reshape(self.count, self._width)
-        starts = np.concatenate([[0], np.cumsum(np.frombuffer(bytes(self._lengths), np.int32))])
-        return sp.csr_array((values, np.frombuffer(bytes(self._columns), np.int32), starts), (self.count, self._width))
+            return Piece(values.reshape(self.count, self._width), weights)
+        columns, lengths = self._sparse
+        # With wider starts, SciPy would widen the columns too.
+        starts = np.cumulative_sum(
+            lengths.values, dtype=np.int32 if len(values) < 2**31 else np.int64, include_initial=True
+        )
+        # Copies, since SciPy sorts a matrix in place when it sees fit.
+        return Piece(sp.csr_array((values, columns.values, starts), (self.count, self._width), copy=True), weights)
 
     def state(self) -> State:
-        rows = self.rows()
+        held = self.held()
+        rows = held.rows
+        state = State({}, {} if held.weights is None else {"weights": held.weights})
         if isinstance(rows, np.ndarray):
-            return State({}, {"rows": rows})
-        columns, starts = rows.indices.astype(np.int32), rows.indptr.astype(np.int64)
-        return State({}, {"values": rows.data, "columns": columns, "starts": starts})
-
-    def restore(self, state: State) -> None:
-        rows: Rows
-        if "rows" in state.arrays:
-            rows = state.array("rows", np.float64, (None, self._width))
+            state.arrays["rows"] = rows
         else:
-            values, starts = state.array("values", np.float64, (None,)), state.array("starts", np.int64, (None,))
-            try:
-                parts = values, state.array("columns", np.int32, values.shape), starts
-                rows = as_rows(sp.csr_array(parts, (len(starts) - 1, self._width)), self._width, canonical=False)
-                rows = without_repeats(rows)
-            except (ValueError, IndexError) as error:
-                raise damaged(f"the buffered rows are not a sparse matrix: {error}") from None
-        if rows.shape[0] and not self.offer(rows):
-            raise damaged("more rows are buffered than the spec allows")
+            state.arrays |= {
+                "values": rows.data,
+                "columns": rows.indices.astype(np.int32),
+                "starts": rows.indptr.astype(np.int64),
+            }
+        return state
+
+    def _start(self, is_sparse: bool, has_weights: bool, dtype: np.dtype) -> None:
+        self.count = 0
+        self._values = _Run(dtype)
+        self._sparse = (_Run(np.int32), _Run(np.int32)) if is_sparse else None
+        """The entries' columns, and the rows' lengths."""
+        self._weights = _Run(np.float64) if has_weights else None
+
+    def _runs(self) -> list[_Run]:
+        return [run for run in (self._values, *(self._sparse or ()), self._weights) if run]
+
+    def _append(self, piece: Piece) -> None:
+        rows = piece.rows
+        if self._sparse:
+            matrix = rows if isinstance(rows, sp.csr_array) else sp.csr_array(rows)
+            parts = [matrix.data[: matrix.nnz], matrix.indices[: matrix.nnz], np.diff(matrix.indptr)]
+        else:
+            parts = [rows.reshape(-1)]
+        if self._weights:
+            parts.append(piece.all_weights())
+        runs = self._runs()
+        lengths = [len(run.values) + len(part) for run, part in zip(runs, parts, strict=True)]
+        if any(length > len(run.room) for run, length in zip(runs, lengths, strict=True)):
+            # All grow alike, to twice their need, so that together they never pass the capacity.
+            needed = sum(length * run.room.itemsize for run, length in zip(runs, lengths, strict=True))
+            for run, length in zip(runs, lengths, strict=True):
+                run.resize(min(2 * length, length * self._capacity // needed))
+        for run, part in zip(runs, parts, strict=True):
+            run.extend(part)
+        self.count += len(piece)
+
+
+def stored_piece(state: State, width: int) -> Piece:
+    """The rows of `Pending.state`, checked."""
+    rows: Rows
+    if "rows" in state.arrays:
+        is_single = state.arrays["rows"].dtype == np.float32
+        rows = state.array("rows", np.float32 if is_single else np.float64, (None, width))
+    else:
+        values = state.array("values", np.float64, (None,))
+        starts = state.array("starts", np.int64, (None,))
+        try:
+            parts = values, state.array("columns", np.int32, values.shape), starts
+            rows = without_repeats(as_rows(sp.csr_array(parts, (len(starts) - 1, width)), width, canonical=False))
+        except (ValueError, IndexError) as error:
+            raise damaged(f"the buffered rows are not a sparse matrix: {error}") from None
+    if "weights" not in state.arrays:
+        return Piece(rows, None)
+    return Piece(rows, as_row_weights(state.array("weights", np.float64, (None,)), rows.shape[0], MAX_WEIGHT))

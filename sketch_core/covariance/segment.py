@@ -1,168 +1,214 @@
-"""The sketch of one stretch of the stream: an engine, with the scaling, centring and fading that all methods share."""
+"""The sketch of one stretch of the stream: an engine, with the scaling, centring and fading that all methods share.
+
+The engine sees each column times its gain and 2^−exponent. A standardized sketch's gains are frozen while rows come
+in, and brought up to date when they have drifted and before each answer. It always centres; the mean is put back in
+the answer if the spec does not.
+"""
 
 import copy
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from sketch_core.covariance.blocks import Block, times_power_of_two
-from sketch_core.covariance.centring import Mean, centred, weighted
+from sketch_core.covariance.centring import Mean, centred
+from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.intake import Piece
 from sketch_core.covariance.methods import engine_type
-from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec
-from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
-from sketch_core.linalg import EPSILON
+from sketch_core.covariance.spec import MAX_ENERGY, MAX_WEIGHT, CovarianceSpec
+from sketch_core.covariance.summary import Summary, relative_rounding
+from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
-from sketch_core.validation import Rows
 
 # While the Frobenius norm is within 2^±this of the engine's unit, no rescaling is needed.
 _COMFORTABLE = 28
-_MAX_EXPONENT = 1100
-
-
-class Summary(NamedTuple):
-    """All that queries need. B is 2^exponent times the spectrum's rows, and energies are in those units squared."""
-
-    spectrum: Spectrum
-    deficit: float
-    excess: float
-    energy: float
-    exponent: int
-    weight: float
-    mean: np.ndarray | None
-    missing: float = 0.0
-    """A further deficit, in the data's own units."""
-
-    def in_data_units(self, energy: float) -> float:
-        return math.ldexp(energy, 2 * self.exponent) if energy < math.inf else energy
+LEAST_EXPONENT = -1000
+"""2^1000 is still a float, and lifts the smallest one to 10⁻²³."""
+# Frozen gains may be this far off. That changes little in what the engine keeps, and steady streams never reach it.
+_GAIN_DRIFT = 0.1
+# A column counts as constant if its deviation is this small beside its mean, which only fading can bring about...
+_FADED_SPREAD = 1e-30
+# ...or too small to divide by.
+_LEAST_SPREAD = 1e-290
 
 
 class Segment:
     def __init__(self, spec: CovarianceSpec) -> None:
-        self.spec, self.engine = spec, engine_type(spec)(spec)
+        self.spec = spec
+        self.engine = engine_type(spec)(spec)
         self.count = 0
         self.weight = 0.0
-        """The count, less what has faded."""
+        """The sum of the rows' weights, less what has faded."""
         self.exponent = 0
-        self.energy = 0.0
-        """‖A‖_F², in the engine's units."""
         self.steps = 0
-        self.mean = Mean(np.zeros(spec.dim), np.zeros(spec.dim)) if spec.center else None
+        self.mean = Mean(np.zeros(spec.dim), np.zeros(spec.dim)) if spec.center or spec.standardize else None
+        self.norms = np.zeros(spec.dim)
+        """Each column's exact norm in the data's units, about the mean if there is one."""
+        self.gains = np.zeros(spec.dim) if spec.standardize else None
+        """One over each column's standard deviation when last frozen; zero for a constant column."""
 
     def copy(self) -> "Segment":
         twin = copy.copy(self)
         twin.engine = self.engine.copy()
         return twin
 
-    def add(self, rows: Rows, energy: float | None = None) -> None:
-        """`energy` is the rows' sum of squares, where the caller has it."""
-        count = rows.shape[0]
-        weights = np.ones(count) if self.mean else None
+    def add(self, piece: Piece) -> None:
+        rows, weights = piece.rows, piece.weights
+        count = len(piece)
+        self.count += count
         if half_life := self.spec.half_life:
             self._fade(count)
-            weights = np.exp2(np.arange(1 - count, 1) / half_life)
-        if weights is None:
-            blocks = [Block(rows, known_energy=energy)]
-        elif self.mean is None:
-            blocks = [Block(weighted(rows, np.sqrt(weights)))]
+            fading = np.exp2(np.arange(1 - count, 1) / half_life)
+            weights = fading if weights is None else weights * fading
+        weight = count if weights is None else float(weights.sum())
+        if not weight:
+            return
+        if self.mean:
+            increments, self.mean = centred(
+                rows, np.ones(count) if weights is None else weights, self.mean, self.weight
+            )
         else:
-            blocks, self.mean = centred(rows, weights, self.mean, self.weight)
-        for block in blocks:
-            self._add_block(block)
-        self.count += count
-        self.weight += count if weights is None else float(weights.sum())
+            increments = [piece.increment or Increment.of_rows(rows, weights)]
+        self.weight += weight
+        self._take(increments, _GAIN_DRIFT)
 
     def absorb(self, later: "Segment") -> None:
         """Append the stretch that follows this one."""
-        if not later.count:
-            return
         self._fade(later.count)
-        later = later.copy()
-        self._make_room(later._magnitude())
-        later._set_exponent(self.exponent)
-        self.engine.absorb(later.engine)
-        self.energy, self.steps = self.energy + later.energy, self.steps + later.steps + 1
-        total = self.weight + later.weight
+        self.count += later.count
+        if not later.weight:
+            return
+        between = np.zeros(self.spec.dim)
         if self.mean and later.mean:
-            gap = self.mean.minus(later.mean)
-            self._add_block(Block(math.sqrt(self.weight * later.weight / total) * gap[None]))
-            self.mean = later.mean.plus(self.weight / total * gap)
-        self.count, self.weight = self.count + later.count, total
+            self.mean, between = self.mean.joined(self.weight, later.mean, later.weight)
+        self.weight += later.weight
+        norms = np.hypot(self.norms, later.norms)
+        self._fit_units(np.hypot(norms, between), 0.0)
+        later = later.copy()
+        later._set_units(self.gains, self.exponent)
+        self.engine.absorb(later.engine)
+        self.norms = norms
+        self.steps += later.steps + 1
+        self._take([Increment.of_row(between)], _GAIN_DRIFT)
 
-    def read(self) -> Summary:
-        spectrum, deficit, excess = self.engine.read()
-        # Each step's Gram matrix and eigenvectors are good to a few hundred roundings; such errors add up like noise.
-        rounding = 4 * EPSILON * (min(self.spec.size, self.spec.dim) + 32) * math.sqrt(self.steps) * self.energy
-        mean = self.mean.high.copy() if self.mean else None
-        return Summary(spectrum, deficit + rounding, excess + rounding, self.energy, self.exponent, self.weight, mean)
+    def read(self, scale: np.ndarray | None = None) -> Summary:
+        """A standardized sketch is read over its own standard deviations, or over `scale`."""
+        whole = self.copy()
+        if self.gains is not None and self.mean:
+            if scale is None:
+                gains = self._true_gains(self.norms)
+                scale = np.divide(1, gains, out=np.ones(self.spec.dim), where=gains > 0)
+            norms = np.where(self.gains > 0, self.norms, 0)
+            mean_row = np.zeros(self.spec.dim) if self.spec.center else math.sqrt(self.weight) * self.mean.high
+            whole.norms = norms
+            whole._set_units(1 / scale, self._exponent_for(np.hypot(norms, mean_row) / scale))
+            whole._take([Increment.of_row(mean_row)], math.inf)
+        rounding = relative_rounding(self.spec, whole.steps)
+        mean = self.mean.high if self.mean and self.spec.center else None
+        return Summary(
+            whole.engine, whole._engine_norms(), whole.exponent, rounding, self.weight, mean, scale, self.norms
+        )
 
     @property
     def nbytes(self) -> int:
-        return 256 + self.engine.nbytes + (16 * self.spec.dim if self.mean else 0)
+        return 256 + self.engine.nbytes + sum(array.nbytes for array in self._arrays().values())
 
     def state(self) -> State:
-        state = State({name: getattr(self, name) for name in ("count", "weight", "exponent", "energy", "steps")})
+        state = State({name: getattr(self, name) for name in ("count", "weight", "exponent", "steps")}, self._arrays())
         state.put("engine", self.engine.state())
-        if self.mean:
-            state.arrays["mean"] = np.stack([self.mean.high, self.mean.low])
         return state
 
     def restore(self, state: State) -> None:
-        self.count, self.steps = state.integer("count", 0, 2**62), state.integer("steps", 0, 2**62)
-        self.weight = state.number("weight", min(self.count, 1), self.count * (1 + 1e-9))
-        self.exponent = state.integer("exponent", -_MAX_EXPONENT, 512)
-        self.energy = state.number("energy", 0, MAX_STORED_ENERGY)
+        dim = self.spec.dim
+        self.count = state.integer("count", 0, 2**62)
+        self.steps = state.integer("steps", 0, 2**62)
+        self.weight = state.number("weight", 0, 2 * self.count * MAX_WEIGHT)
+        self.exponent = state.integer("exponent", LEAST_EXPONENT, 512)
         self.engine.restore(state.part("engine"))
+        self.norms = state.array("norms", np.float64, (dim,))
+        if self.norms.min() < 0 or safe_norm(self.norms) > 2 * math.sqrt(MAX_ENERGY if self.weight else 0):
+            raise damaged("the column norms are out of range")
         if self.mean:
-            self.mean = Mean(*state.array("mean", np.float64, (2, self.spec.dim)))
+            self.mean = Mean(*state.array("mean", np.float64, (2, dim)))
             if max(abs(self.mean.high).max(), abs(self.mean.low).max()) > math.sqrt(MAX_ENERGY / max(self.weight, 1)):
                 raise damaged("the mean is out of range")
-        largest = max(self.energy, self.engine.largest())
-        if largest > 1e6 * self.energy or (largest and math.log2(largest) + 2 * self.exponent > 1022):
+        if self.gains is not None:
+            self.gains = state.array("gains", np.float64, (dim,))
+            if self._has_drifted(self._true_gains(self.norms), 2 * _GAIN_DRIFT):
+                raise damaged("the gains do not fit the column norms")
+        with np.errstate(over="ignore"):
+            norm = safe_norm(self._engine_norms())
+        largest = self.engine.largest()
+        if not math.sqrt(largest) <= 1e3 * norm <= 1e23 or (largest and math.log2(largest) + 2 * self.exponent > 1022):
             raise damaged("the sketch holds more than its rows' energy allows")
 
-    def _add_block(self, block: Block) -> None:
-        with np.errstate(over="ignore"):
-            energy = block.energy
-        if 1e-250 < energy < math.inf:
-            self._make_room(math.log2(energy) / 2)
-        elif peak := _peak(block):
-            self._make_room(math.log2(peak))
-        else:
-            return
-        if self.exponent:
-            shift = block.shift and (block.shift[0], np.ldexp(block.shift[1], -self.exponent))
-            block = Block(times_power_of_two(block.matrix, -self.exponent), shift)
-        self.engine.add(block)
-        self.energy += block.energy
-        self.steps += 1 + len(block) // (4 * self.spec.size)
+    def _arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"norms": self.norms}
+        if self.mean:
+            arrays["mean"] = np.stack([self.mean.high, self.mean.low])
+        if self.gains is not None:
+            arrays["gains"] = self.gains
+        return arrays
 
-    def _magnitude(self) -> float:
-        """log₂ ‖A‖_F."""
-        return math.log2(self.energy) / 2 + self.exponent if self.energy else -math.inf
+    def _take(self, increments: list[Increment], drift: float) -> None:
+        norms = self.norms
+        for increment in increments:
+            norms = np.hypot(norms, increment.norms)
+        self._fit_units(norms, drift)
+        self.norms = norms
+        for increment in increments:
+            if self.gains is not None or self.exponent:
+                increment = increment.scaled(self._in_engine_units(np.ones(self.spec.dim)))
+            if increment.norms.any():
+                self.engine.take(increment)
+                self.steps += 1 + len(increment) // (4 * self.spec.size)
 
-    def _make_room(self, magnitude: float) -> None:
-        largest = max(magnitude, self._magnitude())
-        if largest > -math.inf and abs(largest - self.exponent) > _COMFORTABLE:
-            self._set_exponent(0 if abs(largest) < _COMFORTABLE else max(round(largest), -_MAX_EXPONENT))
+    def _engine_norms(self) -> np.ndarray:
+        return self._in_engine_units(self.norms)
 
-    def _set_exponent(self, exponent: int) -> None:
-        if exponent != self.exponent and self.energy:
-            self._scale(2.0 ** max(min(2 * (self.exponent - exponent), 1000), -1100))
+    def _in_engine_units(self, row: np.ndarray) -> np.ndarray:
+        return (row if self.gains is None else row * self.gains) * 2.0**-self.exponent
+
+    def _true_gains(self, norms: np.ndarray) -> np.ndarray:
+        assert self.mean
+        spreads = norms / math.sqrt(max(self.weight - 1, 1))
+        varies = spreads > np.maximum(
+            _FADED_SPREAD * math.sqrt(min(self.weight, 1)) * np.abs(self.mean.high), _LEAST_SPREAD
+        )
+        return np.divide(1, spreads, out=np.zeros_like(spreads), where=varies)
+
+    def _has_drifted(self, gains: np.ndarray, drift: float) -> bool:
+        return bool((np.abs(self.gains - gains) > drift * gains).any())
+
+    def _fit_units(self, norms: np.ndarray, drift: float) -> None:
+        """Change the engine's units, if they will not suit columns of these norms."""
+        gains = self.gains
+        if gains is not None and drift < math.inf and self._has_drifted(true := self._true_gains(norms), drift):
+            gains = true
+        self._set_units(gains, self._exponent_for(norms if gains is None else norms * gains))
+
+    def _exponent_for(self, norms: np.ndarray) -> int:
+        norm = safe_norm(norms)
+        if not norm or abs(math.log2(norm) - self.exponent) <= _COMFORTABLE:
+            return self.exponent
+        return 0 if abs(math.log2(norm)) < _COMFORTABLE else max(round(math.log2(norm)), LEAST_EXPONENT)
+
+    def _set_units(self, gains: np.ndarray | None, exponent: int) -> None:
+        shift = self.exponent - exponent
+        before = self.gains
+        self.gains = gains
         self.exponent = exponent
+        if gains is not None and before is not None and (shift or gains is not before):
+            ratios = np.divide(gains, before, out=np.zeros_like(gains), where=before > 0)
+            self.engine.scale_columns(np.ldexp(ratios, shift), safe_norm(self._engine_norms()) ** 2)
+        elif shift:
+            self.engine.scale(2.0 ** max(min(2 * shift, 1000), -1100))
 
     def _fade(self, count: int) -> None:
         if self.spec.half_life:
             factor = 2.0 ** (-count / self.spec.half_life)
             self.weight *= factor
-            self._scale(factor)
-
-    def _scale(self, factor: float) -> None:
-        factor = factor if self.energy * factor > 1e-200 else 0.0
-        self.engine.scale(factor)
-        self.energy *= factor
-
-
-def _peak(block: Block) -> float:
-    values = block.matrix if isinstance(block.matrix, np.ndarray) else block.matrix.data
-    return float(max(np.abs(part).max(initial=0) for part in (values, *(block.shift or ())[1:])))
+            # What has faded this far is dropped whole, before it underflows piece by piece.
+            if not self.weight or safe_norm(self._engine_norms()) ** 2 * factor <= 1e-200:
+                factor = 0.0
+            self.norms = self.norms * math.sqrt(factor)
+            self.engine.scale(factor)

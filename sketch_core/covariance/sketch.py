@@ -1,19 +1,23 @@
 """The covariance sketch as users meet it."""
 
 import copy
+import dataclasses
 import math
 from typing import Any, Self, get_args
 
 import numpy as np
 
 from sketch_core.base import Sketch, query
-from sketch_core.covariance import answers, pca
-from sketch_core.covariance.blocks import sum_of_squares, without_repeats
-from sketch_core.covariance.pending import Pending, stacked
-from sketch_core.covariance.segment import Summary
+from sketch_core.covariance import answers, format1, intake, pca
+from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.intake import Piece
+from sketch_core.covariance.pending import Pending, stored_piece
+from sketch_core.covariance.regression import ridge_regression
 from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
+from sketch_core.covariance.summary import Summary
 from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import LimitError, SketchError
+from sketch_core.linalg import safe_norm
 from sketch_core.results import Factors, Regression, Scores
 from sketch_core.snapshot import State, damaged
 from sketch_core.validation import (
@@ -25,10 +29,11 @@ from sketch_core.validation import (
     as_rows,
     as_weight,
     require_affordable,
-    require_finite,
 )
 
 MAX_COVARIANCE_COLUMNS = 8192
+# Callers ask for few different k, and each costs k rows.
+_CACHED_RANKS = 4
 
 
 class FrequentDirections(Sketch):
@@ -38,8 +43,9 @@ class FrequentDirections(Sketch):
     to rounding and but for a chance of 10⁻⁹ for each stream. Both hold after merges too. A row costs O(size · dim),
     or O(size) for each entry if it is sparse.
 
-    `CovarianceSpec` describes the options. With `center`, `half_life` or `window`, A is the centred, weighted or
-    recent rows. A merge puts the other sketch's rows after this one's.
+    Up to eight times `size` columns it keeps AᵀA itself, and its answers are exact. Beyond, they are best estimates
+    with certified intervals. `CovarianceSpec` describes the options. With `center`, `standardize`, `half_life` or
+    `window`, A is the centred, scaled, weighted or recent rows. A merge puts the other sketch's rows after this one's.
 
     >>> rows = np.random.default_rng(0).standard_normal((5000, 200)) * 0.8 ** np.arange(200)
     >>> sketch = FrequentDirections(dim=200, size=20)
@@ -51,6 +57,8 @@ class FrequentDirections(Sketch):
     spec_type = CovarianceSpec
     takes = ("rows",)
     spec: CovarianceSpec
+    _summary: Summary | None
+    _factors_by_rank: dict[int, Factors]
 
     def __init__(
         self,
@@ -65,14 +73,20 @@ class FrequentDirections(Sketch):
         k: int | None = None,
         epsilon: float | None = None,
         alpha: float | None = None,
+        standardize: bool = False,
     ) -> None:
         fields = {"dim": dim, "method": method, "center": center, "half_life": half_life, "window": window}
         fields |= {"seed": seed, "k": k, "epsilon": epsilon, "alpha": alpha} | ({} if size is None else {"size": size})
-        super().__init__(CovarianceSpec.parse(fields))
+        self._start(CovarianceSpec.parse(fields | {"standardize": standardize}))
+
+    def _start(self, spec: CovarianceSpec) -> None:
+        super().__init__(spec)
         self._timeline = Timeline(self.spec)
         self._pending = Pending(self.spec.dim, self.spec.buffer_bytes)
+        self._piece_rows = intake.piece_rows(self.spec)
         self._count = 0
         self._raw_energy = 0.0
+        self._forget_answers()
 
     @classmethod
     def example_specs(cls, rows: int, columns: int) -> list[dict[str, Any]]:
@@ -85,22 +99,33 @@ class FrequentDirections(Sketch):
 
         kernels.warm_up()
 
-    def update(self, rows: Any) -> None:
-        """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix."""
-        rows = without_repeats(as_rows(rows, self.spec.dim, check_finite=False, canonical=False))
-        if not rows.shape[0]:
+    def update(self, rows: Any, weights: Any = None, *, piece_rows: int | None = None) -> None:
+        """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix.
+
+        A row of weight w counts as w copies of it; `weights` is m numbers, zero or more, or one for all. Dense rows
+        of any type, memory-mapped too, are read a piece at a time; `piece_rows` makes the pieces smaller. float32
+        rows are worked on in float32 where the guarantee has room for its rounding.
+        """
+        batch = intake.checked(rows, weights, self.spec.dim)
+        most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
+        if not len(batch):
             return
-        # One pass finds the energy that the engine needs, and shows whether any value is not finite.
-        energy = sum_of_squares(rows)
-        if not self._raw_energy + energy <= MAX_ENERGY:
-            if isinstance(rows, np.ndarray):
-                require_finite(rows, "rows")
-            raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
-        if not self._pending.offer(rows):
-            self._timeline = self._flushed(rows, energy)
+        raw_energy = self._raw_energy
+        timeline = None  # a copy, until the last piece has been found sound
+        for piece, energy in intake.pieces(batch, self.spec, most):
+            raw_energy += energy
+            if not raw_energy <= MAX_ENERGY:
+                raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
+            if timeline:
+                timeline.add(piece)
+            elif len(piece) < len(batch) or not self._pending.offer(piece):
+                timeline = self._flushed(piece)
+        if timeline:
+            self._timeline = timeline
             self._pending.clear()
-        self._count += rows.shape[0]
-        self._raw_energy += energy
+        self._count += len(batch)
+        self._raw_energy = raw_energy
+        self._forget_answers()
 
     def sketch(self) -> np.ndarray:
         """B: orthogonal rows, the longest first."""
@@ -111,15 +136,17 @@ class FrequentDirections(Sketch):
         return answers.bound_of(self._read())
 
     def covariance(self, columns: Any = None) -> np.ndarray:
-        """BᵀB, or its block for these columns. It is not divided by the number of rows."""
+        """The best estimate of AᵀA, or its block for these columns. It is not divided by the number of rows.
+
+        Each entry is within `error_bound()` of the truth. The papers' methods give BᵀB.
+        """
         return self._covariance_answer(columns)["covariance"]
 
     @query("factors")
     def factors(self, k: int) -> Factors:
         """The top k singular values and right vectors, with an interval for each value."""
-        k = as_count(k, "k", 1, self.spec.dim)
-        require_affordable(k * self.spec.dim, "k")
-        return answers.factors_of(self._read(), k, list(self.labels.columns) or None)
+        # A copy, since an answer is the caller's to overwrite.
+        return dataclasses.replace(copy.deepcopy(self._factors(k)), column_names=list(self.labels.columns) or None)
 
     @query("project")
     def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
@@ -133,7 +160,7 @@ class FrequentDirections(Sketch):
         if coordinates.ndim != 2 or not 0 < coordinates.shape[1] <= self.spec.dim:
             raise SketchError(f"must be (m, k) with k up to {self.spec.dim}, not {coordinates.shape}", "coordinates")
         require_affordable(len(coordinates) * self.spec.dim, "coordinates")
-        return pca.reconstruct(self.factors(coordinates.shape[1]), coordinates, as_flag(whiten, "whiten"))
+        return pca.reconstruct(self._factors(coordinates.shape[1]), coordinates, as_flag(whiten, "whiten"))
 
     @query("scores")
     def scores(self, rows: Any, k: int) -> Scores:
@@ -142,15 +169,24 @@ class FrequentDirections(Sketch):
 
     @query("solve")
     def solve(self, target: int | str, ridge: float = 0.0) -> Regression:
-        """Regress the column `target` on the others: argmin ‖A·x − a‖² + ridge·‖x‖²."""
+        """Regress the column `target` on the others: argmin ‖A·x − a‖² + ridge·‖x‖².
+
+        The answer has a `warning` where it cannot be told from the sketch's error. If the sketch is standardized, the
+        ridge acts on the standardized columns, and the answer is in the data's own units.
+        """
         columns = self._column_indices(target, "target")
         if len(columns) != 1:
             raise SketchError("must be one column, by its index or its name", "target")
-        return pca.ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
+        return ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
 
     @property
     def nbytes(self) -> int:
         return self._timeline.nbytes + self._pending.nbytes
+
+    @property
+    def cached_bytes(self) -> int:
+        ranks = sum(factors.right.nbytes for factors in self._factors_by_rank.values())
+        return self._summary.nbytes + ranks if self._summary else 0
 
     def summary(self) -> dict[str, Any]:
         return {"rows": self._count}
@@ -166,13 +202,25 @@ class FrequentDirections(Sketch):
         if len(chosen) > MAX_COVARIANCE_COLUMNS:
             raise LimitError(f"choose at most {MAX_COVARIANCE_COLUMNS} of them, not {len(chosen)}", "columns")
         summary, chosen = self._read(), np.asarray(chosen, np.int64)
-        part = answers.sketch_of(summary)[:, chosen]
-        return {"covariance": part.T @ part, "columns": chosen, "error_bound": answers.bound_of(summary)}
+        return {
+            "covariance": answers.covariance_of(summary, chosen),
+            "columns": chosen,
+            "error_bound": answers.bound_of(summary),
+        }
+
+    def _factors(self, k: int) -> Factors:
+        k = as_count(k, "k", 1, self.spec.dim)
+        if k not in self._factors_by_rank:
+            require_affordable(k * self.spec.dim, "k")
+            if len(self._factors_by_rank) == _CACHED_RANKS:
+                del self._factors_by_rank[next(iter(self._factors_by_rank))]
+            self._factors_by_rank[k] = answers.factors_of(self._read(), k)
+        return self._factors_by_rank[k]
 
     def _factors_and_rows(self, k: int, rows: Any) -> tuple[Factors, Rows]:
         rows = as_rows(rows, self.spec.dim)
         require_affordable(rows.shape[0] * as_count(k, "k", 1, self.spec.dim), "rows")
-        return self.factors(k), rows
+        return self._factors(k), rows
 
     def _column_indices(self, columns: Any, place: str) -> np.ndarray:
         """Columns given by index or by name."""
@@ -181,42 +229,71 @@ class FrequentDirections(Sketch):
             columns = [self.labels.column_index(c, place) if isinstance(c, str) else c for c in listed]
         return as_indices(columns, self.spec.dim, place)
 
-    def _flushed(self, rows: Rows | None = None, energy: float | None = None) -> Timeline:
-        """A timeline that covers the buffered rows, and then `rows`. This sketch's own is not touched."""
+    def _flushed(self, piece: Piece | None = None) -> Timeline:
+        """A timeline that covers the buffered rows, and then `piece`. This sketch's own is not touched."""
         timeline = self._timeline.copy()
         if self._pending.count:
-            held = self._pending.rows()
-            if rows is not None and type(rows) is type(held) and rows.shape[0] <= 8 * self._pending.count:
-                held, rows = stacked(held, rows), None
-            timeline.add(held)
-        if rows is not None:
-            timeline.add(rows, energy)
+            held = self._pending.held()
+            if piece and held.is_worth_joining(piece):
+                piece = held.followed_by(piece)
+            else:
+                timeline.add(held)
+        if piece:
+            timeline.add(piece)
         return timeline
 
     def _read(self) -> Summary:
-        return self._flushed().read()
+        self._summary = self._summary or self._flushed().read()
+        return self._summary
+
+    def _forget_answers(self) -> None:
+        self._summary = None
+        self._factors_by_rank = {}
 
     def _merge(self, other: Self) -> None:
-        self._require_same(other, "dim", "size", "method", "center", "half_life", "window", "k", "epsilon", "alpha")
+        shared = "dim", "size", "method", "center", "standardize", "half_life", "window", "k", "epsilon", "alpha"
+        self._require_same(other, *shared)
         if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self._count + other._count > 2**61:
             raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
         timeline = self._flushed()
         # NumPy takes another route, with other rounding, for the product of an array with itself.
         timeline.absorb((copy.deepcopy(other) if other is self else other)._flushed())
-        self._count, self._raw_energy = self._count + other._count, self._raw_energy + other._raw_energy
+        self._count += other._count
+        self._raw_energy += other._raw_energy
         self._timeline = timeline
         self._pending.clear()
+        self._forget_answers()
 
     def _state(self) -> State:
-        state = State({"rows": self._count, "raw_energy": self._raw_energy})
+        state = State({"rows": self._count, "raw_energy": self._raw_energy}, version=2)
         state.put("timeline", self._timeline.state())
         state.put("pending", self._pending.state())
         return state
 
     def _restore(self, state: State) -> None:
-        self._count, self._raw_energy = state.integer("rows", 0, 2**61), state.number("raw_energy", 0, MAX_ENERGY)
-        self._timeline.restore(state.part("timeline"))
-        self._pending.restore(state.part("pending"))
-        held = sum(math.ldexp(s.energy, 2 * s.exponent) for s in self._timeline.segments)
-        if not held + sum_of_squares(self._pending.rows()) <= 1.01 * self._raw_energy + 1e-280:
+        self._count = state.integer("rows", 0, 2**61)
+        self._raw_energy = state.number("raw_energy", 0, MAX_ENERGY)
+        timeline = state.part("timeline")
+        is_old = format1.is_format_1(timeline)
+        self._timeline.restore(format1.upgraded(timeline, self.spec) if is_old else timeline)
+        buffered = stored_piece(state.part("pending"), self.spec.dim)
+        norm = safe_norm(np.array([safe_norm(segment.norms) for segment in self._timeline.segments]))
+        with np.errstate(over="ignore"):
+            energies = Block(buffered.rows.astype(np.float64)).row_energies()
+            norm = math.hypot(norm, math.sqrt(energies @ np.maximum(buffered.all_weights(), 1)))
+        # The margin is for sums of squares in float32.
+        if not norm <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
             raise damaged("the sketch holds more than its rows' energy allows")
+        if len(buffered) and not self._pending.offer(buffered):
+            if not is_old:
+                raise damaged("more rows are buffered than the spec allows")
+            self._timeline.add(buffered)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_timeline" not in state:
+            super().__setstate__(state)
+            return
+        spec, stored = format1.state_of_attributes(state)
+        self._start(spec)
+        self._restore(stored)
+        self.labels = state["labels"]

@@ -5,12 +5,12 @@ reduction is kept only if its spectral error is verified to be within the paper'
 Lanczos does the verifying: it needs fewer products than the paper's power method, and gives the error's bound too.
 """
 
-from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.blocks import Block, gram_difference
 from sketch_core.covariance.classic import Classic
 from sketch_core.covariance.lanczos import residual_brackets
 from sketch_core.covariance.spec import SPARSE_ALPHA
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
-from sketch_core.covariance.subspace import power_step, project
+from sketch_core.covariance.subspace import Projection
 
 _BLOCK_ROWS = 2**15
 _POWER_STEPS = (2, 6, 18)
@@ -27,16 +27,16 @@ class SparseShrink(Classic):
         if energy <= 0:
             return True
         rng = self._rng()
-        projection = project(block, rng.standard_normal((self.size + 1, block.width)))
+        projection = Projection([block], rng.standard_normal((self.size + 1, block.width)))
         for _ in range(power_steps):
-            projection = power_step(block, projection)
-        whole = Spectrum.of_rows(projection)
+            projection = projection.improved()
+        whole = Spectrum.of_rows(projection.rows)
         reduced = whole.with_energies(shrink(whole.energies, self.size)[0])
         removed = energy - float(reduced.energies.sum())
         error = 0.0 if removed <= 1e-13 * energy else None
         if error is None:
             allowed = removed / (SPARSE_ALPHA * self.size)
-            for bracket in residual_brackets(block, reduced.rows, rng, self.draws):
+            for bracket in residual_brackets(block, gram_difference([block], reduced.rows), rng, self.draws):
                 if bracket.excludes(goal := min(allowed, 2 * bracket.low)):
                     error = bracket.high(goal)
                     break

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from sketch_core.covariance.pending import BUFFERED_SIZES
 from sketch_core.errors import SketchError
 from sketch_core.spec import Count, Extent, Spec
 
@@ -17,6 +16,14 @@ SPARSE_ALPHA = 6 / 41
 DEFAULT_SIZE = 64
 MAX_ENERGY = 1e307
 """The largest sum of squares: beyond it, AᵀA and its error bound are no floats."""
+MAX_WEIGHT = 1e100
+"""The largest weight of a row: any number of them then has a finite sum."""
+# AᵀA costs d² operations a row, and a certified block about 8·d·size.
+_GRAM_SIZES = 8
+# Each segment of a window holds its own AᵀA, so there it must be nearly as small as the sketch.
+_WINDOW_GRAM_SIZES = 3
+# So many times `size` float64 rows make a block whose eigenproblem costs less than its products.
+_BUFFERED_SIZES = 6
 
 Positive = Annotated[float, Field(strict=True, gt=0)]
 
@@ -29,6 +36,10 @@ class CovarianceSpec(Spec):
     size: Extent = Field(DEFAULT_SIZE, description="The most rows that B has.")
     method: Method = "auto"
     center: bool = Field(False, strict=True, description="Sketch the rows less their mean.")
+    # Left out of the JSON unless it is on, since clients from before the option refuse fields that they do not know.
+    standardize: bool = Field(
+        False, strict=True, exclude_if=lambda on: not on, description="Divide each column by its standard deviation."
+    )
     half_life: Positive | None = Field(None, ge=1e-3, description="A row's weight halves after this many more rows.")
     window: Count | None = Field(None, description="Sketch only the last this many rows.")
     k: Extent | None = Field(None, description="With `epsilon` or `alpha`, in place of `size`: the rank that matters.")
@@ -74,14 +85,32 @@ class CovarianceSpec(Spec):
         return 2 * self.window_segments + 2 if self.window else 1
 
     @property
+    def keeps_gram(self) -> bool:
+        """Whether the sketch holds AᵀA itself."""
+        if self.method != "auto":
+            return self.method == "exact"
+        return self.dim <= self.size * (_WINDOW_GRAM_SIZES if self.window else _GRAM_SIZES)
+
+    @property
+    def takes_rows_as_given(self) -> bool:
+        """Whether a batch's rows are rows of A."""
+        return not (self.center or self.standardize or self.half_life)
+
+    @property
     def buffer_bytes(self) -> int:
-        return 8 * self.dim * BUFFERED_SIZES * min(self.size, max(self.dim, 16))
+        size = min(self.size, max(self.dim, 16))
+        rows = _BUFFERED_SIZES * size
+        if self.method == "auto" and self.keeps_gram and self.dim > _WINDOW_GRAM_SIZES * size:
+            rows -= self.dim // 2 - size  # what the triangle takes beyond the sketch that it stands in for
+        return 8 * self.dim * rows
 
     def max_bytes(self) -> int:
         from sketch_core.covariance.methods import engine_type
 
-        segment = 8 * (self.dim + 2) * (engine_type(self).max_rows(self) + 2) + 256
-        return self.max_segments * segment + self.buffer_bytes
+        vectors = 4 if self.standardize else 3  # the column norms, the mean in two parts, and the gains
+        return (
+            self.max_segments * (engine_type(self).max_bytes(self) + 8 * self.dim * vectors + 256) + self.buffer_bytes
+        )
 
     def matrix_shape(self) -> tuple[None, int]:
         return None, self.dim

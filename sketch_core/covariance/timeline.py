@@ -6,11 +6,21 @@ that are missing is at most one segment's.
 """
 
 import copy
+import dataclasses
+import math
 
-from sketch_core.covariance.segment import Segment, Summary
+import numpy as np
+
+from sketch_core.covariance.intake import Piece
+from sketch_core.covariance.segment import Segment
 from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.summary import Summary
 from sketch_core.snapshot import State, damaged
-from sketch_core.validation import Rows
+
+# Sparse rows are projected this many at a time, which bounds the dense products of a block.
+_SPARSE_BLOCK_ROWS = 2**15
+# The square of a larger norm is no float.
+_LARGEST_NORM = 1e153
 
 
 class Timeline:
@@ -25,16 +35,15 @@ class Timeline:
         twin.segments = [*self.segments[:-1], self.segments[-1].copy()]
         return twin
 
-    def add(self, rows: Rows, energy: float | None = None) -> None:
-        if not (self._span and self._spec.window):
-            self.segments[0].add(rows, energy)
-            return
-        start = max(rows.shape[0] - self._spec.window, 0)
-        while start < rows.shape[0]:
-            if self.segments[-1].count >= self._span:
+    def add(self, piece: Piece) -> None:
+        blocks = 1 if isinstance(piece.rows, np.ndarray) else -(-len(piece) // _SPARSE_BLOCK_ROWS)
+        most = -(-len(piece) // blocks)
+        start = max(len(piece) - self._spec.window, 0) if self._spec.window else 0
+        while start < len(piece):
+            if self._span and self.segments[-1].count >= self._span:
                 self._open_segment()
-            stop = start + self._span - self.segments[-1].count
-            self.segments[-1].add(rows[start:stop])
+            stop = start + (min(most, self._span - self.segments[-1].count) if self._span else most)
+            self.segments[-1].add(piece.part(start, stop))
             start = stop
         self._expire()
 
@@ -49,10 +58,15 @@ class Timeline:
         straddling = bool(self._spec.window and self._count() > self._spec.window)
         first, *rest = self.segments[straddling:]
         whole = first.copy()
+        if rest:
+            whole.engine.make_room()
         for segment in rest:
             whole.absorb(segment)
         summary = whole.read()
-        return self._allowing_for(self.segments[0], summary) if straddling else summary
+        if not (straddling and self._spec.window):
+            return summary
+        missing = _most_added(self.segments[0], summary)
+        return dataclasses.replace(summary, missing=missing, growth=self._spec.window / whole.count)
 
     @property
     def nbytes(self) -> int:
@@ -85,12 +99,22 @@ class Timeline:
         while self._spec.window and self._count() - self.segments[0].count >= self._spec.window:
             del self.segments[0]
 
-    @staticmethod
-    def _allowing_for(oldest: Segment, summary: Summary) -> Summary:
-        """The live rows of `oldest` add no more than all of its rows would, taken about the mean of the others."""
-        old = oldest.read()
-        missing = old.in_data_units(old.spectrum.top + old.deficit)
-        if old.mean is not None and summary.mean is not None:
-            missing += old.weight * float(((old.mean - summary.mean) ** 2).sum())
-        # It may dwarf the window's own rows, so it is kept in the data's units.
-        return summary._replace(missing=missing)
+
+def _most_added(oldest: Segment, others: Summary) -> float:
+    """The live rows of `oldest` add no more than all of its rows would, taken about the mean of the others.
+
+    That may dwarf the window's own rows, so it is in the data's units.
+    """
+    gap = np.zeros(len(oldest.norms))
+    if oldest.mean:
+        gap = math.sqrt(oldest.weight) * (oldest.mean.high - (0 if others.mean is None else others.mean))
+    with np.errstate(over="ignore"):
+        if others.scale is not None and np.linalg.norm(np.hypot(oldest.norms, gap) / others.scale) > _LARGEST_NORM:
+            return math.inf
+    old = oldest.read(others.scale)
+    reading = old.reading()
+    added = old.in_data_units(reading.held.top + reading.deficit + old.rounding * old.energy)
+    if others.mean is None:
+        return added
+    gap = gap if others.scale is None else gap / others.scale
+    return added + float(gap @ gap)

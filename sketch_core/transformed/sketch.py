@@ -181,6 +181,10 @@ class TransformedSketch(Sketch):
         self._engine.merge(other._engine)
         self._count, self._volume = min(self._count + other._count, 2**62), volume
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A snapshot leaves out a caller's function, but a pickle can name it.
+        return super().__getstate__() | ({"_f": self._f} if self._f.name == "custom" else {})
+
     def _state(self) -> State:
         state = State({"updates": self._count, "volume": self._volume})
         state.put("engine", self._engine.state())

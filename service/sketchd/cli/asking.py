@@ -1,6 +1,7 @@
 """The commands that ask a sketch on a server."""
 
 import itertools
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -34,6 +35,7 @@ def factors(
         sketch = client.sketch(name)
         found = sketch.factors(k or default_rank(sketch.spec), options.parse_transform(f))
     saving.save_factors(found, to, plot)
+    output.note_dominant_columns(found)
     if as_json:
         output.print_json(options.given(**vars(found)))
     else:
@@ -101,6 +103,8 @@ def query(
             parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
             given[parameter] = inputs.read_factor(file, reading.checked(), width if what == "product" else height)
         answer = sketch.query(what, **given)
+    if warning := answer.get("warning"):
+        print(output.printable(f"warning: {warning}"), file=sys.stderr)
     if to:
         saving.save(answer, to)
     if as_json:
@@ -117,6 +121,5 @@ def _print_answer(answer: dict[str, Any]) -> None:
         output.print_table(["", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
     if len(first) > _ROWS_SHOWN or len(headings) > _COLUMNS_SHOWN:
         print("This is the start only: --output or --json gives all of it.")
-    print(
-        output.printable(", ".join(f"{name}: {value}" for name, value in answer.items() if not hasattr(value, "shape")))
-    )
+    scalars = {name: value for name, value in answer.items() if not hasattr(value, "shape") and name != "warning"}
+    print(output.printable(", ".join(f"{name}: {value}" for name, value in scalars.items())))

@@ -39,6 +39,7 @@ class Remote:
 class Reading:
     columns: Annotated[str | None, _option("Names, or numbers from 1, such as a,b or 2-9.")] = None
     triples: Annotated[str | None, _option("Read updates from these columns, such as user,item,rating.")] = None
+    weights: Annotated[str | None, _option("The column that says how many times each row counts.")] = None
     ids: Annotated[str | None, _option("Whether the ids of triples are names or indices.", metavar="text|index")] = None
     header: Annotated[bool | None, _option("Whether the table starts with names.", "--header/--no-header")] = None
     skip_lines: Annotated[int | None, _option("Lines to pass over first.")] = None
@@ -69,6 +70,7 @@ class Shaping:
     size: Annotated[int | None, _option("How many rows the sketch keeps. More is more accurate.")] = None
     epsilon: Annotated[float | None, _option("In place of --size: the relative error allowed at rank -k.")] = None
     center: Annotated[bool | None, _option("For rows: take the mean out, as PCA does.", "--center")] = None
+    standardize: Annotated[bool | None, _option("For rows: give each column a variance of 1.", "--standardize")] = None
     half_life: Annotated[float | None, _option("For rows: weights halve after this many rows.")] = None
     window: Annotated[int | None, _option("For rows: only the last this many.")] = None
     shape: Annotated[str | None, _option("For updates: the matrix's shape, such as 5000x300.", metavar="NxD")] = None

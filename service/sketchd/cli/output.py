@@ -39,16 +39,30 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
 
 
 def print_factors(factors: "Factors") -> None:
-    names, rows = factors.column_names or (), []
-    for number, (value, loadings) in enumerate(zip(factors.singular_values, factors.right, strict=True), 1):
+    rows = []
+    for number, (value, loadings) in enumerate(zip(factors.singular_values, factors.right, strict=True)):
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
-        shown = [f"{names[j] if j < len(names) else f'[{j}]'} {loadings[j]:+.2f}" for j in largest]
-        rows.append([str(number), f"{value:.6g}", ", ".join(shown)])
-    print_table(["factor", "singular value", "largest loadings"], rows, numeric=["factor", "singular value"])
-    if factors.error_bound is not None:
-        print(f"Each squared singular value is within {factors.error_bound:.3g} of the true one.")
+        shown = [f"{_column_name(factors, j)} {loadings[j]:+.2f}" for j in largest]
+        interval = [] if factors.intervals is None else ["{:.4g} to {:.4g}".format(*factors.intervals[number])]
+        rows.append([str(number + 1), f"{value:.6g}", *interval, ", ".join(shown)])
+    numeric = ["factor", "singular value", *([] if factors.intervals is None else ["true value is within"])]
+    print_table([*numeric, "largest loadings"], rows, numeric)
     if factors.residual is not None:
         print(f"The factors leave out a Frobenius norm of {'' if factors.exact else 'about '}{factors.residual:.4g}.")
+
+
+def note_dominant_columns(factors: "Factors") -> None:
+    if columns := factors.dominant_columns:
+        names = " and ".join(_column_name(factors, j) for j in columns)
+        subject = f"the column {names} holds" if len(columns) == 1 else f"the columns {names} hold"
+        whole = "sum of squares" if factors.mean is None else "variance"
+        advice = "If the columns are in different units, make the sketch with --standardize."
+        print(printable(f"note: {subject} nearly all the {whole}. {advice}"), file=sys.stderr)
+
+
+def _column_name(factors: "Factors", column: int) -> str:
+    names = factors.column_names or ()
+    return names[column] if column < len(names) else f"[{column}]"
 
 
 def progress_bar() -> "Progress":

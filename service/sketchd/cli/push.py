@@ -118,7 +118,7 @@ def _send(source: "Source", sketch: "RemoteSketch", total: int, identity: str) -
     for number, batch in enumerate(batches):
         key = f"{identity}:{number}"
         if source.holds == "rows":
-            receipt = sketch.push_rows(batch.rows, key=key)
+            receipt = sketch.push_rows(batch.rows, weights=batch.weights, key=key)
         else:
             receipt = sketch.push_updates(batch.i, batch.j, batch.delta, key=key)
         added += 0 if receipt.repeat else receipt.accepted

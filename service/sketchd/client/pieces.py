@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.validation import as_indices, as_numbers, as_rows, as_updates, require_finite
+from sketch_core.validation import as_indices, as_numbers, as_row_weights, as_rows, as_updates, require_finite
 from sketchd.batches import RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput
 from sketchd.refusals import refusing_bad_input
@@ -14,7 +14,9 @@ from sketchd.refusals import refusing_bad_input
 PIECE_BYTES = 16 * 2**20
 
 
-def row_pieces(rows: Any, index: Any, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[RowBatch]:
+def row_pieces(
+    rows: Any, index: Any, weights: Any, shape: tuple[int | None, int], piece_bytes: int
+) -> Iterator[RowBatch]:
     """Dense rows keep their type: bytes travel as bytes."""
     height, width = shape
     with refusing_bad_input():
@@ -29,6 +31,8 @@ def row_pieces(rows: Any, index: Any, shape: tuple[int | None, int], piece_bytes
             elif rows.dtype.kind == "f":
                 require_finite(rows, "rows")
             cuts = np.arange(0, len(rows), max(1, piece_bytes // (width * rows.itemsize + 8)))
+        if weights is not None:
+            weights = as_row_weights(weights, rows.shape[0])
         if index is not None:
             index = as_indices(index, height or 2**31, "index")
             if len(index) != rows.shape[0]:
@@ -37,7 +41,10 @@ def row_pieces(rows: Any, index: Any, shape: tuple[int | None, int], piece_bytes
                 )
     edges = np.unique([*cuts, rows.shape[0]]).tolist()
     spans = map(slice, edges, edges[1:])
-    return (RowBatch(rows[span], None if index is None else index[span]) for span in spans)
+    return (
+        RowBatch(rows[span], None if index is None else index[span], weights=None if weights is None else weights[span])
+        for span in spans
+    )
 
 
 def update_pieces(i: Any, j: Any, delta: Any, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[UpdateBatch]:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from sketch_core import Labels, Sketch
+from sketch_core.errors import quoted
 from sketch_core.labels import AXES
 from sketch_core.results import Estimate, Factors, Regression, Scores
 from sketchd.addresses import Address, checked_name
-from sketchd.batches import Batch
+from sketchd.batches import ROW_EXTRAS, Batch
 from sketchd.client import tables
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
@@ -42,18 +43,23 @@ class RemoteSketch:
         self._shape = (spec["shape"][0], spec["shape"][1]) if "shape" in spec else (None, spec["dim"])
         self._column_names: tuple[str, ...] = ()
 
-    def push_rows(self, rows: Any, index: Any = None, *, key: str | None = None) -> Receipt:
-        """Add dense or sparse rows over REST. A linear sketch needs their `index` too."""
-        return self._push("rows", self._row_pieces(rows, index), key)
+    def push_rows(self, rows: Any, index: Any = None, *, weights: Any = None, key: str | None = None) -> Receipt:
+        """Add dense or sparse rows over REST. A linear sketch needs their `index` too.
+
+        In a covariance sketch, a row with the weight w counts as w copies of it.
+        """
+        return self._push("rows", self._row_pieces(rows, index, weights), key)
 
     def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
         """Add each delta to the cell (i, j), over REST. One table of those three columns will do too."""
         return self._push("updates", self._update_pieces(i if j is None and delta is None else (i, j, delta)), key)
 
     def stream_rows(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
-        """Add batches of rows over gRPC; for a linear sketch, pairs of rows and their index."""
-        pairs = batches if self._shape[0] else ((batch, None) for batch in batches)
-        return self._stream("StreamRows", (piece for pair in pairs for piece in self._row_pieces(*pair)), producer)
+        """Add batches of rows over gRPC; for a linear sketch, pairs of rows and their index.
+
+        A batch may also be a dict of the arguments of `push_rows`, such as ``{"rows": rows, "weights": weights}``.
+        """
+        return self._stream("StreamRows", (piece for batch in batches for piece in self._batch_pieces(batch)), producer)
 
     def stream_updates(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
         """Add batches of (i, j, delta) over gRPC."""
@@ -143,8 +149,15 @@ class RemoteSketch:
         self._column_names = self._column_names or self.labels().columns
         return np.column_stack(tables.columns_of(rows, self._column_names))
 
-    def _row_pieces(self, rows: Any, index: Any) -> Iterator[Batch]:
-        pieces = row_pieces(self._aligned(rows), index, self._shape, self._session.piece_bytes)
+    def _batch_pieces(self, batch: Any) -> Iterator[Batch]:
+        if type(batch) is not dict:  # not a subclass: SciPy's dok_array is one
+            return self._row_pieces(*batch) if self._shape[0] else self._row_pieces(batch)
+        if "rows" not in batch or batch.keys() - {"rows", *ROW_EXTRAS}:
+            raise InvalidInput(f"must have rows, and may have index and weights, not {quoted(list(batch))}", "batch")
+        return self._row_pieces(**batch)
+
+    def _row_pieces(self, rows: Any, index: Any = None, weights: Any = None) -> Iterator[Batch]:
+        pieces = row_pieces(self._aligned(rows), index, weights, self._shape, self._session.piece_bytes)
         if tables.is_table(rows) and not self._column_names and (names := tables.names_of(rows)):
             self.set_labels(Labels(columns=names))
             self._column_names = names

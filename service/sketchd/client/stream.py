@@ -15,7 +15,7 @@ import grpc
 import numpy as np
 
 from sketchd.addresses import Address
-from sketchd.batches import Batch, RowBatch
+from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.client.retries import Patience
 from sketchd.errors import SketchdError, TooLarge, Unavailable, from_problem
 from sketchd.formats import messages
@@ -35,8 +35,8 @@ def serialize(batch: Batch, address: Address, producer: str, sequence: int) -> b
     }
     message: Any = pb.RowBatch(**header) if isinstance(batch, RowBatch) else pb.UpdateBatch(**header)
     for name, array in batch.arrays().items():
-        if name in ("rows", "index"):
-            target = message.dense if name == "rows" else message.index
+        if name in ("rows", *ROW_EXTRAS):
+            target = getattr(message, "dense" if name == "rows" else name)
         else:
             target = getattr(message.sparse if isinstance(batch, RowBatch) else message.packed, name)
         messages.write_array(target, np.asarray(array))

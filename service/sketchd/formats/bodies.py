@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from sketch_core import Sketch
 from sketch_core.errors import quoted
 from sketch_core.snapshot import Buffer
-from sketch_core.validation import as_numbers
+from sketch_core.validation import as_numbers, as_row_weights
 from sketchd import batches
-from sketchd.batches import Batch, RowBatch, UpdateBatch
+from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
 from sketchd.formats import messages, uploads
 from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
@@ -94,33 +94,38 @@ def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, A
 
 def _decode_rows(body: Body, sketch: Sketch, limits: Limits) -> RowBatch:
     data, width = body.plain(limits), sketch.spec.matrix_shape()[1]
+    extras: Mapping[str, Any]
     if body.media_type == NPY:
-        rows, index = read_npy(data), None
+        rows, extras = read_npy(data), {}
     elif body.media_type == NPZ:
-        rows, index = _npz_rows(read_npz(data, limits.body_bytes), limits)
+        rows, extras = _npz_rows(read_npz(data, limits.body_bytes), limits)
     elif body.media_type == PROTOBUF:
-        rows, index = messages.read_rows(data, width)
+        rows, extras = messages.read_rows(data, width)
     elif body.media_type == JSON:
         fields = read_json(data)
         fields = fields if isinstance(fields, dict) else {"rows": fields}
-        _require_exactly(fields, ("rows",), optional=("index",))
-        rows, index = _json_rows(fields["rows"], width), fields.get("index")
+        _require_exactly(fields, ("rows",), optional=ROW_EXTRAS)
+        rows, extras = _json_rows(fields["rows"], width), fields
     else:
         raise _unsupported(body, JSON, NPY, NPZ, *uploads.FILE_MEDIA_TYPES)
     if not sp.issparse(rows):
         rows = as_numbers(rows, "rows")
         if rows.ndim < 2:
             rows = rows.reshape(1, -1) if rows.size else rows.reshape(0, width)
-    return RowBatch(rows, None if index is None else np.atleast_1d(as_numbers(index, "index")))
+    index, weights = (extras.get(name) for name in ROW_EXTRAS)
+    index = None if index is None else np.atleast_1d(as_numbers(index, "index"))
+    return RowBatch(rows, index, weights=None if weights is None else as_row_weights(weights, rows.shape[0]))
 
 
-def _npz_rows(arrays: dict[str, np.ndarray], limits: Limits) -> tuple[Any, Any]:
-    index = arrays.pop("index", None)
+def _npz_rows(arrays: dict[str, np.ndarray], limits: Limits) -> tuple[Any, dict[str, Any]]:
+    extras = {"index": arrays.pop("index", None)}
+    if len(arrays) > 1:  # an only array holds the rows, whatever its name
+        extras["weights"] = arrays.pop("weights", None)
     if is_scipy_sparse(arrays):
-        return scipy_sparse(arrays, limits.batch_bytes // 8), index
+        return scipy_sparse(arrays, limits.batch_bytes // 8), extras
     if len(arrays) != 1:
         raise InvalidInput(f"must be a SciPy sparse matrix or hold one array, not {quoted(list(arrays))}", "body")
-    return arrays.popitem()[1], index
+    return arrays.popitem()[1], extras
 
 
 def _json_rows(rows: Any, width: int) -> Any:

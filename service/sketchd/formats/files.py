@@ -41,9 +41,13 @@ def open_content(content: Content, options: ReadOptions | None = None, target: T
     if not content.head:
         raise InvalidInput("is empty", content.name)
     name = options.format or _detect(content, options)
-    if name in _UNNAMED and (options.columns or options.triples or options.missing != "refuse"):
-        raise InvalidInput(f"--columns, --triples and --missing are for tables, and this is {name}", content.name)
+    if name in _UNNAMED and (options.columns or options.triples or options.weights or options.missing != "refuse"):
+        raise InvalidInput(
+            f"--columns, --triples, --weights and --missing are for tables, and this is {name}", content.name
+        )
     source = _reader(name)(content, options, target)
+    if options.weights and "updates" in (source.holds, target.wants):
+        raise InvalidInput("--weights is for the rows of a covariance sketch, not for updates", content.name)
     if source.holds == "rows" and target.wants == "updates":
         shape = source.shape[0] or max(sum(map(len, source.batches())), 1), source.shape[1]
         return Source("updates", lambda: _cells_of(source), shape, notes=source.notes)
@@ -124,4 +128,5 @@ def joined(parts: list[Any], width: int) -> Batch:
         i, j, delta = (np.concatenate([getattr(part, name) for part in parts]) for name in ("i", "j", "delta"))
         return UpdateBatch(i, j, delta, labels)
     rows = [part.rows for part in parts] or [np.empty((0, width))]
-    return RowBatch(sp.vstack(rows, "csr") if sp.issparse(rows[0]) else np.concatenate(rows), new_labels=labels)
+    weights = np.concatenate([part.weights for part in parts]) if parts and parts[0].weights is not None else None
+    return RowBatch(sp.vstack(rows, "csr") if sp.issparse(rows[0]) else np.concatenate(rows), None, labels, weights)

@@ -9,6 +9,7 @@ from google.protobuf.message import DecodeError, Message
 
 from sketch_core.errors import quoted
 from sketch_core.snapshot import Buffer
+from sketchd.batches import ROW_EXTRAS
 from sketchd.errors import InvalidInput, Malformed
 from sketchd.formats import values
 from sketchd.formats.arrays import csr_from_parts
@@ -71,18 +72,18 @@ def read_values(message: pb.Values) -> dict[str, Any]:
     return values.join(fields, {name: read_array(array, name[:60]) for name, array in message.arrays.items()})
 
 
-def read_rows(data: Buffer, width: int) -> tuple[Any, np.ndarray | None]:
+def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, np.ndarray]]:
     batch = parse(pb.RowBatch, data)
-    index = read_array(batch.index, "index") if batch.HasField("index") else None
+    extras = {name: read_array(getattr(batch, name), name) for name in ROW_EXTRAS if batch.HasField(name)}  # type: ignore[arg-type]
     if batch.HasField("sparse"):
         parts = {
             part: read_array(getattr(batch.sparse, part), f"rows.{part}") for part in ("indptr", "indices", "data")
         }
-        return csr_from_parts(parts, width), index
+        return csr_from_parts(parts, width), extras
     rows = read_array(batch.dense, "rows")
     if not batch.dense.shape and rows.size % width:
         raise InvalidInput(f"{rows.size} values are not a whole number of rows of {width}", "rows")
-    return (rows if batch.dense.shape else rows.reshape(-1, width)), index
+    return (rows if batch.dense.shape else rows.reshape(-1, width)), extras
 
 
 def read_updates(data: Buffer) -> dict[str, np.ndarray]:

@@ -25,6 +25,7 @@ class ReadOptions(BaseModel):
     format: Literal["csv", "ndjson", "json", "npy", "npz", "parquet", "arrow", "xlsx", "mtx", "svmlight"] | None = None
     columns: str | None = None
     triples: str | None = None
+    weights: str | None = None
     ids: Literal["text", "index"] | None = None
     header: bool | None = None
     skip_lines: int = Field(0, ge=0, le=10**6)

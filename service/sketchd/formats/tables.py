@@ -46,13 +46,18 @@ def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
     picked = options.triples or options.columns
     flag = "--triples" if options.triples else "--columns"
     chosen = _chosen(table, picked, flag) if picked else [at for at in range(table.width) if at not in table.unused]
+    weighing = _chosen(table, options.weights, "--weights") if options.weights else []
+    if len(weighing) > 1:
+        raise InvalidInput("must be one column", "--weights")
+    if not options.triples:
+        chosen = [at for at in chosen if at not in weighing]
     if not chosen:
         raise InvalidInput("has no columns", table.name)
     names = tuple(table.names[at] for at in chosen) if table.names else ()
-    if sorted(names) == sorted(UPDATE_FIELDS) and not picked and target.wants != "rows":
+    if sorted(names) == sorted(UPDATE_FIELDS) and not (picked or weighing) and target.wants != "rows":
         chosen = [chosen[names.index(name)] for name in UPDATE_FIELDS]
     elif not (options.triples or (target.wants == "updates" and (picked or _is_triples(len(chosen), target)))):
-        return _rows(table, chosen, names, options, target)
+        return _rows(table, chosen, weighing, names, options, target)
     if len(chosen) not in ((2, 3) if picked else (3,)):
         raise InvalidInput(
             f"has {len(chosen)} columns; name those of i, j and delta, as in --triples user,item,rating", table.name
@@ -85,7 +90,10 @@ def _chosen(table: Table, listing: str, flag: str) -> list[int]:
     return chosen
 
 
-def _rows(table: Table, chosen: list[int], names: tuple[str, ...], options: ReadOptions, target: Target) -> Source:
+def _rows(
+    table: Table, chosen: list[int], weighing: list[int], names: tuple[str, ...], options: ReadOptions, target: Target
+) -> Source:
+    """`weighing` holds the column of the rows' weights, if there is one."""
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InvalidInput(f"two columns are named {quoted(twice[0])}; choose by number with --columns", table.name)
     known = target.labels.columns
@@ -98,11 +106,15 @@ def _rows(table: Table, chosen: list[int], names: tuple[str, ...], options: Read
 
     def batches() -> Iterator[RowBatch]:
         new = Labels(columns=() if known else names)
-        for block in table.blocks(chosen, ()):
-            rows = _as_numbers(table, block, range(len(chosen)), chosen)
-            kept = _settle_missing(rows, options, lambda row, at, block=block: table.cell(block, row, chosen[at]))  # type: ignore[misc]
+        read = chosen + weighing
+        for block in table.blocks(read, ()):
+            rows = _as_numbers(table, block, range(len(read)), read)
+            kept = _settle_missing(rows, options, lambda row, at, block=block: table.cell(block, row, read[at]))  # type: ignore[misc]
+            if weighing and (negative := rows[:, -1] < 0).any():
+                row = int(negative.argmax())
+                raise InvalidInput(f"must be zero or more, not {rows[row, -1]:g}", table.cell(block, row, read[-1]))
             if len(rows := rows if kept is None else rows[kept]):
-                yield RowBatch(rows, new_labels=new)
+                yield RowBatch(rows[:, : len(chosen)], None, new, rows[:, -1] if weighing else None)
                 new = Labels()
 
     return Source("rows", batches, (table.height, len(chosen)), names, table.notes)

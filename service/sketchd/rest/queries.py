@@ -47,7 +47,7 @@ async def get_covariance(
     name: Name,
     columns: Annotated[list[str] | None, Query(description="Indices or names, as in `0,2,5`; all by default.")] = None,
 ) -> Response:
-    """A block of BᵀB. The bound holds for each entry too."""
+    """A block of the best estimate of AᵀA. The bound holds for each entry too."""
     chosen = None if columns is None else [_index_or_name(text) for part in columns for text in part.split(",")]
     return await _get(request, Address.checked(tenant, name), "covariance", columns=chosen)
 
@@ -67,6 +67,9 @@ def _index_or_name(text: str) -> int | str:
         error_bound=optional(NUMBER),
         residual=optional(NUMBER),
         exact=optional(FLAG),
+        intervals=optional(MATRIX),
+        scale=optional(VECTOR),
+        dominant_columns=optional(INDICES),
     ),
 )
 async def get_factors(

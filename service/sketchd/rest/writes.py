@@ -14,9 +14,10 @@ from sketchd.workers.calls import Write
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 
 _ROWS = doc.takes(
-    doc.record("rows", rows=doc.ROWS, index=doc.INDICES),
+    doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR),
     {
         "dense": {"rows": [[1, 2, 3], [4, 5, 6]]},
+        "weighted": {"rows": [[1, 2, 3], [4, 5, 6]], "weights": [2, 0.5]},
         "sparse": {"rows": [{"indices": [0, 2], "values": [1.5, 3]}]},
         "csr": {"rows": {"indptr": [0, 2], "indices": [0, 2], "data": [1.5, 3]}},
     },

@@ -57,7 +57,7 @@ class BatchHeader(_message.Message):
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ...) -> None: ...
 
 class RowBatch(_message.Message):
-    __slots__ = ("tenant", "name", "producer", "sequence", "dense", "sparse", "index")
+    __slots__ = ("tenant", "name", "producer", "sequence", "dense", "sparse", "index", "weights")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     PRODUCER_FIELD_NUMBER: _ClassVar[int]
@@ -65,6 +65,7 @@ class RowBatch(_message.Message):
     DENSE_FIELD_NUMBER: _ClassVar[int]
     SPARSE_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
+    WEIGHTS_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     producer: str
@@ -72,7 +73,8 @@ class RowBatch(_message.Message):
     dense: Array
     sparse: SparseRows
     index: Array
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., dense: _Optional[_Union[Array, _Mapping]] = ..., sparse: _Optional[_Union[SparseRows, _Mapping]] = ..., index: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    weights: Array
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., dense: _Optional[_Union[Array, _Mapping]] = ..., sparse: _Optional[_Union[SparseRows, _Mapping]] = ..., index: _Optional[_Union[Array, _Mapping]] = ..., weights: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class SparseRows(_message.Message):
     __slots__ = ("indptr", "indices", "data")

@@ -182,7 +182,7 @@ class Worker:
         finally:
             with self._lock:
                 replica = slot.replica
-                nbytes = replica.head.summary["bytes"] if replica else 0
+                nbytes = replica.head.summary["bytes"] + replica.sketch.cached_bytes if replica else 0
                 self._held_bytes += nbytes - slot.nbytes
                 slot.nbytes = nbytes
                 if self._held_bytes > self._config.memory_bytes:

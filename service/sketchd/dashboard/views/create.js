@@ -22,6 +22,7 @@ function specFields() {
   const [height, width, size] = [whole(), whole(), whole(64)];
   const halfLife = html("input", { type: "number", min: 1, step: "any" });
   const center = html("input", { type: "checkbox", checked: true });
+  const standardize = html("input", { type: "checkbox" });
   const [memory, f] = ["64MiB", "log1p"].map((value) => html("input", { required: true, value }));
   const fields = [
     [field("Height", height, "The number of rows"), "transformed", "linear"],
@@ -29,6 +30,7 @@ function specFields() {
     [field("Size", size, "Larger is more accurate"), "covariance", "linear"],
     [field("Half-life", halfLife, "In rows; empty never forgets"), "covariance"],
     [html("label", { class: "check" }, center, "Subtract the mean, as PCA does"), "covariance"],
+    [html("label", { class: "check" }, standardize, "Standardize, for columns in different units"), "covariance"],
     [field("Memory", memory, "Exact while the matrix fits"), "transformed"],
     [field("Transform", f, "Such as log1p or sqrt"), "transformed"],
   ];
@@ -40,7 +42,7 @@ function specFields() {
   function spec() {
     const shape = [height.valueAsNumber, width.valueAsNumber];
     const byKind = {
-      covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, half_life: halfLife.valueAsNumber || undefined },
+      covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, standardize: standardize.checked, half_life: halfLife.valueAsNumber || undefined },
       transformed: { shape, memory: memory.value.trim(), f: f.value.trim() },
       linear: { shape, size: size.valueAsNumber },
     };

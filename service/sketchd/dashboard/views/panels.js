@@ -78,7 +78,7 @@ function correlations(matrix) {
 
 export function covariancePanel(path, spec) {
   const [watch, map] = [new Watch(), heatMap()];
-  const scale = choice("Entries", [["raw", "BᵀB"], ["scaled", spec.center ? "Correlation" : "Cosine"]], draw);
+  const scale = choice("Entries", [["raw", "AᵀA"], ["scaled", spec.center ? "Correlation" : "Cosine"]], draw);
   let columns = null;
   let answer = null;
   let names = null;

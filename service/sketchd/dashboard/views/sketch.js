@@ -4,7 +4,7 @@ import { Refusal, sketchPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
 import { bytes, count, number } from "../format.js";
-import { boundTexts, isCovariance, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
+import { boundTexts, isCovariance, nameAt, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { downloadsCard } from "./downloads.js";
 import { loadingsPanel } from "./loadings.js";
@@ -35,6 +35,7 @@ function traitsOf(spec) {
     spec.f && `f = ${typeof spec.f === "string" ? spec.f : JSON.stringify(spec.f)}`,
     spec.method !== "auto" && spec.method,
     spec.center && "centred",
+    spec.standardize && "standardized",
     spec.half_life && `half-life ${count(spec.half_life)} rows`,
     spec.window && `last ${count(spec.window)} rows`,
   ].filter(Boolean);
@@ -60,6 +61,14 @@ function sizeNote(info) {
 
 const residualTexts = ({ residual, exact, right }) => [number(residual), `${exact ? "exact" : "estimated"}, past ${right.length} factors`];
 
+function dominanceNote({ dominant_columns: columns, column_names: names, mean }) {
+  if (!columns) return null;
+  const listed = columns.map((at) => nameAt(names, at)).join(" and ");
+  const subject = columns.length === 1 ? `The column ${listed} holds` : `The columns ${listed} hold`;
+  const advice = "If the columns are in different units, make a new sketch with Standardize ticked (standardize in a spec).";
+  return `${subject} nearly all the ${mean ? "variance" : "sum of squares"}. ${advice}`;
+}
+
 /** All below the title, for one life of a sketch: a name that is deleted and made again gets a new one. */
 function board(path, { name, spec }) {
   const [unit, covariance, rank] = [unitOf(spec), isCovariance(spec), rankFor(spec)];
@@ -70,8 +79,9 @@ function board(path, { name, spec }) {
   const charts = html("div", { class: "panels", hidden: true }, panels.map((panel) => panel.node));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
   const [upload, notice] = [uploadCard(path, unit), errorNotice()];
+  const dominance = html("p", { class: "notice", role: "status", hidden: true });
   const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
-  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, empty, charts, transfers);
+  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, dominance, empty, charts, transfers);
 
   async function show(info) {
     rate.add(totalOf(info));
@@ -83,6 +93,7 @@ function board(path, { name, spec }) {
     try {
       const factors = await watch.readPaced(factorsPath);
       accuracy.show(...(covariance ? boundTexts(factors) : residualTexts(factors)));
+      notify(dominance, dominanceNote(factors));
       charts.hidden = false;
       for (const panel of panels) await panel.show(factors);
       notify(notice, null);

@@ -1,0 +1,107 @@
+"""What a batch adds to A: its rows centred, weighted and scaled, but only once an engine has chosen a precision."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.covariance.blocks import COMPILED_PASS_FROM, Block
+from sketch_core.validation import Rows
+
+# Inside this range, sums of squares neither overflow nor lose a column within 10⁵⁰ of the largest.
+_SAFE_ENERGIES = 1e-200, 1e200
+
+
+@dataclass(frozen=True, eq=False)
+class Increment:
+    """The rows √weights · (`rows` − pivot − offset) · gains, where `centre` is (pivot, offset) or absent.
+
+    Sparse `rows` are less the pivot already. `norms` are those of the result's columns, found in float64.
+    """
+
+    rows: Rows
+    norms: np.ndarray
+    weights: np.ndarray | None = None
+    centre: tuple[np.ndarray, np.ndarray] | None = None
+    gains: np.ndarray | None = None
+
+    @classmethod
+    def of_rows(cls, rows: Rows, weights: np.ndarray | None) -> "Increment":
+        counted = np.ones(rows.shape[0]) if weights is None else weights
+        return cls(rows, column_moments(rows, counted, None)[1], weights)
+
+    @classmethod
+    def of_row(cls, row: np.ndarray) -> "Increment":
+        return cls(row[None], np.abs(row))
+
+    def __len__(self) -> int:
+        return self.rows.shape[0]
+
+    @property
+    def energy(self) -> float:
+        return float(self.norms @ self.norms)
+
+    def scaled(self, gains: np.ndarray) -> "Increment":
+        return replace(self, norms=self.norms * gains, gains=gains)
+
+    def block(self, dtype: Any = np.float64) -> Block:
+        """The rows, rounded once. They may be the caller's own array: never write to them."""
+        if not isinstance(self.rows, np.ndarray):
+            return self._sparse_block(dtype)
+        if self.rows.dtype == dtype and self.weights is None and self.centre is None and self.gains is None:
+            return Block(self.rows)
+        height, width = self.rows.shape
+        pivot, offset = self.centre or np.zeros((2, width))
+        roots = np.ones(height) if self.weights is None else np.sqrt(self.weights)
+        gains = np.ones(width) if self.gains is None else self.gains
+        if self.rows.size < COMPILED_PASS_FROM:
+            return Block((((self.rows - pivot) - offset) * roots[:, None] * gains).astype(dtype, copy=False))
+        from sketch_core.covariance import kernels
+
+        return Block(kernels.shift_and_scale(self.rows, pivot, offset, roots, gains, dtype))
+
+    def _sparse_block(self, dtype: Any) -> Block:
+        rows: Any = self.rows
+        values = rows.data
+        roots = np.ones(len(self)) if self.weights is None else np.sqrt(self.weights)
+        if self.weights is not None:
+            values = values * np.repeat(roots, np.diff(rows.indptr))
+        if self.gains is not None:
+            values = values * self.gains[rows.indices]
+        matrix = sp.csr_array((values.astype(dtype, copy=False), rows.indices, rows.indptr), rows.shape)
+        if self.centre is None:
+            return Block(matrix)
+        offset = self.centre[1] if self.gains is None else self.centre[1] * self.gains
+        return Block(matrix, (roots.astype(dtype), offset.astype(dtype)))
+
+
+def column_moments(rows: Rows, weights: np.ndarray, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's weighted mean less `pivot`, and its weighted norm: about that mean, or with no pivot about zero."""
+    heaviest = float(weights.max())
+    shares = weights / heaviest
+    origin = np.zeros(rows.shape[1]) if pivot is None else pivot
+    unit = 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums, squares = _power_sums(rows, shares, origin)
+        is_safe = _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]
+    if not is_safe:
+        nearby = rows - origin if isinstance(rows, np.ndarray) else rows
+        unit = max(float(abs(nearby).max()), math.ulp(0.0) * 2**74)  # the floor has a finite reciprocal
+        sums, squares = _power_sums(nearby / unit, shares, np.zeros_like(origin))
+    means = sums / shares.sum()
+    scatter = squares if pivot is None else np.maximum(squares - sums * means, 0)
+    return means * unit, np.sqrt(scatter) * unit * math.sqrt(heaviest)
+
+
+def _power_sums(rows: Rows, weights: np.ndarray, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Σ w·(x − pivot) and Σ w·(x − pivot)² for each column. For sparse rows the pivot is zero."""
+    if rows.size >= COMPILED_PASS_FROM:
+        from sketch_core.covariance import kernels
+
+        return kernels.power_sums(rows, weights, pivot)
+    if isinstance(rows, np.ndarray):
+        nearby = rows - pivot
+        return weights @ nearby, weights @ (nearby * nearby)
+    return weights @ rows, weights @ sp.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)

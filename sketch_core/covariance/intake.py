@@ -1,0 +1,108 @@
+"""Rows on their way in: checked, and read in pieces, so that a large or memory-mapped array is never copied whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.covariance.blocks import sum_of_squares, without_repeats
+from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.spec import MAX_WEIGHT, CovarianceSpec
+from sketch_core.validation import Rows, as_row_weights, as_rows, as_table, is_float32_or_less, require_finite
+
+# A dense piece has about this many values: few enough to stay in the processor's cache...
+_PIECE_VALUES = 2**21
+# ...but this many times `size` rows, which spreads the cost of a shrink...
+_EFFICIENT_SIZES = 24
+# ...unless that takes more values than this. It always has enough rows to be projected.
+_MOST_VALUES = 2**24
+_LEAST_SIZES = 4
+# Buffered rows are copied in front of a batch of up to so many times their number.
+_JOINED_RATIO = 8
+# In this range of energies, float32's own sum of squares is to be trusted.
+_FLOAT32_ENERGIES = 1e-25, 1e35
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Piece:
+    rows: Rows
+    """In float64, or in float32 if they came dense and so."""
+    weights: np.ndarray | None
+    increment: Increment | None = None
+    """What it adds to A, where checking it has shown that already."""
+
+    def __len__(self) -> int:
+        return self.rows.shape[0]
+
+    def part(self, start: int, stop: int) -> "Piece":
+        if start == 0 and stop >= len(self):
+            return self
+        return Piece(self.rows[start:stop], None if self.weights is None else self.weights[start:stop])
+
+    def all_weights(self) -> np.ndarray:
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    def is_worth_joining(self, later: "Piece") -> bool:
+        """Whether copying both into one block costs less, in time and memory, than a shrink for each."""
+        is_alike = type(self.rows) is type(later.rows)
+        return is_alike and len(later) <= _JOINED_RATIO * len(self) and self.rows.size + later.rows.size <= _MOST_VALUES
+
+    def followed_by(self, later: "Piece") -> "Piece":
+        if isinstance(self.rows, np.ndarray) and isinstance(later.rows, np.ndarray):
+            rows = np.concatenate([self.rows, later.rows])
+        else:
+            rows = sp.vstack([sp.csr_array(part.rows, dtype=np.float64) for part in (self, later)], format="csr")
+        if self.weights is None and later.weights is None:
+            return Piece(rows, None)
+        return Piece(rows, np.concatenate([self.all_weights(), later.all_weights()]))
+
+
+def piece_rows(spec: CovarianceSpec) -> int:
+    size = min(spec.size, spec.dim)
+    wanted = max(_PIECE_VALUES // spec.dim, _EFFICIENT_SIZES * size)
+    return max(min(wanted, _MOST_VALUES // spec.dim), _LEAST_SIZES * size, 32)
+
+
+def checked(rows: Any, weights: Any, dim: int) -> Piece:
+    """All of a batch, with its shape and weights checked. Dense values are left as they lie, for `pieces`."""
+    rows = without_repeats(as_rows(rows, dim, canonical=False)) if sp.issparse(rows) else as_table(rows, dim)
+    return Piece(rows, None if weights is None else as_row_weights(weights, rows.shape[0], MAX_WEIGHT))
+
+
+def pieces(batch: Piece, spec: CovarianceSpec, most_rows: int) -> Iterator[tuple[Piece, float]]:
+    """Pieces of nearly equal height, each with a bound on its sum of squares, weighted or not. That may be infinite."""
+    if not isinstance(batch.rows, np.ndarray):
+        yield batch, sum_of_squares(batch.rows) * _heaviest(batch)
+        return
+    is_single = is_float32_or_less(batch.rows)
+    count = -(-len(batch) // most_rows)
+    for number in range(count):
+        start = len(batch) * number // count
+        piece = batch.part(start, len(batch) * (number + 1) // count)
+        rows = _contiguous(piece.rows, np.float32 if is_single else np.float64)
+        # One pass finds the energy, and shows whether any value is not finite.
+        increment = None
+        if rows.nbytes > spec.buffer_bytes and batch.weights is None and spec.takes_rows_as_given:
+            with np.errstate(over="ignore", invalid="ignore"):
+                increment = Increment.of_rows(rows, None)
+                energy = increment.energy
+        else:
+            energy = sum_of_squares(rows)
+            if is_single and not _FLOAT32_ENERGIES[0] < energy < _FLOAT32_ENERGIES[1]:
+                energy = sum_of_squares(rows.astype(np.float64))
+        if not energy < np.inf:
+            require_finite(rows, "rows", start)
+        yield Piece(rows, piece.weights, increment), energy * _heaviest(piece)
+
+
+def _contiguous(rows: np.ndarray, dtype: Any) -> np.ndarray:
+    if rows.dtype == dtype and rows.flags.c_contiguous and rows.flags.aligned:
+        return rows
+    with np.errstate(over="ignore"):
+        return np.array(rows, dtype, order="C")
+
+
+def _heaviest(piece: Piece) -> float:
+    return 1.0 if piece.weights is None else float(piece.weights.max(initial=1))
