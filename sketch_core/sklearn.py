@@ -62,7 +62,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     >>> rows = np.random.default_rng(0).standard_normal((5000, 1000)) * 0.8 ** np.arange(1000)
     >>> SketchPCA(3).fit(rows).explained_variance_.round(2), rows.var(axis=0)[:3].round(2)
-    (array([1.01, 0.64, 0.4 ]), array([1.01, 0.64, 0.4 ]))
+    (array([1.01, 0.64, 0.39]), array([1.01, 0.64, 0.39]))
     """
 
     components_ = _Attribute()

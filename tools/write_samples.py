@@ -22,6 +22,7 @@ def write_redis(client: Client, store: redis.Redis, folder: Path) -> None:
     rows.set_labels(sc.Labels(columns=("größe",)))
     rows.push_rows(matrix(0)[:10], key="first")
     rows.stream_rows([sp.csr_array(matrix(0)[10:20])], producer="edge")
+    client.create("weighted", kind="covariance", dim=40).push_rows(matrix(0)[:10].astype(np.float32), weights=2.5)
     cells = client.create("cells", {"kind": "transformed", "shape": (120, 40), "memory": "1MiB", "shards": 2})
     cells.push_updates([1, 2], [3, 4], [5, 6], key="first")
     client.import_operator("op", (folder / "operator.bin").read_bytes())

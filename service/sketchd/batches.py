@@ -79,7 +79,7 @@ def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
     elif sketch.takes[0] == "rows":
         if batch.index is not None:
             raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
-        sketch.update(batch.rows, batch.weights)
+        sketch.update(batch.rows, **({} if batch.weights is None else {"weights": batch.weights}))
     else:
         require_input(sketch, "rows")
         if batch.weights is not None:

@@ -17,8 +17,8 @@ from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
-# With fewer, the noise would be more than a third of the term that it measures.
-_LEAST_BUCKETS = 16
+# With fewer, the noise would be more than half of the term that it measures.
+_LEAST_BUCKETS = 8
 # The energy of float32's rounding in one sum, as a share of the sum's own, with a margin of sixteen.
 _FLOAT32_NOISE = 2.0**-44
 
@@ -96,9 +96,9 @@ class Corrections:
         unshrunk, _ = Spectrum.of_gram(np.diag(kept.energies) + self.taken, len(kept))
         turn = unshrunk.basis()
         basis = turn @ kept.basis()
-        hashed = self.hashed.astype(np.float64)
-        missed = ((hashed @ basis.T - self.hashed_coordinates @ turn.T) ** 2).sum(axis=0)
-        noise = _FLOAT32_NOISE * (steps + 1) * np.einsum("ij,ij,j->i", basis, basis, Block(hashed).column_energies())
+        missed = ((self.hashed @ basis.T.astype(np.float32) - self.hashed_coordinates @ turn.T) ** 2).sum(axis=0)
+        column_energies = np.einsum("ij,ij->j", self.hashed, self.hashed, dtype=np.float64)
+        noise = _FLOAT32_NOISE * (steps + 1) * np.einsum("ij,ij,j->i", basis, basis, column_energies)
         room = np.maximum(deficit - ((turn @ self.taken) * turn).sum(axis=1), 0)
         energies = unshrunk.energies + np.where(missed > noise, np.minimum(missed, room), 0)
         order = np.argsort(-energies, kind="stable")

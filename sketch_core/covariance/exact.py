@@ -40,7 +40,8 @@ class ExactGram(Engine):
 
     @classmethod
     def max_rows(cls, spec: CovarianceSpec) -> int:
-        return (spec.dim + 1) // 2
+        # A query unpacks the triangle. That is no small matter for `exact`, whose width has no bound.
+        return spec.dim if spec.method == "exact" else (spec.dim + 1) // 2
 
     def take(self, increment: Increment) -> None:
         is_wide = self.spec.method == "auto" and self.width > _FLOAT64_SIZES * self.size

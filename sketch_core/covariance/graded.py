@@ -16,8 +16,10 @@ _STEEP = 1e-8
 _GRADED = 1e-6
 # Some hundreds of roundings: a singular value below this share of the columns that it is made of is noise.
 _NOISE = 1e-13
-# Past this many rows the Jacobi sweeps cost more than an ordinary SVD that cuts the rows down first.
+# Past this many rows the Jacobi sweeps cost more than an ordinary SVD that cuts the rows down first...
 _JACOBI_ROWS = 256
+# ...which costs no digits while the columns that matter have this share of the largest one's energy.
+_ORDINARY_SVD = 1e-22
 
 
 def is_steep(energies: np.ndarray, count: int) -> bool:
@@ -50,7 +52,8 @@ def jacobi_svd(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def graded_eigh(gram: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues of a Gram matrix, or as many as its rank, and their vectors as columns."""
     root = _pivoted_cholesky(gram)
-    if len(root) > max(count, _JACOBI_ROWS):
+    energies = gram.diagonal()[gram.diagonal() > 0]
+    if len(root) > max(count, _JACOBI_ROWS) and np.sort(energies)[-count:][0] > _ORDINARY_SVD * energies.max():
         root = thin_svd(root)[0][:, :count].T @ root
     _, values, right = jacobi_svd(root)
     return values[:count] ** 2, right[:count].T

@@ -30,6 +30,44 @@ def test_files_of_rows_add_up(run):
     assert run("list").out.splitlines()[1].split()[:7] == ["s", "covariance", "n", "×", "6", "50", "rows"]
 
 
+def test_a_dominant_column_is_noted_and_standardizing_mends_it(run):
+    table = np.c_[ROWS[:, :3] * [1, 1e9, 1], np.arange(50) % 3]
+    np.savetxt("a.csv", table, delimiter=",", header="heat,bytes,load,times", comments="")
+    options = "a.csv", "--center", "--weights", "times"
+    run("push", "raw", *options)
+    for noted in (run("fit", *options), run("factors", "raw")):
+        assert "the column bytes holds nearly all the variance" in noted.err and "--standardize" in noted.err
+    assert "standardize off" in run("push", "raw", *options, "--standardize").err
+
+    run("push", "scaled", *options, "--standardize")
+    repeated = table[:, :3].repeat(np.arange(50) % 3, axis=0)
+    expected = np.sqrt(np.linalg.eigvalsh(np.corrcoef(repeated.T))[::-1] * (len(repeated) - 1))
+    for scaled in (run("fit", *options, "--standardize", "--json"), run("factors", "scaled", "--json")):
+        np.testing.assert_allclose(scaled.json()["singular_values"], expected)
+        assert not scaled.err
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("a,w\n1,2\n3,-1\n", [], "line 3, column 2 ('w'): must be zero or more"),
+        ("a,w\n1,2\n3,\n", [], "line 3, column 2 ('w'): is missing"),
+        ("a,b\n1,2\n", [], "--weights: 'w' is not exactly one"),
+        ("a,b,w\n1,2,3\n", ["--triples", "a,b", "--shape", "4x4"], "not for updates"),
+    ],
+)
+def test_bad_weights_in_a_file(run, text, options, words):
+    Path("a.csv").write_text(text)
+    refused = run("push", "s", "a.csv", "--weights", "w", *options)
+    assert refused.code == 3 and words in refused.err and run("info", "s").code == 4
+
+
+def test_a_solution_that_the_sketch_cannot_tell_gets_a_warning(run):
+    np.save("a.npy", np.random.default_rng(0).normal(size=(300, 40)))
+    run("push", "s", "a.npy", "--size", 4)
+    assert "warning: these coefficients cannot be told" in run("query", "s", "solve", "--target", 0).err
+
+
 def test_updates_need_a_shape_only_once(run):
     Path("u.csv").write_text("i,j,delta\n0,0,8\n2,1,2\n")
     refused = run("push", "s", "u.csv")

@@ -1,14 +1,23 @@
 """Every registered kind and method, behind one way to feed it a matrix and to judge its answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 import sketch_core as sc
 from sketch_core.registry import sketch_type
 
-HEIGHT, WIDTH, K = 120, 24, 4
+# More than eight times the examples' size of 8, so that the default covariance method really estimates.
+HEIGHT, WIDTH, K = 120, 68, 4
 TRANSFORMS = {"identity": lambda x: x, "log1p": lambda x: np.log1p(np.abs(x)), "sqrt": lambda x: np.sqrt(np.abs(x))}
+COVARIANCE_VARIANTS = {
+    "narrow": ({"size": 12}, "ExactGram"),
+    "narrow-standardized": ({"size": 12, "center": True, "standardize": True}, "ExactGram"),
+    "centred": ({"center": True}, "CertifiedBlocks"),
+    "standardized": ({"standardize": True}, "CertifiedBlocks"),
+    "fading": ({"center": True, "half_life": 90}, "CertifiedBlocks"),
+    "windowed": ({"center": True, "window": 100}, "CertifiedBlocks"),
+}
 
 
 @dataclass(frozen=True)
@@ -16,9 +25,11 @@ class Case:
     spec: dict
     takes: str
     is_default: bool
+    variant: str = ""
+    engine: str | None = None
 
     def __str__(self):
-        return f"{self.spec['kind']}-{self.spec.get('method', 'auto')}-{self.takes}"
+        return f"{self.spec['kind']}-{self.spec.get('method', 'auto')}-{self.takes}{self.variant and '-'}{self.variant}"
 
     def make(self, matrix=None):
         sketch = sc.create(self.spec)
@@ -43,12 +54,23 @@ class Case:
 
 
 def cases(height=HEIGHT, width=WIDTH):
-    return [
+    examples = [
         Case({"kind": kind, **spec}, takes, is_default=at == 0)
         for kind in sc.KINDS
         for at, spec in enumerate(sketch_type(kind).example_specs(height, width))
         for takes in sketch_type(kind).takes
     ]
+    wide = replace(examples[0], engine="CertifiedBlocks")
+    variants = [
+        Case(wide.spec | options, "rows", "window" not in options, name, engine)
+        for name, (options, engine) in COVARIANCE_VARIANTS.items()
+    ]
+    return [wide, *examples[1:], *variants]
+
+
+def engines_of(sketch):
+    """The engines that rows have gone through, by name. Rows that are only buffered have gone through none."""
+    return {type(segment.engine).__name__ for segment in sketch._timeline.segments if segment.steps}
 
 
 def counts(seed=0, height=HEIGHT, width=WIDTH):
@@ -58,14 +80,30 @@ def counts(seed=0, height=HEIGHT, width=WIDTH):
     return np.minimum(rng.poisson(rates), 99).astype(np.float64)
 
 
+def covariance_matrix(rows, spec, weights=None, scale=None):
+    """A, for a covariance sketch of these rows. A window is standardized by the `scale` that it reports."""
+    weights = np.ones(len(rows)) if weights is None else weights
+    weights = weights * 0.5 ** (np.arange(len(rows))[::-1] / spec.get("half_life", np.inf))
+    rows, weights = rows[-spec.get("window", 0) :], weights[-spec.get("window", 0) :]
+    if not weights.any():
+        return np.zeros_like(rows)
+    nearby = rows - rows[weights.argmax()]
+    deviations = (nearby - np.average(nearby, axis=0, weights=weights)) * np.sqrt(weights)[:, None]
+    if spec.get("standardize") and scale is None:
+        spreads = np.linalg.norm(deviations, axis=0) / np.sqrt(max(weights.sum() - 1, 1))
+        scale = np.where(spreads > 0, spreads, 1)
+    return (deviations if spec.get("center") else rows * np.sqrt(weights)[:, None]) / (1 if scale is None else scale)
+
+
 def factored_matrix(sketch, matrix):
     """What the sketch's factors stand for, worked out without its help."""
     spec = sketch.spec.as_json()
     height = sketch.spec.matrix_shape()[0]
     f = spec.get("f", "identity")
     target = TRANSFORMS[f["name"] if isinstance(f, dict) else f](np.asarray(matrix, np.float64))
-    if spec.get("center") and len(target):
-        target = target - target.mean(axis=0)
+    if spec["kind"] == "covariance":
+        scale = sketch.factors(1).scale if "window" in spec else None
+        target = covariance_matrix(target, spec, scale=scale)
     return target if height is None else np.vstack([target, np.zeros((height - len(target), target.shape[1]))])
 
 

@@ -1,6 +1,9 @@
 """What every sketch promises. A kind joins by being in `KINDS`, and a method by being in its `example_specs`."""
 
+import copy
 import json
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +21,7 @@ from tests.core.cases import (
     assert_well_formed,
     cases,
     counts,
+    engines_of,
     factored_matrix,
 )
 
@@ -61,6 +65,51 @@ def test_a_default_method_is_accurate_and_says_how_accurate(case):
     assert factors.exact or factors.error_bound is not None or factors.residual is not None
     best = np.linalg.norm(np.linalg.svd(target, compute_uv=False)[K:])
     assert np.linalg.norm(target - target @ factors.right.T @ factors.right) <= 2 * best
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case.engine], ids=str)
+def test_the_covariance_cases_run_the_engine_that_they_are_for(case):
+    assert engines_of(case.make(counts())) == {case.engine}
+
+
+@every_case
+def test_a_pickle_holds_the_snapshot_and_no_internals(case):
+    sketch = case.make(counts())
+    sketch.note = "the caller's own"
+    data = pickle.dumps(sketch)
+    assert sketch.to_bytes() in data and b"numpy" not in data
+    for twin in (pickle.loads(data), copy.deepcopy(sketch)):
+        assert_same_answers(twin, sketch)
+        assert twin.note == sketch.note
+
+
+@every_case
+def test_threads_lose_nothing(case):
+    shared, other, alone = case.make(), case.make(counts()), case.make()
+
+    def work(number):
+        # One matrix for all, so that the order does not matter.
+        shared.merge(other) if number % 4 == 0 else case.feed(shared, counts())
+        sc.from_bytes(shared.to_bytes())
+        shared.factors(K)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(work, range(12)))
+    for _ in range(12):
+        case.feed(alone, counts())
+    assert shared.summary() == alone.summary()
+    if case.spec["kind"] == "covariance":
+        assert_keeps_its_claims(shared, np.tile(counts(), (12, 1)))
+    else:
+        np.testing.assert_allclose(shared.factors(K).singular_values, alone.factors(K).singular_values, rtol=1e-6)
+
+
+@every_case
+def test_merges_in_both_directions_do_not_wait_for_each_other(case):
+    first, second = case.make(counts()), case.make(counts())
+    with ThreadPoolExecutor(2) as pool:
+        merges = [pool.submit(a.merge, b) for a, b in [(first, second), (second, first)] * 3]
+        assert [merge.result(timeout=60) for merge in merges] == [None] * 6
 
 
 @every_case

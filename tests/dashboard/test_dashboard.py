@@ -48,6 +48,24 @@ def test_from_an_empty_tenant_to_the_factors_of_a_dropped_file(page, server, cli
     )
 
 
+def test_a_dominant_column_is_named_and_the_option_that_mends_it_works(page, server, client, tenant):
+    text = f"{MARKUP},heat,load\n9e9,1,5\n-9e9,2,1\n0,4,2\n"
+    note = page.get_by_role("status").filter(has_text="nearly all the variance")
+    for name in ("raw", "scaled"):
+        page.goto(f"{server.url}/#/{tenant}")
+        page.get_by_role("button", name="New sketch").first.click()
+        page.evaluate(DROP, ["dialog", f"{name}.csv", text])
+        expect(page.get_by_text("has 3 rows of 3 columns.")).to_be_visible()
+        page.get_by_label("Standardize").set_checked(name == "scaled")
+        page.get_by_role("button", name="Create").click()
+        expect(page.get_by_role("region", name="Spectrum")).to_be_visible()
+        if name == "raw":
+            expect(note).to_contain_text(f"The column {MARKUP} holds")
+            expect(note).to_contain_text("Standardize")
+    expect(note).to_have_count(0)
+    assert client.sketch("scaled").spec["standardize"] and "standardize" not in client.sketch("raw").spec
+
+
 def test_it_polls_with_etags_and_tells_offline_from_deleted(page, server, client, tenant):
     sketch = client.create("clicks", kind="transformed", shape=(3, 3))
     sketch.push_updates([0], [1], [5])

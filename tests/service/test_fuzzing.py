@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import sketch_core as sc
-from tests.core.cases import cases, counts
+from tests.core.cases import cases, counts, engines_of
 from tests.support.servers import Server
 
 
@@ -35,6 +35,7 @@ def test_schemathesis_finds_no_server_error(tmp_path):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_mangled_snapshot_with_a_right_checksum_is_refused_or_usable(case):
     rng, body, refused = np.random.default_rng(0), case.make(counts()).to_bytes()[:-4], 0
+    assert not case.engine or engines_of(case.make(counts())) == {case.engine}
     for _ in range(60):
         data = np.frombuffer(body, np.uint8).copy()
         places = rng.integers(8, min(len(data), rng.choice([600, 10**9])), rng.integers(1, 5))

@@ -16,7 +16,7 @@ from sketchd.errors import Conflict, InvalidInput, NotFound
 from sketchd.formats import messages
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.v1.sketchd_pb2_grpc import SketchServiceStub
-from tests.core.cases import HEIGHT, WIDTH, cases, counts
+from tests.core.cases import HEIGHT, WIDTH, cases, counts, engines_of
 
 A = counts().astype(float)
 ROWS = {"kind": "covariance", "dim": WIDTH, "size": WIDTH, "center": True}
@@ -36,7 +36,9 @@ QUERIES = [
 
 def assert_same(found, expected):
     for name, value in expected.items():
-        if value is not None and not isinstance(value, bool):
+        if isinstance(value, str):
+            assert found[name] == value
+        elif value is not None and not isinstance(value, bool):
             np.testing.assert_allclose(found[name], value, rtol=1e-6, atol=1e-8, err_msg=name)
 
 
@@ -48,6 +50,7 @@ def test_every_method_is_served(client, case):
     getattr(streamed, f"stream_{verb}")([arguments if len(arguments) > 1 else arguments[0]])
     for remote in (pushed, streamed):
         assert_same(vars(remote.factors(3)), vars(case.make(A).factors(3)))
+        assert not case.engine or engines_of(sc.from_bytes(remote.export())) == {case.engine}
 
 
 @pytest.mark.parametrize(("spec", "query", "parameters"), QUERIES, ids=[query for _, query, _ in QUERIES])
@@ -67,6 +70,28 @@ def test_every_query_on_every_protocol(server, client, tenant, spec, query, para
     messages.write_values(request.parameters, parameters)
     with grpc.insecure_channel(server.grpc_address, [("grpc.enable_http_proxy", 0)]) as channel:
         assert_same(messages.read_values(SketchServiceStub(channel).Query(request).values), expected)
+
+
+def test_weights_and_standardizing_on_every_route(server, client, tenant):
+    spec, weights = ROWS | {"standardize": True}, np.arange(HEIGHT) % 3 / 2
+    local, remote, url = sc.create(spec), client.create("s", spec), f"/v1/tenants/{tenant}/sketches/s/rows"
+    table = pd.DataFrame(A).add_prefix("c").assign(times=weights).to_csv(index=False)
+    writes = [
+        lambda: remote.push_rows(A, weights=weights, key="a"),
+        lambda: remote.push_rows(sp.csr_array(A), weights=weights),
+        lambda: remote.stream_rows([{"rows": A, "weights": weights}]),
+        lambda: remote.stream_rows([{"rows": sp.csr_array(A), "weights": weights}]),
+        lambda: server.http.post(url, json={"rows": A.tolist(), "weights": weights.tolist()}),
+        lambda: server.http.post(f"{url}?weights=times", content=table, headers={"Content-Type": "text/csv"}),
+    ]
+    for write in writes:
+        write()
+        local.update(A, weights)
+        assert_same(vars(remote.factors(3)), vars(local.factors(3)))
+    with pytest.raises(Conflict):
+        remote.push_rows(A, weights=2 * weights, key="a")
+    with pytest.raises(InvalidInput, match="have no weights"):
+        client.create("l", kind="linear", shape=A.shape, size=4).push_rows(A, np.arange(HEIGHT), weights=weights)
 
 
 def test_export_import_and_merge(client):

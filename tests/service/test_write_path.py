@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import sketch_core as sc
+from sketch_core.covariance.auto import CertifiedBlocks
 from sketchd.addresses import Address
 from sketchd.errors import Damaged, NotFound, SketchdError, Unavailable
-from sketchd.formats.arrays import write_npy
+from sketchd.formats.arrays import write_npy, write_npz
 from sketchd.formats.bodies import Body
 from sketchd.limits import Limits
 from sketchd.store.sketches import Commit, Fenced, SketchStore
@@ -119,6 +120,27 @@ def test_a_lost_reply_from_redis(redis_server, address, lost):
                 worker.write(address, unit(key="k"))
         assert worker.write(address, unit(key="k")).outcomes[0].version == 2
         assert proxy.dropped == lost and count(worker, address) == 2
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64, np.uint8])
+def test_a_replay_of_the_log_gives_the_same_bytes_for_any_type_and_weights(redis_server, worker, address, dtype):
+    worker.write(address, [rows(rng.random((300, 100)))])
+    for weights in ({}, {"weights": rng.random(9)}):
+        body = write_npz({"rows": rng.integers(9, size=(9, 100)).astype(dtype), **weights})
+        worker.write(address, [Write("rows", Body(body, "application/x-npz"))])
+    assert redis_server.client.llen(key(address, "log")) == 2
+    assert snapshot(worker_of(redis_server.url), address) == snapshot(worker, address)
+
+
+def test_a_worker_factors_an_unchanged_sketch_once(worker, address, monkeypatch):
+    worker.write(address, [rows(rng.random((300, 100)))])
+    reads, read = [], CertifiedBlocks.read
+    monkeypatch.setattr(CertifiedBlocks, "read", lambda self, count: reads.append(count) or read(self, count))
+    for expected in (1, 2):
+        for row in rng.random((3, 100)):
+            worker.query(address, Question("project", {"rows": row, "k": 2}))
+        assert len(reads) == expected
+        worker.write(address, unit())
 
 
 def test_a_crash_in_one_write_spares_the_rest_of_its_group(worker, address, monkeypatch):

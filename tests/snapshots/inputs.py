@@ -8,6 +8,9 @@ _METHODS = ["auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampl
 SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHODS} | {
     "covariance-fading": _ROWS | {"center": True, "half_life": 50},
     "covariance-window": _ROWS | {"window": 60},
+    "covariance-wide": _ROWS | {"size": 4, "center": True},
+    "covariance-wide-standardized": _ROWS | {"size": 4, "standardize": True},
+    "covariance-standardized": _ROWS | {"center": True, "standardize": True},
     "transformed-exact": _CELLS | {"memory": "1MiB"},
     "transformed-thinned": _CELLS | {"memory": 22_000},
     "transformed-logsum": _CELLS | {"memory": 50_000, "method": "logsum"},

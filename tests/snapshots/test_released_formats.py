@@ -2,6 +2,8 @@
 
 import base64
 import json
+import lzma
+import pickle
 import shutil
 from pathlib import Path
 
@@ -10,12 +12,17 @@ import pytest
 import scipy.sparse as sp
 
 import sketch_core as sc
+from sketch_core.sklearn import SketchPCA
+from sketch_core.snapshot import unpack
 from sketchd.access.guard import Guard
 from sketchd.settings import Settings
-from tests.snapshots.inputs import feed, matrix
+from tests.core.cases import assert_keeps_its_claims, covariance_matrix
+from tests.core.covariance.streams import error_of, guarantee
+from tests.snapshots.inputs import SPECS, feed, matrix
 from tests.support.servers import RedisServer, Server
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))
+SNAPSHOTS = [path for folder in VERSIONS for path in sorted(folder.glob("*.sketch"))]
 every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
 
 
@@ -27,15 +34,56 @@ def test_todays_format_has_samples():
     assert f"v{sc.snapshot.FORMAT_VERSION}" in [folder.name for folder in VERSIONS]
 
 
-@pytest.mark.parametrize("path", [p for v in VERSIONS for p in sorted(v.glob("*.sketch"))], ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", SNAPSHOTS, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_snapshots(path):
     sketch, (stored, continued) = sc.from_bytes(path.read_bytes()), answers(path.parent)[path.stem]
-    np.testing.assert_allclose(sketch.factors(3).singular_values, stored, rtol=1e-6)
+    spec, found = sketch.spec.as_json(), sketch.factors(3).singular_values
+    if path.parent.name == "v1" and spec["kind"] == "covariance" and spec["method"] == "auto":
+        # That release gave B's own values, which are too low.
+        true = np.linalg.svd(covariance_matrix(matrix(0), spec), compute_uv=False)[:3]
+        assert (np.abs(found - true) <= np.abs(stored - true) + 1e-3 * true).all()
+        continued = np.linalg.svd(covariance_matrix(np.vstack([matrix(0), matrix(1)]), spec), compute_uv=False)
+    else:
+        np.testing.assert_allclose(found, stored, rtol=1e-6)
     found = feed(sketch, matrix(1)).factors(3).singular_values
     if sketch.spec.kind == "covariance":  # any random numbers serve it, so only the answer's size must agree
         assert found[0] == pytest.approx(continued[0], rel=0.02 if sketch.error_bound() else 0.9)
     else:  # here a cell's hash is part of the format
         np.testing.assert_allclose(found, continued, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [p for p in SNAPSHOTS if p.stem.startswith("covariance")],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_stored_covariance_sketch_merges_with_a_new_one_and_keeps_its_claims(path):
+    spec = SPECS[path.stem]
+    for order in (0, 1), (1, 0):
+        sketches = sc.from_bytes(path.read_bytes()), feed(sc.create(spec), matrix(1))
+        first, second = (sketches[number] for number in order)
+        first.merge(second)
+        rows, merged = np.vstack([matrix(number) for number in order]), sc.from_bytes(first.to_bytes())
+        assert_keeps_its_claims(merged, rows)
+        if spec.get("method", "auto") == "auto" and not spec.keys() & {"window", "standardize"}:
+            a = covariance_matrix(rows, spec)
+            assert error_of(merged, a) <= merged.error_bound() <= guarantee(a, spec["size"])
+
+
+def test_pickles_of_the_first_release():
+    """They hold the attributes of a sketch of `matrix(0)`, for each spec, and of a `SketchPCA(3)` fitted to it."""
+    loaded = pickle.loads(lzma.decompress((VERSIONS[0] / "pickles.xz").read_bytes()))
+    model = loaded.pop("SketchPCA")
+    for name, sketch in loaded.items():
+        twin = sc.from_bytes((VERSIONS[0] / f"{name}.sketch").read_bytes())
+        assert feed(sketch, matrix(1)).to_bytes() == feed(twin, matrix(1)).to_bytes(), name
+    np.testing.assert_allclose(model.singular_values_, SketchPCA(3).fit(matrix(0)).singular_values_)
+    assert model.partial_fit(matrix(1)).n_samples_seen_ == 240 and len(loaded) > 10
+
+
+def test_only_what_has_changed_is_written_in_the_newer_format():
+    versions = {sc.create(spec).spec.kind: unpack(sc.create(spec).to_bytes()).version for spec in SPECS.values()}
+    assert versions == {"covariance": 2, "transformed": 1, "linear": 1}
 
 
 @every_version
@@ -61,4 +109,7 @@ def test_redis_keys_log_and_receipts(folder, tmp_path):
             rows.stream_rows([sp.csr_array(a[10:20]), a[20:]], producer="edge")
             np.testing.assert_allclose(rows.covariance(), a.T @ a, atol=1e-9)
             assert rows.labels().columns == ("größe",) and cells.product(np.ones(40), "identity").value.sum() == 11
+            if folder.name != "v1":
+                single = a[:10].astype(np.float32).astype(float)
+                np.testing.assert_allclose(client.sketch("weighted").covariance(), 2.5 * single.T @ single)
             assert client.operator("op").export() == (folder / "operator.bin").read_bytes()

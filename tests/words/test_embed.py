@@ -18,7 +18,7 @@ SAVED = {
     "marked": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
     "decomposed": TEXT.replace("é", "e\u0301").encode(),
-    "gz": gzip.compress(TEXT.encode()),
+    "gz": gzip.compress(TEXT.encode(), mtime=0),
     "xz": lzma.compress(TEXT.encode("utf-16")),
 }
 

@@ -44,9 +44,12 @@ def print_factors(factors: "Factors") -> None:
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
         shown = [f"{_column_name(factors, j)} {loadings[j]:+.2f}" for j in largest]
         interval = [] if factors.intervals is None else ["{:.4g} to {:.4g}".format(*factors.intervals[number])]
-        rows.append([str(number + 1), f"{value:.6g}", *interval, ", ".join(shown)])
-    numeric = ["factor", "singular value", *([] if factors.intervals is None else ["true value is within"])]
-    print_table([*numeric, "largest loadings"], rows, numeric)
+        rows.append([str(number + 1), f"{value:.6g}", ", ".join(shown), *interval])
+    numeric = ["factor", "singular value"]
+    print_table([*numeric, "largest loadings", *([] if factors.intervals is None else ["true value"])], rows, numeric)
+    # Beside a dominant column the one bound says nothing of the other factors, and their intervals do.
+    if factors.error_bound is not None and not factors.dominant_columns:
+        print(f"Each squared singular value is within {factors.error_bound:.3g} of the true one.")
     if factors.residual is not None:
         print(f"The factors leave out a Frobenius norm of {'' if factors.exact else 'about '}{factors.residual:.4g}.")
 

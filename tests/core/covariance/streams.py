@@ -31,6 +31,13 @@ def streams():
 STREAMS = streams()
 
 
+def embeddings(height, width, seed=0):
+    """Rows whose variances fall like 1 / i, as those of text embeddings roughly do."""
+    rng = np.random.default_rng(seed)
+    turn = np.linalg.qr(rng.standard_normal((width, width)))[0]
+    return rng.standard_normal((height, width)) / np.arange(1, width + 1) ** 0.5 @ turn
+
+
 def dense(rows):
     return rows.toarray() if sp.issparse(rows) else rows
 

@@ -5,7 +5,8 @@ import pytest
 import scipy.sparse as sp
 
 import sketch_core as sc
-from sketch_core.covariance.blocks import Block
+from sketch_core.covariance.blocks import Block, gram_difference
+from sketch_core.covariance.centring import Mean, centred
 
 
 @pytest.mark.parametrize("count", [20, 32, 33, 70])
@@ -20,7 +21,25 @@ def test_products(form, dtype, count):
     )
     np.testing.assert_array_equal(block.times(right), rows @ right)
     np.testing.assert_array_equal(block.combine(weights), weights.T @ rows)
-    np.testing.assert_array_equal(block.gram_times(vectors), vectors @ rows.T @ rows)
+    above, taken = (rng.integers(-2, 3, (height, 301)).astype(dtype) for height in (count, 7))
+    gram = rows.T @ rows + above.T @ above - taken.T @ taken
+    np.testing.assert_array_equal(gram_difference([Block(above), block], taken)(vectors), vectors @ gram)
+    signs = rng.choice([-1, 1], 1003)
+    hashing = (np.arange(1003) % count == np.arange(count)[:, None]) * signs
+    np.testing.assert_array_equal(block.hashed(signs, count), hashing @ rows)
+
+
+@pytest.mark.parametrize("height", [7, 1003])
+@pytest.mark.parametrize("form", [np.asarray, lambda rows: rows.astype(np.float32), sp.csr_array])
+def test_centred_increments_add_up_to_the_scatter(form, height):
+    rng = np.random.default_rng(0)
+    rows, weights, gains = rng.integers(-2, 3, (height, 301)) + np.arange(301.0), rng.random(height), rng.random(301)
+    (increment,), mean = centred(form(rows), weights, Mean(np.zeros(301), np.zeros(301)), 0.0)
+    exact = (rows - np.average(rows, 0, weights)) * np.sqrt(weights)[:, None] * gains
+    np.testing.assert_allclose(mean.high, np.average(rows, 0, weights), atol=1e-12)
+    np.testing.assert_allclose(increment.scaled(gains).norms, np.linalg.norm(exact, axis=0), atol=1e-12)
+    for dtype, tolerance in (np.float64, 1e-12), (np.float32, 1e-6):
+        np.testing.assert_allclose(increment.scaled(gains).block(dtype).dense(), exact, atol=tolerance)
 
 
 @pytest.mark.parametrize("height", [3, 4000])

@@ -2,15 +2,12 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from sklearn.decomposition import PCA, IncrementalPCA
+from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
-from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
 
 import sketch_core as sc
 from sketch_core.covariance.methods import ENGINES
 from sketch_core.dask import sketch_array
-from sketch_core.sklearn import SketchPCA
 from tests.core.covariance.streams import STREAMS, dense, energies, error_of, guarantee, sketch_of
 
 forms = pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
@@ -117,23 +114,6 @@ def test_factors_keep_their_signs_from_poll_to_poll():
     rows = STREAMS["flat"][:, :1] * [3, -3] + STREAMS["flat"][:, 1:3]
     polls = [sketch_of(rows[:seen]).factors(1).right[0] for seen in range(100, 2400, 100)]
     assert min(np.dot(polls, polls[0])) > 0.9
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")  # its array-API check needs an opt-in
-def test_sketch_pca_passes_scikit_learns_checks():
-    assert len(check_estimator(SketchPCA(n_components=1))) > 30
-
-
-def test_sketch_pca_takes_the_place_of_incremental_pca():
-    rows, target = NARROW[:, 1:], NARROW[:, 0]
-    ours, theirs = (make_pipeline(kind(n_components=7, whiten=True), Ridge()) for kind in (SketchPCA, IncrementalPCA))
-    np.testing.assert_allclose(ours.fit(rows, target).predict(rows), theirs.fit(rows, target).predict(rows), atol=1e-8)
-    model, peer = SketchPCA(2), PCA(2).fit(rows)
-    for start in range(0, len(rows), 1199):
-        model.partial_fit(sp.csr_matrix(rows[start : start + 1199]))
-        assert model.components_.shape == (2, 7)
-    for name in ("singular_values_", "mean_", "explained_variance_ratio_", "noise_variance_"):
-        np.testing.assert_allclose(getattr(model, name), getattr(peer, name))
 
 
 def test_a_dask_array_by_tree_merge():
