@@ -31,6 +31,13 @@ def dense_rows(folder: Path | None) -> np.ndarray:
     return rng.standard_normal((10_000, 784)) / np.arange(1, 785) ** 0.6 @ np.linalg.qr(rng.random((784, 784)))[0]
 
 
+def embeddings(height: int, width: int) -> np.ndarray:
+    """float32 rows whose variances fall like 1 / i, as those of text embeddings roughly do."""
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.standard_normal((width, width), np.float32))[0]
+    return rng.standard_normal((height, width), np.float32) / np.sqrt(np.arange(1, width + 1, dtype=np.float32)) @ turn
+
+
 def drifting_rows(height: int = 4000, width: int = 1000) -> np.ndarray:
     """The strong directions are new every 1,000 rows."""
     rng = np.random.default_rng(0)

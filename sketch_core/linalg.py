@@ -78,6 +78,8 @@ def complete_rows(rows: np.ndarray, count: int) -> np.ndarray:
 
 def safe_norm(vector: np.ndarray) -> float:
     """The 2-norm, also where the squares would overflow or underflow."""
+    if 1e-200 < (energy := float(np.vdot(vector, vector))) < math.inf:
+        return math.sqrt(energy)
     peak = float(np.abs(vector).max(initial=0))
     return peak * float(np.linalg.norm(vector / peak)) if 0 < peak < math.inf else peak
 

@@ -43,21 +43,24 @@ class Mean:
         return mean, math.sqrt(share * other_weight) * gap
 
 
-def centred(rows: Rows, weights: np.ndarray, earlier: Mean, earlier_weight: float) -> tuple[list[Increment], Mean]:
+def centred(
+    rows: Rows, weights: np.ndarray | None, earlier: Mean, earlier_weight: float
+) -> tuple[list[Increment], Mean]:
     """The increments for `rows`, which count with `weights`, and the mean of all.
 
     Each column is measured from one of its own values, the pivot, so a constant column gives exact zeros.
     """
-    weight = float(weights.sum())
-    heaviest = int(weights.argmax())
+    weight = rows.shape[0] if weights is None else float(weights.sum())
+    heaviest = 0 if weights is None else int(weights.argmax())
     if isinstance(rows, np.ndarray):
         pivot = rows[heaviest].astype(np.float64)
         offset, norms = column_moments(rows, weights, pivot)
     else:
-        pivot = (weights / weight) @ rows
+        counted = np.ones(rows.shape[0]) if weights is None else weights
+        pivot = (counted / weight) @ rows
         typical = rows[[heaviest]].toarray()[0]
         pivot = np.where(abs(pivot - typical) <= _NEARLY_CONSTANT * abs(pivot), typical, pivot)
-        rows, pivot = _less_pivot(rows, pivot, weights)
+        rows, pivot = _less_pivot(rows, pivot, counted)
         offset, norms = column_moments(rows, weights, np.zeros(rows.shape[1]))
     mean, between = earlier.joined(earlier_weight, Mean(pivot, offset), weight)
     if isinstance(rows, np.ndarray) or rows.nnz > 2 * len(pivot):

@@ -12,6 +12,8 @@ from sketch_core.validation import Rows
 
 # Inside this range, sums of squares neither overflow nor lose a column within 10⁵⁰ of the largest.
 _SAFE_ENERGIES = 1e-200, 1e200
+# Its reciprocal is still a float.
+_LEAST_UNIT = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +31,7 @@ class Increment:
 
     @classmethod
     def of_rows(cls, rows: Rows, weights: np.ndarray | None) -> "Increment":
-        counted = np.ones(rows.shape[0]) if weights is None else weights
-        return cls(rows, column_moments(rows, counted, None)[1], weights)
+        return cls(rows, column_moments(rows, weights, None)[1], weights)
 
     @classmethod
     def of_row(cls, row: np.ndarray) -> "Increment":
@@ -53,14 +54,23 @@ class Increment:
         if self.rows.dtype == dtype and self.weights is None and self.centre is None and self.gains is None:
             return Block(self.rows)
         height, width = self.rows.shape
-        pivot, offset = self.centre or np.zeros((2, width))
-        roots = np.ones(height) if self.weights is None else np.sqrt(self.weights)
-        gains = np.ones(width) if self.gains is None else self.gains
-        if self.rows.size < COMPILED_PASS_FROM:
-            return Block((((self.rows - pivot) - offset) * roots[:, None] * gains).astype(dtype, copy=False))
-        from sketch_core.covariance import kernels
+        if self.rows.size >= COMPILED_PASS_FROM:
+            from sketch_core.covariance import kernels
 
-        return Block(kernels.shift_and_scale(self.rows, pivot, offset, roots, gains, dtype))
+            pivot, offset = self.centre or np.zeros((2, width))
+            roots = np.ones(height) if self.weights is None else np.sqrt(self.weights)
+            gains = np.ones(width) if self.gains is None else self.gains
+            return Block(kernels.shift_and_scale(self.rows, pivot, offset, roots, gains, dtype))
+        if self.centre is None:
+            rows = self.rows.astype(np.float64)
+        else:
+            rows = self.rows - self.centre[0]
+            rows -= self.centre[1]
+        if self.weights is not None:
+            rows *= np.sqrt(self.weights)[:, None]
+        if self.gains is not None:
+            rows *= self.gains
+        return Block(rows.astype(dtype, copy=False))
 
     def _sparse_block(self, dtype: Any) -> Block:
         rows: Any = self.rows
@@ -77,31 +87,31 @@ class Increment:
         return Block(matrix, (roots.astype(dtype), offset.astype(dtype)))
 
 
-def column_moments(rows: Rows, weights: np.ndarray, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def column_moments(rows: Rows, weights: np.ndarray | None, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each column's weighted mean less `pivot`, and its weighted norm: about that mean, or with no pivot about zero."""
-    heaviest = float(weights.max())
-    shares = weights / heaviest
-    origin = np.zeros(rows.shape[1]) if pivot is None else pivot
+    heaviest = 1.0 if weights is None else float(weights.max())
+    shares = np.ones(rows.shape[0]) if weights is None else weights / heaviest
     unit = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, squares = _power_sums(rows, shares, origin)
-        is_safe = _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]
-    if not is_safe:
-        nearby = rows - origin if isinstance(rows, np.ndarray) else rows
-        unit = max(float(abs(nearby).max()), math.ulp(0.0) * 2**74)  # the floor has a finite reciprocal
-        sums, squares = _power_sums(nearby / unit, shares, np.zeros_like(origin))
-    means = sums / shares.sum()
+        sums, squares = _power_sums(rows, shares, pivot)
+        if not _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]:
+            nearby = rows - (np.float64(0) if pivot is None else pivot) if isinstance(rows, np.ndarray) else rows
+            unit = max(float(abs(nearby).max()), _LEAST_UNIT)
+            sums, squares = _power_sums(nearby / unit, shares, None)
+    means = sums / (len(shares) if weights is None else shares.sum())
     scatter = squares if pivot is None else np.maximum(squares - sums * means, 0)
     return means * unit, np.sqrt(scatter) * unit * math.sqrt(heaviest)
 
 
-def _power_sums(rows: Rows, weights: np.ndarray, pivot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _power_sums(rows: Rows, weights: np.ndarray, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Σ w·(x − pivot) and Σ w·(x − pivot)² for each column. For sparse rows the pivot is zero."""
     if rows.size >= COMPILED_PASS_FROM:
         from sketch_core.covariance import kernels
 
-        return kernels.power_sums(rows, weights, pivot)
-    if isinstance(rows, np.ndarray):
-        nearby = rows - pivot
-        return weights @ nearby, weights @ (nearby * nearby)
-    return weights @ rows, weights @ sp.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
+        return kernels.power_sums(rows, weights, np.zeros(rows.shape[1]) if pivot is None else pivot)
+    if not isinstance(rows, np.ndarray):
+        return weights @ rows, weights @ sp.csr_array((rows.data**2, rows.indices, rows.indptr), rows.shape)
+    if pivot is None:
+        return weights @ rows, weights @ np.square(rows, dtype=np.float64)
+    nearby = rows - pivot
+    return weights @ nearby, weights @ np.square(nearby, out=nearby)

@@ -1,13 +1,13 @@
 """Rows on their way in: checked, and read in pieces, so that a large or memory-mapped array is never copied whole."""
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.covariance.blocks import sum_of_squares, without_repeats
+from sketch_core.covariance.blocks import COMPILED_PASS_FROM, sum_of_squares, without_repeats
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.spec import MAX_WEIGHT, CovarianceSpec
 from sketch_core.validation import Rows, as_row_weights, as_rows, as_table, is_float32_or_less, require_finite
@@ -25,7 +25,7 @@ _JOINED_RATIO = 8
 _FLOAT32_ENERGIES = 1e-25, 1e35
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(eq=False, slots=True)
 class Piece:
     rows: Rows
     """In float64, or in float32 if they came dense and so."""
@@ -66,35 +66,42 @@ def piece_rows(spec: CovarianceSpec) -> int:
 
 
 def checked(rows: Any, weights: Any, dim: int) -> Piece:
-    """All of a batch, with its shape and weights checked. Dense values are left as they lie, for `pieces`."""
-    rows = without_repeats(as_rows(rows, dim, canonical=False)) if sp.issparse(rows) else as_table(rows, dim)
+    """All of a batch, with its shape and weights checked. Dense values are left as they lie, for `ready`."""
+    if isinstance(rows, np.ndarray) or not sp.issparse(rows):
+        rows = as_table(rows, dim)
+    else:
+        rows = without_repeats(as_rows(rows, dim, canonical=False))
     return Piece(rows, None if weights is None else as_row_weights(weights, rows.shape[0], MAX_WEIGHT))
 
 
-def pieces(batch: Piece, spec: CovarianceSpec, most_rows: int) -> Iterator[tuple[Piece, float]]:
-    """Pieces of nearly equal height, each with a bound on its sum of squares, weighted or not. That may be infinite."""
-    if not isinstance(batch.rows, np.ndarray):
-        yield batch, sum_of_squares(batch.rows) * _heaviest(batch)
-        return
-    is_single = is_float32_or_less(batch.rows)
-    count = -(-len(batch) // most_rows)
-    for number in range(count):
-        start = len(batch) * number // count
-        piece = batch.part(start, len(batch) * (number + 1) // count)
-        rows = _contiguous(piece.rows, np.float32 if is_single else np.float64)
-        # One pass finds the energy, and shows whether any value is not finite.
-        increment = None
-        if rows.nbytes > spec.buffer_bytes and batch.weights is None and spec.takes_rows_as_given:
-            with np.errstate(over="ignore", invalid="ignore"):
-                increment = Increment.of_rows(rows, None)
-                energy = increment.energy
-        else:
-            energy = sum_of_squares(rows)
-            if is_single and not _FLOAT32_ENERGIES[0] < energy < _FLOAT32_ENERGIES[1]:
-                energy = sum_of_squares(rows.astype(np.float64))
-        if not energy < np.inf:
-            require_finite(rows, "rows", start)
-        yield Piece(rows, piece.weights, increment), energy * _heaviest(piece)
+def starts_of_pieces(batch: Piece, most_rows: int) -> list[int]:
+    """Where to cut a batch into pieces of nearly equal height; the last is its end. Sparse rows stay whole."""
+    height = len(batch)
+    count = -(-height // most_rows) if isinstance(batch.rows, np.ndarray) else 1
+    return [0, height] if count == 1 else [height * number // count for number in range(count + 1)]
+
+
+def ready(piece: Piece, first_row: int, spec: CovarianceSpec) -> tuple[Piece, float]:
+    """The piece in its working type, and a bound on its sum of squares, weighted or not. That may be infinite."""
+    heaviest = 1.0 if piece.weights is None else float(piece.weights.max(initial=1))
+    if not isinstance(piece.rows, np.ndarray):
+        return piece, sum_of_squares(piece.rows) * heaviest
+    is_single = is_float32_or_less(piece.rows)
+    rows = _contiguous(piece.rows, np.float32 if is_single else np.float64)
+    # One pass finds the energy, and shows whether any value is not finite.
+    increment = None
+    is_large = rows.size >= COMPILED_PASS_FROM and rows.nbytes > spec.buffer_bytes
+    if is_large and piece.weights is None and spec.takes_rows_as_given:
+        with np.errstate(over="ignore", invalid="ignore"):
+            increment = Increment.of_rows(rows, None)
+            energy = increment.energy
+    else:
+        energy = sum_of_squares(rows)
+        if is_single and not _FLOAT32_ENERGIES[0] < energy < _FLOAT32_ENERGIES[1]:
+            energy = sum_of_squares(rows.astype(np.float64))
+    if not energy < math.inf:
+        require_finite(rows, "rows", first_row)
+    return Piece(rows, piece.weights, increment), energy * heaviest
 
 
 def _contiguous(rows: np.ndarray, dtype: Any) -> np.ndarray:
@@ -102,7 +109,3 @@ def _contiguous(rows: np.ndarray, dtype: Any) -> np.ndarray:
         return rows
     with np.errstate(over="ignore"):
         return np.array(rows, dtype, order="C")
-
-
-def _heaviest(piece: Piece) -> float:
-    return 1.0 if piece.weights is None else float(piece.weights.max(initial=1))

@@ -50,7 +50,13 @@ class Pending:
 
     def offer(self, piece: Piece) -> bool:
         """Keep a copy of `piece`, if there is room."""
-        form = bool(self._sparse), bool(self._weights), self._values.room.dtype
+        rows, run = piece.rows, self._values
+        is_plain = isinstance(rows, np.ndarray) and piece.weights is None and not self._sparse and not self._weights
+        if is_plain and rows.dtype == run.room.dtype and len(run.values) + rows.size <= len(run.room):
+            run.extend(rows.ravel())  # the usual case, which one row at a time must find quickly
+            self.count += len(rows)
+            return True
+        form = bool(self._sparse), bool(self._weights), run.room.dtype
         is_sparse = not isinstance(piece.rows, np.ndarray)
         has_weights = piece.weights is not None
         dtype = piece.rows.dtype

@@ -63,9 +63,7 @@ class Segment:
         if not weight:
             return
         if self.mean:
-            increments, self.mean = centred(
-                rows, np.ones(count) if weights is None else weights, self.mean, self.weight
-            )
+            increments, self.mean = centred(rows, weights, self.mean, self.weight)
         else:
             increments = [piece.increment or Increment.of_rows(rows, weights)]
         self.weight += weight

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import math
 from typing import Any, Self, get_args
 
@@ -108,22 +109,23 @@ class FrequentDirections(Sketch):
         """
         batch = intake.checked(rows, weights, self.spec.dim)
         most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
-        if not len(batch):
+        if not (count := len(batch)):
             return
         raw_energy = self._raw_energy
         timeline = None  # a copy, until the last piece has been found sound
-        for piece, energy in intake.pieces(batch, self.spec, most):
+        for start, stop in itertools.pairwise(intake.starts_of_pieces(batch, most)):
+            piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
             raw_energy += energy
             if not raw_energy <= MAX_ENERGY:
                 raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
             if timeline:
                 timeline.add(piece)
-            elif len(piece) < len(batch) or not self._pending.offer(piece):
+            elif stop < count or not self._pending.offer(piece):
                 timeline = self._flushed(piece)
         if timeline:
             self._timeline = timeline
             self._pending.clear()
-        self._count += len(batch)
+        self._count += count
         self._raw_energy = raw_energy
         self._forget_answers()
 

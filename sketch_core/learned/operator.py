@@ -91,6 +91,9 @@ class LearnedSketch:
         arrays = {"buckets": self.buckets, "values": self.values, "landmarks": self._landmarks}
         return pack(State({"operator": "countsketch", "report": self.report}, arrays))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_bytes, (self.to_bytes(),)
+
     @classmethod
     def from_bytes(cls, data: Buffer) -> Self:
         """The operator that `to_bytes` saved. The bytes need not be trusted."""
