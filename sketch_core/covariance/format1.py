@@ -20,7 +20,7 @@ from sketch_core.snapshot import State, damaged
 
 
 def is_format_1(timeline: State) -> bool:
-    return "energy" in timeline.part("0").fields
+    return "0" in timeline.fields and "energy" in timeline.part("0").fields
 
 
 def upgraded(timeline: State, spec: CovarianceSpec) -> State:

@@ -1,7 +1,6 @@
 """Rows on their way in: checked, and read in pieces, so that a large or memory-mapped array is never copied whole."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import COMPILED_PASS_FROM, sum_of_squares, without_repeats
 from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.spec import MAX_WEIGHT, CovarianceSpec
-from sketch_core.validation import Rows, as_row_weights, as_rows, as_table, is_float32_or_less, require_finite
+from sketch_core.validation import as_row_weights, as_rows, as_table, is_float32_or_less, require_finite
 
 # A dense piece has about this many values: few enough to stay in the processor's cache...
 _PIECE_VALUES = 2**21
@@ -23,40 +23,6 @@ _LEAST_SIZES = 4
 _JOINED_RATIO = 8
 # In this range of energies, float32's own sum of squares is to be trusted.
 _FLOAT32_ENERGIES = 1e-25, 1e35
-
-
-@dataclass(eq=False, slots=True)
-class Piece:
-    rows: Rows
-    """In float64, or in float32 if they came dense and so."""
-    weights: np.ndarray | None
-    increment: Increment | None = None
-    """What it adds to A, where checking it has shown that already."""
-
-    def __len__(self) -> int:
-        return self.rows.shape[0]
-
-    def part(self, start: int, stop: int) -> "Piece":
-        if start == 0 and stop >= len(self):
-            return self
-        return Piece(self.rows[start:stop], None if self.weights is None else self.weights[start:stop])
-
-    def all_weights(self) -> np.ndarray:
-        return np.ones(len(self)) if self.weights is None else self.weights
-
-    def is_worth_joining(self, later: "Piece") -> bool:
-        """Whether copying both into one block costs less, in time and memory, than a shrink for each."""
-        is_alike = type(self.rows) is type(later.rows)
-        return is_alike and len(later) <= _JOINED_RATIO * len(self) and self.rows.size + later.rows.size <= _MOST_VALUES
-
-    def followed_by(self, later: "Piece") -> "Piece":
-        if isinstance(self.rows, np.ndarray) and isinstance(later.rows, np.ndarray):
-            rows = np.concatenate([self.rows, later.rows])
-        else:
-            rows = sp.vstack([sp.csr_array(part.rows, dtype=np.float64) for part in (self, later)], format="csr")
-        if self.weights is None and later.weights is None:
-            return Piece(rows, None)
-        return Piece(rows, np.concatenate([self.all_weights(), later.all_weights()]))
 
 
 def piece_rows(spec: CovarianceSpec) -> int:
@@ -76,7 +42,7 @@ def checked(rows: Any, weights: Any, dim: int) -> Piece:
 
 def starts_of_pieces(batch: Piece, most_rows: int) -> list[int]:
     """Where to cut a batch into pieces of nearly equal height; the last is its end. Sparse rows stay whole."""
-    height = len(batch)
+    height = batch.count
     count = -(-height // most_rows) if isinstance(batch.rows, np.ndarray) else 1
     return [0, height] if count == 1 else [height * number // count for number in range(count + 1)]
 
@@ -102,6 +68,12 @@ def ready(piece: Piece, first_row: int, spec: CovarianceSpec) -> tuple[Piece, fl
     if not energy < math.inf:
         require_finite(rows, "rows", first_row)
     return Piece(rows, piece.weights, increment), energy * heaviest
+
+
+def is_worth_joining(first: Piece, second: Piece) -> bool:
+    """Whether copying both into one block costs less, in time and memory, than a shrink for each."""
+    is_alike = first.is_dense == second.is_dense and second.count <= _JOINED_RATIO * first.count
+    return is_alike and first.rows.size + second.rows.size <= _MOST_VALUES
 
 
 def _contiguous(rows: np.ndarray, dtype: Any) -> np.ndarray:

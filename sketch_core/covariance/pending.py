@@ -3,12 +3,8 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.covariance.blocks import without_repeats
-from sketch_core.covariance.intake import Piece
-from sketch_core.covariance.spec import MAX_WEIGHT
+from sketch_core.covariance.pieces import Piece
 from sketch_core.linalg import aligned_empty
-from sketch_core.snapshot import State, damaged
-from sketch_core.validation import Rows, as_row_weights, as_rows
 
 
 class _Run:
@@ -65,12 +61,12 @@ class Pending:
             has_weights |= form[1]
             dtype = np.promote_types(dtype, form[2])
         entries = len(self._values.values) + piece.rows.size
-        count = self.count + len(piece)
+        count = self.count + piece.count
         needed = 12 * entries + 4 * count if is_sparse else dtype.itemsize * entries
         if needed + 8 * count * has_weights > self._capacity:
             return False
         if form != (is_sparse, has_weights, dtype):
-            piece = self.held().followed_by(piece) if self.count else piece
+            piece = Piece.joined([self.held(), piece]) if self.count else piece
             self._start(is_sparse, has_weights, dtype)
         self._append(piece)
         return True
@@ -88,20 +84,6 @@ class Pending:
         )
         # Copies, since SciPy sorts a matrix in place when it sees fit.
         return Piece(sp.csr_array((values, columns.values, starts), (self.count, self._width), copy=True), weights)
-
-    def state(self) -> State:
-        held = self.held()
-        rows = held.rows
-        state = State({}, {} if held.weights is None else {"weights": held.weights})
-        if isinstance(rows, np.ndarray):
-            state.arrays["rows"] = rows
-        else:
-            state.arrays |= {
-                "values": rows.data,
-                "columns": rows.indices.astype(np.int32),
-                "starts": rows.indptr.astype(np.int64),
-            }
-        return state
 
     def _start(self, is_sparse: bool, has_weights: bool, dtype: np.dtype) -> None:
         self.count = 0
@@ -131,23 +113,4 @@ class Pending:
                 run.resize(min(2 * length, length * self._capacity // needed))
         for run, part in zip(runs, parts, strict=True):
             run.extend(part)
-        self.count += len(piece)
-
-
-def stored_piece(state: State, width: int) -> Piece:
-    """The rows of `Pending.state`, checked."""
-    rows: Rows
-    if "rows" in state.arrays:
-        is_single = state.arrays["rows"].dtype == np.float32
-        rows = state.array("rows", np.float32 if is_single else np.float64, (None, width))
-    else:
-        values = state.array("values", np.float64, (None,))
-        starts = state.array("starts", np.int64, (None,))
-        try:
-            parts = values, state.array("columns", np.int32, values.shape), starts
-            rows = without_repeats(as_rows(sp.csr_array(parts, (len(starts) - 1, width)), width, canonical=False))
-        except (ValueError, IndexError) as error:
-            raise damaged(f"the buffered rows are not a sparse matrix: {error}") from None
-    if "weights" not in state.arrays:
-        return Piece(rows, None)
-    return Piece(rows, as_row_weights(state.array("weights", np.float64, (None,)), rows.shape[0], MAX_WEIGHT))
+        self.count += piece.count

@@ -12,8 +12,8 @@ import numpy as np
 
 from sketch_core.covariance.centring import Mean, centred
 from sketch_core.covariance.increments import Increment
-from sketch_core.covariance.intake import Piece
 from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.spec import MAX_ENERGY, MAX_WEIGHT, CovarianceSpec
 from sketch_core.covariance.summary import Summary, relative_rounding
 from sketch_core.linalg import safe_norm
@@ -53,7 +53,7 @@ class Segment:
 
     def add(self, piece: Piece) -> None:
         rows, weights = piece.rows, piece.weights
-        count = len(piece)
+        count = piece.count
         self.count += count
         if half_life := self.spec.half_life:
             self._fade(count)

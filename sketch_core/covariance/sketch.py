@@ -10,15 +10,13 @@ import numpy as np
 
 from sketch_core.base import Sketch, query
 from sketch_core.covariance import answers, format1, intake, pca
-from sketch_core.covariance.blocks import Block
-from sketch_core.covariance.intake import Piece
-from sketch_core.covariance.pending import Pending, stored_piece
+from sketch_core.covariance.pending import Pending
+from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.regression import ridge_regression
 from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
 from sketch_core.covariance.summary import Summary
 from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import LimitError, SketchError
-from sketch_core.linalg import safe_norm
 from sketch_core.results import Factors, Regression, Scores
 from sketch_core.snapshot import State, damaged
 from sketch_core.validation import (
@@ -109,7 +107,7 @@ class FrequentDirections(Sketch):
         """
         batch = intake.checked(rows, weights, self.spec.dim)
         most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
-        if not (count := len(batch)):
+        if not (count := batch.count):
             return
         raw_energy = self._raw_energy
         timeline = None  # a copy, until the last piece has been found sound
@@ -236,8 +234,8 @@ class FrequentDirections(Sketch):
         timeline = self._timeline.copy()
         if self._pending.count:
             held = self._pending.held()
-            if piece and held.is_worth_joining(piece):
-                piece = held.followed_by(piece)
+            if piece and intake.is_worth_joining(held, piece):
+                piece = Piece.joined([held, piece])
             else:
                 timeline.add(held)
         if piece:
@@ -269,7 +267,7 @@ class FrequentDirections(Sketch):
     def _state(self) -> State:
         state = State({"rows": self._count, "raw_energy": self._raw_energy}, version=2)
         state.put("timeline", self._timeline.state())
-        state.put("pending", self._pending.state())
+        state.put("pending", self._pending.held().state())
         return state
 
     def _restore(self, state: State) -> None:
@@ -278,15 +276,11 @@ class FrequentDirections(Sketch):
         timeline = state.part("timeline")
         is_old = format1.is_format_1(timeline)
         self._timeline.restore(format1.upgraded(timeline, self.spec) if is_old else timeline)
-        buffered = stored_piece(state.part("pending"), self.spec.dim)
-        norm = safe_norm(np.array([safe_norm(segment.norms) for segment in self._timeline.segments]))
-        with np.errstate(over="ignore"):
-            energies = Block(buffered.rows.astype(np.float64)).row_energies()
-            norm = math.hypot(norm, math.sqrt(energies @ np.maximum(buffered.all_weights(), 1)))
+        buffered = Piece.restore(state.part("pending"), self.spec.dim)
         # The margin is for sums of squares in float32.
-        if not norm <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
+        if not math.hypot(self._timeline.norm(), buffered.norm()) <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
             raise damaged("the sketch holds more than its rows' energy allows")
-        if len(buffered) and not self._pending.offer(buffered):
+        if buffered.count and not self._pending.offer(buffered):
             if not is_old:
                 raise damaged("more rows are buffered than the spec allows")
             self._timeline.add(buffered)

@@ -1,20 +1,25 @@
 """The segments that stand for the stream: one, or for a window a few that expire in turn.
 
-A window of N rows is cut into about 2·log₂N segments. The oldest, once any of its rows has expired, is left out of
-the answer and counted in the error bound instead. So no expired row ever shows, and the share of the window's rows
-that are missing is at most one segment's.
+A window of N rows is cut into about 2·log₂N segments. With the default method, one whose rows take less room than
+their sketch keeps the rows, which then expire one by one. Any other, once a row of it has expired, is left out of the
+answer and counted in the error bound instead. So no expired row ever shows, and the share of the window's rows that
+are missing is at most one segment's.
 """
 
 import copy
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from sketch_core.covariance.intake import Piece
+from sketch_core.covariance.intake import piece_rows
+from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.segment import Segment
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.summary import Summary
+from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
 
 # Sparse rows are projected this many at a time, which bounds the dense products of a block.
@@ -26,47 +31,61 @@ _LARGEST_NORM = 1e153
 class Timeline:
     def __init__(self, spec: CovarianceSpec) -> None:
         self._spec = spec
-        self._span = spec.window and -(-spec.window // spec.window_segments)
-        self.segments = [Segment(spec)]
-        """Oldest first. Only the last ever changes."""
+        self._span = -(-spec.window // spec.window_segments) if spec.window else math.inf
+        self._raw_bytes = engine_type(spec).max_bytes(spec) if spec.window and spec.method == "auto" else 0
+        """The most that a segment's own rows may take."""
+        self.segments: list[Segment | Piece] = [] if spec.window else [Segment(spec)]
+        """Oldest first. Only the last is ever changed in place."""
 
     def copy(self) -> "Timeline":
         twin = copy.copy(self)
-        twin.segments = [*self.segments[:-1], self.segments[-1].copy()]
+        twin.segments = list(self.segments)
+        if self.segments and isinstance(last := self.segments[-1], Segment):
+            twin.segments[-1] = last.copy()
         return twin
 
     def add(self, piece: Piece) -> None:
-        blocks = 1 if isinstance(piece.rows, np.ndarray) else -(-len(piece) // _SPARSE_BLOCK_ROWS)
-        most = -(-len(piece) // blocks)
-        start = max(len(piece) - self._spec.window, 0) if self._spec.window else 0
-        while start < len(piece):
-            if self._span and self.segments[-1].count >= self._span:
-                self._open_segment()
-            stop = start + (min(most, self._span - self.segments[-1].count) if self._span else most)
-            self.segments[-1].add(piece.part(start, stop))
+        start = max(piece.count - self._spec.window, 0) if self._spec.window else 0
+        while start < piece.count:
+            has_room = self.segments and self.segments[-1].count < self._span
+            last = self.segments.pop() if has_room else None
+            stop = int(min(start + self._span - (last.count if last else 0), piece.count))
+            self.segments.append(self._extended(last, piece.part(start, stop)))
             start = stop
         self._expire()
 
     def absorb(self, later: "Timeline") -> None:
         for segment in later.segments:
-            if self._span and self.segments[-1].count + segment.count > self._span:
-                self._open_segment()
-            self.segments[-1].absorb(segment)
+            if isinstance(segment, Piece):
+                self.add(segment)
+                continue
+            has_room = self.segments and self.segments[-1].count + segment.count <= self._span
+            last = self._sketched(self.segments.pop() if has_room else None)
+            last.absorb(segment)
+            self.segments.append(last)
         self._expire()
 
     def read(self) -> Summary:
-        straddling = bool(self._spec.window and self._count() > self._spec.window)
-        first, *rest = self.segments[straddling:]
+        oldest = self.segments[0] if self._spec.window and self._count() > self._spec.window else None
+        live = [segment for segment in self.segments if segment is not oldest]
+        first, *rest = [segment for segment in live if isinstance(segment, Segment)] or [Segment(self._spec)]
         whole = first.copy()
-        if rest:
+        if len(live) > 1:
             whole.engine.make_room()
         for segment in rest:
             whole.absorb(segment)
+        for piece in self._gathered([segment for segment in live if isinstance(segment, Piece)]):
+            _add_in_blocks(whole, piece)
         summary = whole.read()
-        if not (straddling and self._spec.window):
+        if not (isinstance(oldest, Segment) and self._spec.window):
             return summary
-        missing = _most_added(self.segments[0], summary)
-        return dataclasses.replace(summary, missing=missing, growth=self._spec.window / whole.count)
+        return dataclasses.replace(
+            summary, missing=_most_added(oldest, summary), growth=self._spec.window / whole.count
+        )
+
+    def norm(self) -> float:
+        """Of all the segments' rows together, each about its own mean if it has one."""
+        return math.hypot(*(safe_norm(s.norms) if isinstance(s, Segment) else s.norm() for s in self.segments))
 
     @property
     def nbytes(self) -> int:
@@ -79,25 +98,68 @@ class Timeline:
         return state
 
     def restore(self, state: State) -> None:
-        self.segments = [Segment(self._spec) for _ in range(state.integer("segments", 1, self._spec.max_segments))]
-        for number, segment in enumerate(self.segments):
-            segment.restore(state.part(str(number)))
-        if self._span and self._spec.window:
+        count = state.integer("segments", 0 if self._spec.window else 1, self._spec.max_segments)
+        self.segments = [self._restored(state.part(str(number))) for number in range(count)]
+        if self._spec.window and self.segments:
             too_long = max(segment.count for segment in self.segments) > self._span
-            if too_long or self._count() - self.segments[0].count >= self._spec.window:
+            expired = self._count() - self._spec.window
+            if too_long or expired >= (self.segments[0].count if isinstance(self.segments[0], Segment) else 1):
                 raise damaged("the segments do not fit the window")
+
+    def _restored(self, state: State) -> Segment | Piece:
+        if state.fields:
+            segment = Segment(self._spec)
+            segment.restore(state)
+            return segment
+        piece = Piece.restore(state, self._spec.dim)
+        if not piece.count or piece.nbytes > self._raw_bytes:
+            raise damaged("a segment has more rows than the spec allows, or none")
+        return piece
 
     def _count(self) -> int:
         return sum(segment.count for segment in self.segments)
 
-    def _open_segment(self) -> None:
-        draws = self.segments[-1].engine.draws
-        self.segments.append(Segment(self._spec))
-        self.segments[-1].engine.draws = draws
+    def _extended(self, last: Segment | Piece | None, piece: Piece) -> Segment | Piece:
+        if self._raw_bytes and not isinstance(last, Segment) and piece.nbytes <= self._raw_bytes:
+            piece = Piece.joined([last, piece] if last else [piece])
+            if piece.nbytes <= self._raw_bytes:
+                return piece
+            last = None
+        segment = self._sketched(last)
+        _add_in_blocks(segment, piece)
+        return segment
+
+    def _sketched(self, last: Segment | Piece | None) -> Segment:
+        if isinstance(last, Segment):
+            return last
+        segment = Segment(self._spec)
+        segment.engine.draws = max((s.engine.draws for s in self.segments if isinstance(s, Segment)), default=0)
+        if last:
+            _add_in_blocks(segment, last)
+        return segment
+
+    def _gathered(self, pieces: list[Piece]) -> Iterator[Piece]:
+        """The same rows in few, tall pieces, which lose less to the sketch. Their order does not matter in a window."""
+        for is_dense in (True, False):
+            alike = [piece for piece in pieces if piece.is_dense == is_dense]
+            step = max(int((piece_rows(self._spec) if is_dense else _SPARSE_BLOCK_ROWS) // self._span), 1)
+            yield from (Piece.joined(alike[start : start + step]) for start in range(0, len(alike), step))
 
     def _expire(self) -> None:
-        while self._spec.window and self._count() - self.segments[0].count >= self._spec.window:
-            del self.segments[0]
+        while self._spec.window and (expired := self._count() - self._spec.window) > 0:
+            oldest = self.segments[0]
+            if expired >= oldest.count:
+                del self.segments[0]
+            elif isinstance(oldest, Piece):
+                self.segments[0] = oldest.part(expired, oldest.count)
+            else:
+                break
+
+
+def _add_in_blocks(segment: Segment, piece: Piece) -> None:
+    blocks = 1 if piece.is_dense else -(-piece.count // _SPARSE_BLOCK_ROWS)
+    for number in range(blocks):
+        segment.add(piece.part(piece.count * number // blocks, piece.count * (number + 1) // blocks))
 
 
 def _most_added(oldest: Segment, others: Summary) -> float:

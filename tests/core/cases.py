@@ -16,7 +16,8 @@ COVARIANCE_VARIANTS = {
     "centred": ({"center": True}, "CertifiedBlocks"),
     "standardized": ({"standardize": True}, "CertifiedBlocks"),
     "fading": ({"center": True, "half_life": 90}, "CertifiedBlocks"),
-    "windowed": ({"center": True, "window": 100}, "CertifiedBlocks"),
+    "short-window": ({"center": True, "window": 100}, "Piece"),
+    "long-window": ({"center": True, "window": 1000}, "CertifiedBlocks"),
 }
 
 
@@ -69,8 +70,9 @@ def cases(height=HEIGHT, width=WIDTH):
 
 
 def engines_of(sketch):
-    """The engines that rows have gone through, by name. Rows that are only buffered have gone through none."""
-    return {type(segment.engine).__name__ for segment in sketch._timeline.segments if segment.steps}
+    """The engines that rows have gone through on their way in, by name, with "Piece" for a window's own rows."""
+    segments = [segment for segment in sketch._timeline.segments if getattr(segment, "steps", True)]
+    return {type(getattr(segment, "engine", segment)).__name__ for segment in segments}
 
 
 def counts(seed=0, height=HEIGHT, width=WIDTH):

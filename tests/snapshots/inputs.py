@@ -8,6 +8,7 @@ _METHODS = ["auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampl
 SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHODS} | {
     "covariance-fading": _ROWS | {"center": True, "half_life": 50},
     "covariance-window": _ROWS | {"window": 60},
+    "covariance-long-window": _ROWS | {"size": 4, "center": True, "window": 230},
     "covariance-wide": _ROWS | {"size": 4, "center": True},
     "covariance-wide-standardized": _ROWS | {"size": 4, "standardize": True},
     "covariance-standardized": _ROWS | {"center": True, "standardize": True},

@@ -55,12 +55,23 @@ WAYS = {
 }
 
 
+@pytest.mark.parametrize("make_rows", [documents, lambda: ROWS.astype(np.float32)])
+def test_a_window_whose_rows_are_smaller_than_their_sketches_keeps_the_rows(make_rows):
+    rows, options = make_rows(), {"center": True, "window": 2345}
+    sketch = sketch_of(rows, 333, SIZE, **options)
+    a = covariance_matrix(dense(rows).astype(float), options)
+    assert engines_of(sketch) == {"Piece"} and sketch.nbytes < sketch.spec.max_bytes() / 2
+    np.testing.assert_allclose(sketch.factors(K).singular_values ** 2, energies(a)[:K], rtol=0.02)
+    np.testing.assert_allclose(sketch.factors(1).mean, dense(rows)[-2345:].mean(axis=0, dtype=float), atol=1e-12)
+    assert error_of(sketch, a) <= sketch.error_bound() <= guarantee(a, SIZE)
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_variances_whitening_and_leverage_are_free_of_the_shrinks_bias(way):
     make_rows, options, feed = WAYS[way]
     rows, options = make_rows(), options | {"center": True}
     sketch = feed(rows, **options)
-    assert engines_of(sketch) == {"CertifiedBlocks"}
+    assert "CertifiedBlocks" in engines_of(sketch)
     a = covariance_matrix(dense(rows).astype(float), options)
     factors, true = sketch.factors(K), energies(a)[:K]
     errors = factors.singular_values**2 / true - 1

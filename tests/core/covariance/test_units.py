@@ -162,7 +162,7 @@ def test_standardized_answers_are_in_the_datas_own_units():
 
 @forms
 @engines
-@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"half_life": 100}, {"window": 900}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"standardize": True}, {"half_life": 100}, {"window": 1900}], ids=str)
 def test_constant_data_explains_no_variance(form, size, engine, options):
     rows = np.tile(np.float32(0.1) * np.arange(300, dtype=np.float32), (2000, 1)).astype(float)
     factors = sketch_of(form(rows), 700, size, center=True, **options).factors(2)

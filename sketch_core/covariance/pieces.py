@@ -1,0 +1,91 @@
+"""Some consecutive rows of the stream with their weights, as they were given."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from sketch_core.covariance.blocks import Block, without_repeats
+from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.spec import MAX_WEIGHT
+from sketch_core.snapshot import State, damaged
+from sketch_core.validation import Rows, as_row_weights, as_rows
+
+
+@dataclass(eq=False, slots=True)
+class Piece:
+    """Never changed in place."""
+
+    rows: Rows
+    """Once checked: in float64, or in float32 if they came dense and so."""
+    weights: np.ndarray | None
+    increment: Increment | None = None
+    """What it adds to A, where checking it has shown that already."""
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Piece"]) -> "Piece":
+        """A copy of them all, one after the other. It is sparse if any of them is."""
+        if all(piece.is_dense for piece in pieces):
+            rows = np.concatenate([piece.rows for piece in pieces])
+        else:
+            rows = sp.vstack([sp.csr_array(piece.rows, dtype=np.float64) for piece in pieces], format="csr")
+        if all(piece.weights is None for piece in pieces):
+            return cls(rows, None)
+        return cls(rows, np.concatenate([piece.all_weights() for piece in pieces]))
+
+    @property
+    def count(self) -> int:
+        return self.rows.shape[0]
+
+    @property
+    def is_dense(self) -> bool:
+        return isinstance(self.rows, np.ndarray)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.state().arrays.values())
+
+    def part(self, start: int, stop: int) -> "Piece":
+        if start == 0 and stop >= self.rows.shape[0]:
+            return self
+        return Piece(self.rows[start:stop], None if self.weights is None else self.weights[start:stop])
+
+    def all_weights(self) -> np.ndarray:
+        return np.ones(self.count) if self.weights is None else self.weights
+
+    def norm(self) -> float:
+        """At least the Frobenius norm, weighted or not. It may be infinite."""
+        with np.errstate(over="ignore"):
+            energies = Block(self.rows.astype(np.float64)).row_energies()
+            return math.sqrt(energies @ np.maximum(self.all_weights(), 1))
+
+    def state(self) -> State:
+        rows = self.rows
+        state = State({}, {} if self.weights is None else {"weights": self.weights})
+        if isinstance(rows, np.ndarray):
+            state.arrays["rows"] = rows
+        else:
+            state.arrays["values"] = rows.data
+            state.arrays["columns"] = rows.indices.astype(np.int32, copy=False)
+            state.arrays["starts"] = rows.indptr.astype(np.int64, copy=False)
+        return state
+
+    @classmethod
+    def restore(cls, state: State, width: int) -> "Piece":
+        rows: Rows
+        if "rows" in state.arrays:
+            is_single = state.arrays["rows"].dtype == np.float32
+            rows = state.array("rows", np.float32 if is_single else np.float64, (None, width))
+        else:
+            values = state.array("values", np.float64, (None,))
+            starts = state.array("starts", np.int64, (None,))
+            try:
+                parts = values, state.array("columns", np.int32, values.shape), starts
+                rows = without_repeats(as_rows(sp.csr_array(parts, (len(starts) - 1, width)), width, canonical=False))
+            except (ValueError, IndexError) as error:
+                raise damaged(f"the stored rows are not a sparse matrix: {error}") from None
+        if "weights" not in state.arrays:
+            return cls(rows, None)
+        return cls(rows, as_row_weights(state.array("weights", np.float64, (None,)), rows.shape[0], MAX_WEIGHT))
