@@ -204,7 +204,8 @@ class CertifiedBlocks(Engine):
 
     def _try(self, reduction: Reduction, directions: int, *, may_wait: bool) -> bool:
         """Add the block through its projection, if the invariant can pay for what that leaves out."""
-        reduction.start(self.kept, directions)
+        lost = self.slack + self.size * norm_of(self.error)
+        reduction.start(self.kept, directions, lost / (lost + float(self.kept.energies.sum()) or 1))
         for step in range(_POWER_STEPS + 1):
             if step:
                 reduction.improve()

@@ -7,8 +7,8 @@ import numpy as np
 
 from sketch_core.compiled import compiled, frozen, prefetch
 from sketch_core.covariance.blocks import DENSE_LANES, SPARSE_LANES
-from sketch_core.covariance.simd import load, multiply_add, store, zeros
 from sketch_core.linalg import aligned_empty
+from sketch_core.simd import load, multiply_add, store, zeros
 
 Parts = tuple[np.ndarray, ...]
 # So many columns of a product at a time fit in registers, and their table in the second-level cache.

@@ -23,6 +23,11 @@ MOST_WAITING_BLOCKS = 8
 """By then the shrink's cost is spread thin, and the directions are due for an update."""
 # A sum of so many dense rows is as good a start as one of all.
 _SUMMED_ROWS = 16
+# A first power step on so many rows for each direction does nearly as well as one on all.
+_SAMPLED_ROWS = 5
+# So many rows show a change of subject, at a hundredth of the block's cost; a lesser drift is left to Lanczos.
+_PROBED_ROWS = 16
+_NEW_LOSS = 1.5
 # Lanczos stops once its bound is within this factor of the norm, if the slack covers it.
 _TIGHT_ENOUGH = 4.0
 # The residual's norm is near the projection's weakest energy, and Lanczos soon proves a bound of this many times that.
@@ -104,14 +109,20 @@ class Reduction:
     def held_energy(self) -> float:
         return float(self._projection.row_energies.sum())
 
-    def start(self, kept: Spectrum, count: int) -> None:
-        """Project on `count` directions, the kept ones first."""
+    def start(self, kept: Spectrum, count: int, usual_loss: float) -> None:
+        """Project on `count` directions, the kept ones first, which lack that share of the earlier rows' energy."""
         parts = [Block(self._waiting.rows), self._block] if self._waiting else [self._block]
         directions = self._directions(kept, count)
         is_cold = len(kept) < self._size  # the directions are mostly random
+        stride = len(self._block) // (_SAMPLED_ROWS * count)
+        can_sample = self._kind is Projection and stride > 1
         if self._block.is_sparse and self._kind is Projection:
             # The spectra of sparse rows, as of words in documents, fall slowly, and their products cost little.
             directions = power_step(self._block, directions)
+        elif can_sample and (is_cold or self._looks_new(directions[: len(kept)], usual_loss)):
+            some = Block(np.ascontiguousarray(self._block.matrix[::stride]))
+            directions = Projection([*parts[:-1], some], directions).next_directions()
+            is_cold = False
         projection = self._kind(parts, directions)
         self._adopt(projection.improved() if is_cold else projection)
 
@@ -143,6 +154,11 @@ class Reduction:
         if self._waiting:
             hashed_basis += self._waiting.hashed_basis @ waiting[0]
         return corrections.with_rows(self._block, self.columns, signs), hashed_basis
+
+    def _looks_new(self, known: np.ndarray, usual_loss: float) -> bool:
+        probe = self._block.take(slice(None, None, len(self._block) // _PROBED_ROWS))
+        held = Block(probe.times(known.T)).energy
+        return probe.energy - held > _NEW_LOSS * usual_loss * probe.energy
 
     def _adopt(self, projection: Projection) -> None:
         self._projection = projection

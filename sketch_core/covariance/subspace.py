@@ -94,7 +94,10 @@ class Projection:
 
     def improved(self) -> "Projection":
         """After one step of subspace iteration."""
-        return type(self)(self._parts, self.orthonormal(self.rows.T, LOOSELY).T) if len(self.rows) else self
+        return type(self)(self._parts, self.next_directions()) if len(self.rows) else self
+
+    def next_directions(self) -> np.ndarray:
+        return self.orthonormal(self.rows.T, LOOSELY).T
 
     def energy_at(self, rank: int) -> float:
         """Roughly that eigenvalue of PᵀP, counted from zero: the rows are nearly orthogonal."""

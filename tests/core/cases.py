@@ -70,9 +70,10 @@ def cases(height=HEIGHT, width=WIDTH):
 
 
 def engines_of(sketch):
-    """The engines that rows have gone through on their way in, by name, with "Piece" for a window's own rows."""
+    """The engines that rows have gone through on their way in, by name; "Piece" if a window holds only rows."""
     segments = [segment for segment in sketch._timeline.segments if getattr(segment, "steps", True)]
-    return {type(getattr(segment, "engine", segment)).__name__ for segment in segments}
+    engines = {type(segment.engine).__name__ for segment in segments if hasattr(segment, "engine")}
+    return engines or {type(segment).__name__ for segment in segments}
 
 
 def counts(seed=0, height=HEIGHT, width=WIDTH):

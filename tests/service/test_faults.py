@@ -158,4 +158,5 @@ def test_dask_workers_join_leave_and_die_under_load(tmp_path):
         finally:
             running.clear()
         for sketch, writer in zip(sketches, writers, strict=True):
-            assert held(sketch).tolist() == [1] * writer.result() + [0] * (4096 - writer.result())
+            written = writer.result()
+            assert held(sketch).tolist() == [1] * written + [0] * (4096 - written)

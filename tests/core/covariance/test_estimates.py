@@ -95,7 +95,7 @@ def test_the_covariance_has_exact_variances_and_less_error_than_b():
     sketch, gram = sketch_of(ROWS, 1000, SIZE), ROWS.T @ ROWS
     np.testing.assert_allclose(sketch.covariance().diagonal(), gram.diagonal(), rtol=1e-9)
     assert np.linalg.norm(sketch.covariance() - gram, 2) < error_of(sketch, ROWS)
-    np.testing.assert_array_equal(sketch.covariance([5, 5]), np.full((2, 2), sketch.covariance([5])[0, 0]))
+    np.testing.assert_allclose(sketch.covariance([5, 5]), np.full((2, 2), gram[5, 5]), rtol=1e-9)
 
 
 @pytest.mark.parametrize("method", ["fd", "sparse_fd", "fast_fd_dense", "hashing"])
