@@ -8,6 +8,7 @@ import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+from numba.cpython.unsafe import numbers
 
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
@@ -36,6 +37,8 @@ def _reinterpret(source: Any, target: Any) -> Any:
 # The same 64 bits as the other type; for compiled code only.
 bits_of = _reinterpret(numba.float64, numba.uint64)
 float_of = _reinterpret(numba.uint64, numba.float64)
+leading_zeros: Any = numbers.leading_zeros
+trailing_zeros: Any = numbers.trailing_zeros
 
 
 @intrinsic
@@ -49,6 +52,29 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
         builder.call(hint, [builder.bitcast(address, cgutils.voidptr_t), *map(cgutils.int32_t, (1, 3, 1))])
 
     return numba.none(array, offset), generate
+
+
+def _word_at(context: Any, builder: Any, array: Any, arguments: Any) -> Any:
+    address = builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]])
+    return builder.bitcast(address, ir.IntType(64).as_pointer())
+
+
+@intrinsic
+def load_word(_: Any, data: Any, offset: Any) -> Any:
+    """The int64 at any offset of a contiguous array of bytes, unchecked."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        return builder.load(_word_at(context, builder, data, arguments), align=1, typ=ir.IntType(64))
+
+    return numba.int64(data, numba.int64), generate
+
+
+@intrinsic
+def store_word(_: Any, data: Any, offset: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _word_at(context, builder, data, arguments), align=1)
+
+    return numba.none(data, numba.int64, numba.int64), generate
 
 
 @compiled(forceinline=True)

@@ -24,6 +24,12 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return room[start : start + size].view(dtype).reshape(shape)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
 def descending_eigh(gram: np.ndarray, count: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of a positive semi-definite matrix, largest first and none below zero, and their vectors.
 

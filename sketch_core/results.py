@@ -36,15 +36,23 @@ class Factors:
     """(d,): what each column was divided by, where the sketch is standardized. It is 1 for a constant column."""
     dominant_columns: list[int] | None = None
     """The one or two columns that hold nearly all the variance, if any do: the factors then say little of the rest."""
+    relative_error: float | None = None
+    """Transformed: about what share of f(A)'s Frobenius norm lies in the cells that the sketch lacks."""
+    exact_memory: int | None = None
+    """Transformed, if not exact: about the `memory` that would have held the whole matrix."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An array with the standard error of each entry. Where `exact` is true, the errors are zero."""
+    """An array with each entry's root mean squared error, bias included. Where `exact` is true, the errors are zero."""
 
     value: np.ndarray
     stderr: np.ndarray
     exact: bool = False
+    relative_error: float | None = None
+    """About the norm of the whole error, over that of the true array. Answering zero would score 1."""
+    exact_memory: int | None = None
+    """If not exact: about the `memory` that would have held the whole matrix."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +82,8 @@ class Regression:
     """From a covariance sketch, the true 2-norm of what these coefficients leave lies between these two."""
     warning: str | None = None
     """Why the coefficients are not to be trusted and what to do, where they cannot be told from the sketch's error."""
+    exact_memory: int | None = None
+    """From a transformed sketch that is not exact: about the `memory` that would have held the whole matrix."""
 
 
 def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:

@@ -28,6 +28,12 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.length))
 
 
+def broadcast(builder: Any, number: Any, length: int) -> Any:
+    """The instructions that put one number in every lane."""
+    first = builder.insert_element(ir.Constant(ir.VectorType(number.type, length), None), number, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, length), None))
+
+
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, vector: Vector) -> Any:
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     offset = context.cast(builder, arguments[1], signature.args[1], types.intp)
@@ -61,13 +67,22 @@ def store(_: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def plus(_: Any, vector: Any, number: Any) -> Any:
+    """For a vector of floats, and one number of their type."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(arguments[0], broadcast(builder, arguments[1], vector.length))
+
+    return vector(vector, vector.dtype), generate
+
+
+@intrinsic
 def multiply_add(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
     """factor · vector + addend, for a factor that is one number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         number, values, total = arguments
-        first = builder.insert_element(values, number, cgutils.int32_t(0))
-        scale = builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector.length), None))
+        scale = broadcast(builder, number, vector.length)
         return builder.fadd(builder.fmul(scale, values, flags=_FUSABLE), total, flags=_FUSABLE)
 
     return vector(factor, vector, addend), generate

@@ -7,7 +7,7 @@ import numpy as np
 
 from sketch_core.compiled import compiled, frozen, prefetch
 from sketch_core.covariance.blocks import DENSE_LANES, SPARSE_LANES
-from sketch_core.linalg import aligned_empty
+from sketch_core.linalg import aligned_empty, aligned_zeros
 from sketch_core.simd import load, multiply_add, store, zeros
 
 Parts = tuple[np.ndarray, ...]
@@ -29,7 +29,7 @@ def dense_gram_operator(added: list[np.ndarray], taken: np.ndarray) -> Callable[
     """`DENSE_LANES` vectors, as rows, times Σ XᵀX − takenᵀ·taken. Each result lasts until the next call."""
     width = taken.shape[1]
     # One more strip than needed keeps the lanes out of each other's cache sets when the width is a power of two.
-    table, sums = _aligned_zeros((2, DENSE_LANES, width + -width % _STRIP + _STRIP), taken.dtype)
+    table, sums = aligned_zeros((2, DENSE_LANES, width + -width % _STRIP + _STRIP), taken.dtype)
     inner = np.empty((3 * min(max(_CHUNK_BYTES // (3 * width * taken.itemsize), 2), 8), DENSE_LANES), taken.dtype)
     terms = [(frozen(matrix), 1.0) for matrix in added] + [(frozen(taken), -1.0)]
 
@@ -45,7 +45,7 @@ def dense_gram_operator(added: list[np.ndarray], taken: np.ndarray) -> Callable[
 
 def sparse_gram_times(parts: Parts, vectors: np.ndarray) -> np.ndarray:
     """`SPARSE_LANES` vectors, as rows, times XᵀX."""
-    table, result = _aligned_zeros((2, vectors.shape[1], SPARSE_LANES), parts[2].dtype)
+    table, result = aligned_zeros((2, vectors.shape[1], SPARSE_LANES), parts[2].dtype)
     table[...] = vectors.T
     _sparse_gram_times(*parts, table, result)
     return result.T
@@ -53,8 +53,8 @@ def sparse_gram_times(parts: Parts, vectors: np.ndarray) -> np.ndarray:
 
 def sparse_times(parts: Parts, right: np.ndarray) -> np.ndarray:
     width, count = right.shape
-    result = _aligned_zeros((len(parts[0]) - 1, -(-count // _PANEL) * _PANEL), parts[2].dtype)
-    panel = _aligned_zeros((width, _PANEL), parts[2].dtype)
+    result = aligned_zeros((len(parts[0]) - 1, -(-count // _PANEL) * _PANEL), parts[2].dtype)
+    panel = aligned_zeros((width, _PANEL), parts[2].dtype)
     for first in range(0, count, _PANEL):
         panel[:, : count - first] = right[:, first : first + _PANEL]
         _sparse_times(*parts, panel, result, first)
@@ -63,10 +63,10 @@ def sparse_times(parts: Parts, right: np.ndarray) -> np.ndarray:
 
 def sparse_transposed_times(parts: Parts, right: np.ndarray, width: int) -> np.ndarray:
     height, count = right.shape
-    result, panel = np.empty((width, count), parts[2].dtype), _aligned_zeros((height, _PANEL), parts[2].dtype)
+    result, panel = np.empty((width, count), parts[2].dtype), aligned_zeros((height, _PANEL), parts[2].dtype)
     for first in range(0, count, _PANEL):
         panel[:, : count - first] = right[:, first : first + _PANEL]
-        sums = _aligned_zeros((width, _PANEL), parts[2].dtype)
+        sums = aligned_zeros((width, _PANEL), parts[2].dtype)
         _sparse_transposed_times(*parts, panel, sums)
         result[:, first : first + _PANEL] = sums[:, : count - first]
     return result
@@ -96,12 +96,6 @@ def hashed_rows(parts: Parts, buckets: np.ndarray, signs: np.ndarray, shape: tup
     sums = np.zeros(shape, signs.dtype)
     _hashed_rows(*parts, frozen(buckets), frozen(signs), sums)
     return sums
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    array = aligned_empty(shape, dtype)
-    array.fill(0)
-    return array
 
 
 @compiled(fastmath={"contract"})

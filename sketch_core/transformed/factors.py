@@ -1,77 +1,161 @@
-"""Rank-k factors of f(A) from one pass.
+"""Rank-k factors of f(A) from one pass, in O(k·(n + d)) memory besides the packed cells.
 
-Whole columns, each weighted by the inverse of its chance, estimate f(A)·f(A)ᵀ, and so give the left factors and the
-singular values. The right factors are then f(A)ᵀ·left: known for the whole columns, and estimated for the others.
+The kept cells' own factors are exact if no cell is missing, and else a steady start. They are then multiplied by
+f(A) in turn, with the product of least error. A factor that came from the sample echoes the sample's noise, which
+would grow into spurious factors, so each step takes that echo out: it is approximate message passing.
 """
 
 import math
+from collections import deque
+from collections.abc import Iterator
 
 import numpy as np
-import scipy.sparse as sp
 
-from sketch_core.linalg import completed_svd, thin_svd, truncated_svd
+from sketch_core.linalg import aligned_zeros, completed_svd, numerical_rank, thin_svd
 from sketch_core.results import Factors
-from sketch_core.transformed.estimates import Transformed, require_representable
+from sketch_core.transformed.estimates import ROUNDING_ERROR, Transformed, add_product, as_table, require_representable
+from sketch_core.transformed.krylov import leading_vectors
+from sketch_core.transformed.products import Estimator, MissingPart
+from sketch_core.transformed.sample import Chunk
+
+# The error of an exact sketch's last vectors; that of its singular values is about the square. A small matrix can
+# afford all the digits.
+_TOLERANCE = 1e-5
+_SMALL_TOLERANCE = 1e-10
+_SMALL_CELLS = 500_000
+# The columns' Gram matrix takes one pass and the rows' two, which is worth vectors up to so many times as long.
+_ONE_PASS_WORTH = 3
+_START_TOLERANCE = 0.1
+# Each is a product with f(A) or its transpose. More gain under 1% on text, ratings and images.
+_STEPS = 4
+# The multiple of a noisy factor that fits f(A) best is below the true singular value, and the sample's own value is
+# above it. The answer is their geometric mean, but at most this times the first, which spoils little of the fit.
+_MOST_LIFT = 1.4
 
 
-def factors_of(cells: Transformed, k: int) -> Factors:
-    sample = cells.sample
-    chances = sample.whole[sample.j]
-    if sample.is_complete or np.count_nonzero(np.bincount(sample.j[chances > 0])) < k:
-        left, values, right = _svd_of_used(cells, cells.values * cells.weights, k)
-        total = float(cells.values**2 @ cells.weights)
-        # Sampling adds its own variance to each direction: far too much for the total to be trusted after it.
-        held = float(values @ values) if sample.is_complete else _held_by(cells, left)
-    else:
-        scaled = np.divide(cells.values, np.sqrt(chances), out=np.zeros_like(chances), where=chances > 0)
-        left, values, _ = _svd_of_used(cells, scaled, k)
-        turn, _, basis = thin_svd(values[:, None] * _coordinates(cells, left).T)
-        right, total, held = turn @ basis, float(scaled @ scaled), float(values @ values)
-    left, values, right = completed_svd(left, values, right, k)
+def factors_of(estimator: Estimator, k: int) -> Factors:
+    cells = estimator.cells
+    energies = cells.sample.by_axis(cells.energies())
+    count, kept = np.sum([(0, 0), *((len(values), values @ values) for *_, values in cells.scaled())], axis=0).tolist()
+    tolerance = _START_TOLERANCE if estimator.is_sampled else _TOLERANCE if count > _SMALL_CELLS else _SMALL_TOLERANCE
+    left, values, right = _svd_of_kept(cells, energies, k, tolerance)
+    missing = float(estimator.missing[0].energy.sum()) if estimator.is_sampled else 0.0
+    relative_error = max(math.sqrt(missing / (kept + missing or 1)), ROUNDING_ERROR * cells.sample.rounded)
+    left_out = kept + missing - float(values @ values)
+    if estimator.is_sampled and len(values):
+        left, values, right, left_out = _refined(estimator, left, values, right, kept + missing)
+    left, values, right = completed_svd(left, values, right.T, k)
     with np.errstate(over="ignore"):
         values = require_representable(values * cells.unit)
-    residual = min(math.sqrt(max(total - held, 0)) * cells.unit, np.finfo(float).max)
-    return Factors(values, right, left, residual=residual, exact=cells.exact)
+    residual = min(math.sqrt(max(left_out, 0)) * cells.unit, np.finfo(float).max)
+    return Factors(values, right, left, residual=residual, exact=cells.exact, relative_error=relative_error)
 
 
-def _svd_of_used(cells: Transformed, values: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The SVD of these values in the sample's places, found on the rows and columns that have any."""
-    used, (height, width) = values != 0, cells.shape
-    (rows, i), (columns, j) = _renumbered(cells.sample.i[used], height), _renumbered(cells.sample.j[used], width)
-    u, singular_values, vt = truncated_svd(sp.csr_array((values[used], (i, j)), (len(rows), len(columns))), k)
-    left, right = np.zeros((height, len(singular_values))), np.zeros((len(singular_values), width))
-    left[rows], right[:, columns] = u, vt
-    return left, singular_values, right
+def _svd_of_kept(
+    cells: Transformed, energies: tuple[np.ndarray, np.ndarray], k: int, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """U, s and V: at most k, and none that is zero. They are found on the rows and columns that have any cell."""
+    used = [np.flatnonzero(energy) for energy in energies]
+    counts = [len(lines) for lines in used]
+    if not min(counts):
+        return np.zeros((cells.shape[0], 0)), np.zeros(0), np.zeros((cells.shape[1], 0))
+    # Cells of lines that have no energy are zero, and go to line 0.
+    numbers = [np.maximum(np.cumsum(energy > 0) - 1, 0).astype(np.uint32) for energy in energies]
+
+    def chunks() -> Iterator[Chunk]:
+        if counts == list(cells.shape):
+            return cells.scaled()
+        return (Chunk(numbers[0].take(i), numbers[1].take(j), values) for i, j, values in cells.scaled())
+
+    def times(table: np.ndarray, axis: int) -> np.ndarray:
+        sums = aligned_zeros((counts[axis], table.shape[1]))
+        table = as_table(table)
+        for chunk in chunks():
+            add_product(chunk, table, sums, axis)
+        return sums
+
+    def row_gram_times(table: np.ndarray) -> np.ndarray:
+        return times(times(table, 1), 0)
+
+    def column_gram_times(table: np.ndarray) -> np.ndarray:
+        """In one pass: a chunk's turn on the way back comes as soon as its last row is complete."""
+        table = as_table(table)
+        inner, sums = (aligned_zeros((count, table.shape[1])) for count in counts)
+        waiting: deque[Chunk] = deque()
+        for chunk in chunks():
+            add_product(chunk, table, inner, 0)
+            while waiting and waiting[0].i[-1] < chunk.i[-1]:
+                add_product(waiting.popleft(), as_table(inner), sums, 1)
+            waiting.append(chunk)
+        for chunk in waiting:
+            add_product(chunk, as_table(inner), sums, 1)
+        return sums
+
+    short = int(counts[1] <= _ONE_PASS_WORTH * counts[0])
+    gram_times = column_gram_times if short else row_gram_times
+    basis = leading_vectors(gram_times, counts[short], min(k, *counts), tolerance)
+    # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
+    long_side, values, turn = thin_svd(times(basis, 1 - short))
+    rank = numerical_rank(values, 4 * max(counts))
+    sides = {short: basis @ turn[:rank].T, 1 - short: long_side[:, :rank]}
+    del basis, long_side
+    left, right = (_spread(sides.pop(axis), used[axis], cells.shape[axis]) for axis in (0, 1))
+    return left, values[:rank], right
 
 
-def _renumbered(indices: np.ndarray, extent: int) -> tuple[np.ndarray, np.ndarray]:
-    present = np.bincount(indices, minlength=extent) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[indices]
+def _spread(rows: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    if len(rows) == count:
+        return rows
+    spread = np.zeros((count, rows.shape[1]))
+    spread[places] = rows
+    return spread
 
 
-def _held_by(cells: Transformed, left: np.ndarray) -> float:
-    estimate, variance = cells.coordinates(left)
-    return max(float((estimate**2 - variance).sum()), 0)
+def _refined(
+    estimator: Estimator, left: np.ndarray, values: np.ndarray, right: np.ndarray, energy: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """U, s and V of f(A) from those of the kept cells, and how much of its `energy` they leave out."""
+    cells = estimator.cells
+    # `vectors` are the last product, normalised. `source` is what it was a product with, in the same scale, and
+    # `trust` the share that it took of each line's unbiased estimate.
+    vectors, source, trust = right, left / values, np.zeros(right.shape)
+    for step in range(_STEPS):
+        axis = step % 2
+        vectors = as_table(vectors)
+        echo = source * _feedback(cells, trust, axis)
+        part = MissingPart(estimator, vectors, axis)
+        part.upweighted -= echo
+        product, trust = part.upweighted, part.noise
+        error = 0.0
+        for column in range(product.shape[1]):
+            product[:, column], errors, trust[:, column] = part.estimate(column)
+            error += float(errors.sum())
+        for chunk in cells.scaled():
+            add_product(chunk, vectors, product, axis)
+        basis, fitted, turn = thin_svd(product)
+        rank = numerical_rank(fitted, 4 * max(cells.shape))
+        fitted, turn = fitted[:rank], turn[:rank].T
+        echoed = np.linalg.norm((product + trust * echo) @ turn, axis=0)
+        source = vectors @ (turn / fitted)
+        vectors = basis[:, :rank]
+        trust = trust @ turn**2
+    values = fitted * np.sqrt(echoed / fitted).clip(1, _MOST_LIFT)
+    order = np.argsort(-values, kind="stable")
+    residual = max(energy - float(values @ (2 * fitted - values)), error)
+    return (source * fitted)[:, order], values[order], vectors[:, order], residual
 
 
-def _coordinates(cells: Transformed, left: np.ndarray) -> np.ndarray:
-    """f(A)ᵀ·left, with less error than the sampled cells alone would give.
+def _feedback(cells: Transformed, trust: np.ndarray, axis: int) -> np.ndarray:
+    """How much of a line's own entry of `source` comes back to it in the upweighted product.
 
-    A column's total predicts its coordinates, by a regression on the whole columns that resemble the evicted ones.
-    Its few sampled cells then move that prediction as far as their noise allows.
+    A kept cell entered the last product with the weight 1 + trust·(1/p − 1), and enters this one with 1/p − 1.
     """
-    estimate, variance = cells.coordinates(left)
-    whole, totals = cells.sample.whole, np.abs(cells.margins.totals().columns)
-    evicted, like_evicted = whole == 0, (whole > 0) & (whole < 1)
-    if like_evicted.sum() < 8:
-        return estimate
-    relative = totals / (totals[like_evicted].max() or 1)
-    features = np.minimum(relative, 1)[:, None] ** np.array([0.25, 0.5, 1])
-    odds = 1 / whole[like_evicted] - 1
-    roots = np.sqrt(odds)[:, None]
-    predicted = features @ np.linalg.lstsq(features[like_evicted] * roots, estimate[like_evicted] * roots, 1e-6)[0]
-    signal = odds @ (estimate - predicted)[like_evicted] ** 2 / odds.sum()
-    noise = variance[evicted].mean(axis=0)
-    trust = np.divide(signal, signal + noise, out=np.ones_like(signal), where=signal + noise > 0)
-    estimate[evicted] = (predicted + trust * (estimate - predicted))[evicted]
-    return estimate
+    sums = cells.sums(trust.shape[1], axis)
+    plain = cells.sums(1, axis)
+    trust, ones = as_table(trust), as_table(np.ones((len(trust), 1)))
+    for terms in cells.terms():
+        spread = terms.values**2 * terms.extra_weights
+        add_product(terms.placed(spread), ones, plain, axis)
+        add_product(terms.placed(spread * terms.extra_weights), trust, sums, axis)
+    sums += plain
+    return sums

@@ -7,19 +7,26 @@ memory allows each its own.
 """
 
 import math
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
-from sketch_core.compiled import frozen, salt_of
+from sketch_core.compiled import salt_of
 from sketch_core.snapshot import State
-from sketch_core.transformed import ksets
-from sketch_core.transformed.margins import BYTES_PER_LINE, Margins, lines_state, restore_lines
+from sketch_core.transformed import format1, ksets
+from sketch_core.transformed.engine import SamplingEngine
+from sketch_core.transformed.kernels import add_to_lines
+from sketch_core.transformed.margins import lines_state, restore_lines
+from sketch_core.transformed.rates import LEVELS_PER_HALVING, Rates
 from sketch_core.transformed.sample import Sample
 from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
 
 _BUCKET_BYTES = 8 * ksets.BUCKET_WORDS
-_LEAST_BUCKETS, _ROOMY_BUCKETS = 96, 1536
+_BYTES_PER_LINE = 32
+"""Set aside for a line's total. It is more than that takes, but the layout of stored sketches follows from it."""
+_LEAST_BUCKETS = 96
+_ROOMY_BUCKETS = 1536
 # The sparsest level of a full matrix fills this share of its buckets; decoding fails at about 0.8.
 _LOAD = 0.25
 
@@ -31,52 +38,62 @@ def _levels(cells: int, buckets: int) -> int:
 def _layout(spec: TransformedSpec) -> tuple[int, int, int]:
     """Groups of rows, levels, and buckets in a K-set."""
     height, width = spec.shape
-    room = (spec.memory - HEADER_BYTES - BYTES_PER_LINE * (height + width)) // _BUCKET_BYTES
+    room = (spec.memory - HEADER_BYTES - _BYTES_PER_LINE * (height + width)) // _BUCKET_BYTES
     groups = max(1, min(height, room // (_ROOMY_BUCKETS * _levels(height * width, room))))
     cells = -(-height // groups) * width
     levels = next(n for n in range(1, 64) if n >= _levels(cells, room // (groups * n) // 3 * 3))
     return groups, levels, min(room // (groups * levels), max(16 * cells, _ROOMY_BUCKETS)) // 3 * 3
 
 
-class LogSum:
-    is_exact = None
-    """Known only by decoding."""
-
+class LogSum(SamplingEngine):
     def __init__(self, spec: TransformedSpec) -> None:
-        self._shape, self._salt = spec.shape, salt_of(spec.seed, 2)
-        self.margins = Margins(spec.shape, salt_of(spec.seed, 0))
+        super().__init__(spec)
+        self._salt = salt_of(spec.seed, 2)
+        self._totals = np.zeros(sum(spec.shape))
         self._ksets = np.zeros((*_layout(spec), ksets.BUCKET_WORDS))
 
-    @staticmethod
-    def least_memory(spec: TransformedSpec) -> int:
+    @classmethod
+    def least_memory(cls, spec: TransformedSpec) -> int:
         buckets = _LEAST_BUCKETS * _levels(math.prod(spec.shape), _LEAST_BUCKETS)
-        return HEADER_BYTES + BYTES_PER_LINE * sum(spec.shape) + _BUCKET_BYTES * buckets
+        return HEADER_BYTES + _BYTES_PER_LINE * sum(spec.shape) + _BUCKET_BYTES * buckets
 
     @property
     def nbytes(self) -> int:
-        return self.margins.nbytes + self._ksets.nbytes
+        return self._totals.nbytes + self._ksets.nbytes
+
+    def accuracy(self) -> dict[str, Any]:
+        return {"exact": None}  # known only by decoding
 
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
-        self.margins.add(i, j, delta)
-        ksets.add_updates(self._ksets, frozen(i), frozen(j), frozen(delta), self._shape[1], self._salt)
+        self.forget()
+        add_to_lines(i, j, delta, *np.split(self._totals, self.spec.shape[:1]))
+        ksets.add_updates(self._ksets, i, j, delta, self.spec.shape[1], self._salt)
 
     def merge(self, other: Self) -> None:
-        self.margins.absorb(other.margins)
+        self.forget()
+        self._totals = self._totals + other._totals
         merged = self._ksets + other._ksets
         merged[..., -1] = np.maximum.reduce([self._ksets[..., -1], other._ksets[..., -1], np.abs(merged[..., 0])])
         self._ksets = merged
 
     def sample(self) -> Sample:
-        height, width = self._shape
+        height, width = self.spec.shape
         densest, keys, values = ksets.decode(self._ksets, height, width, self._salt)
-        rates = np.exp2(-densest[np.arange(height) % len(densest)])
-        return Sample(keys // width, keys % width, values, rates, np.zeros(width))
+        order = np.argsort(keys)
+        cells = [(keys[order], values[order])] if len(keys) else []
+        sample = Sample(self.spec.shape, lambda: cells, nbytes=keys.nbytes + values.nbytes)
+        if not densest.any():
+            return sample
+        levels = LEVELS_PER_HALVING * densest[np.arange(height) % len(densest)]
+        return replace(sample, rates=Rates.by_row(levels, np.zeros(width, bool)), lost=sample.lost_from(self._totals))
 
     def state(self) -> State:
-        state = State({}, lines_state("buckets", self._ksets.reshape(-1, ksets.BUCKET_WORDS)))
-        state.put("margins", self.margins.state())
-        return state
+        buckets = lines_state("buckets", self._ksets.reshape(-1, ksets.BUCKET_WORDS))
+        return State({}, buckets | lines_state("totals", self._totals[:, None]), version=2)
 
     def restore(self, state: State) -> None:
         restore_lines(state, "buckets", self._ksets.reshape(-1, ksets.BUCKET_WORDS))
-        self.margins.restore(state.part("margins"))
+        if format1.is_format_1(state):
+            self._totals = format1.totals_of(state, self.spec.shape)
+        else:
+            restore_lines(state, "totals", self._totals[:, None])

@@ -1,48 +1,53 @@
-"""Linear summaries of each row and column: totals for PMI, and enough to notice what a sample has missed."""
+"""Sums for each row and each column, in one vector of n + d with the rows first."""
 
 import numpy as np
 
-from sketch_core.compiled import frozen
+from sketch_core.compiled import compiled, mix
 from sketch_core.snapshot import State, damaged
-from sketch_core.transformed import kernels
-from sketch_core.transformed.transforms import Totals
+from sketch_core.transformed import arithmetic
+from sketch_core.transformed.cells import Cells, Run
 
-BYTES_PER_LINE = 8 * kernels.MARGIN_WORDS
 MAX_VOLUME = 1e305
 """The largest sum of all |Δ|, under which no cell or total can overflow."""
+LEAST_BYTES_PER_LINE = 2
+"""For a sum that is cut to its sign and exponent."""
+# While the sums take more than this share of the room, they are cut to so many bits of mantissa.
+_PRECISIONS = (1 / 8, arithmetic.ROUNDED_BITS), (0.6, 8), (0.6, 3), (0.6, 0)
 
 
 class Margins:
-    def __init__(self, shape: tuple[int, int], salt: np.uint64) -> None:
-        self._salt = salt
-        self.rows, self.columns = (np.zeros((extent, kernels.MARGIN_WORDS)) for extent in shape)
+    """A name that pickles of snapshot format 1 refer to. `format1` reads its attributes."""
 
-    def add(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
-        kernels.add_to_margins(frozen(i), frozen(j), frozen(delta), self._salt, self.rows, self.columns)
 
-    def absorb(self, other: "Margins") -> None:
-        self.rows, self.columns = self.rows + other.rows, self.columns + other.columns
+def packed_sums(sums: np.ndarray, room: int, dither: np.uint64) -> Cells:
+    """Small counts take about a byte a line. Sums that would crowd out the cells are rounded, without bias."""
+    packed = _packed(sums)
+    for share, bits in _PRECISIONS:
+        if packed.nbytes > share * room:
+            packed = _packed(_cut(sums, bits, dither))
+    return packed
 
-    def totals(self) -> Totals:
-        return Totals(self.rows[:, 0], self.columns[:, 0])
 
-    def unseen_norms(self, i: np.ndarray, j: np.ndarray, values: np.ndarray, axis: int) -> np.ndarray:
-        """For each row (axis 0) or column, an estimate of the 2-norm of all its cells but these."""
-        seen = Margins((len(self.rows), len(self.columns)), self._salt)
-        seen.add(i, j, values)
-        rest = (self.columns - seen.columns if axis else self.rows - seen.rows)[:, 1:]
-        return np.hypot.reduce(rest, axis=1)
+def unpacked_sums(packed: Cells, count: int) -> np.ndarray:
+    sums = np.zeros(count)
+    for run in packed:
+        sums[run.keys] = run.values
+    return sums
 
-    @property
-    def nbytes(self) -> int:
-        return self.rows.nbytes + self.columns.nbytes
 
-    def state(self) -> State:
-        return State({}, lines_state("rows", self.rows) | lines_state("columns", self.columns))
+def _packed(sums: np.ndarray) -> Cells:
+    lines = np.flatnonzero(sums)
+    packed = Cells()
+    packed.add(Run(lines, sums[lines], np.zeros(len(lines), np.uint8)))
+    return packed
 
-    def restore(self, state: State) -> None:
-        restore_lines(state, "rows", self.rows)
-        restore_lines(state, "columns", self.columns)
+
+@compiled
+def _cut(sums: np.ndarray, bits: int, dither: np.uint64) -> np.ndarray:
+    short = np.empty_like(sums)
+    for line in range(len(sums)):
+        short[line] = min(max(arithmetic.cut(sums[line], bits, mix(np.uint64(line) + dither)), -MAX_VOLUME), MAX_VOLUME)
+    return short
 
 
 def lines_state(name: str, lines: np.ndarray) -> dict[str, np.ndarray]:

@@ -12,6 +12,7 @@ from sketch_core.linalg import completed_svd, descending_eigh, numerical_rank, r
 from sketch_core.results import Factors
 from sketch_core.transformed.estimates import Transformed
 from sketch_core.transformed.factors import factors_of
+from sketch_core.transformed.products import Estimator
 from sketch_core.transformed.sketch import TransformedSketch
 from sketch_core.transformed.spec import DEFAULT_MEMORY, TransformedSpec
 from sketch_core.transformed.transforms import parse_transform
@@ -47,7 +48,7 @@ def multipass_factors(
     reader, rng = _Reader(source, spec, f), np.random.default_rng(spec.seed)
     cells = reader.sampled_cells(0)
     if cells.exact:
-        return factors_of(cells, k)
+        return factors_of(Estimator(cells), k)
     height, width = spec.shape
     count = min(spec.memory // 2 // (8 * height), width)
     if count < k:
@@ -55,7 +56,7 @@ def multipass_factors(
 
     first, first_chances = _draw(_leverage_scores(cells, k, rng), max(count // 2, k), rng)
     columns = reader.whole_columns(first, cells)
-    squares = (cells.norms(1).value / cells.unit) ** 2
+    squares = cells.sample.by_axis(cells.energies())[1]
     explained, variance = cells.coordinates(_basis(columns))
     scores = np.maximum(squares - (explained**2 - variance).sum(axis=1), _ADAPTIVE_FLOOR * squares)
     second, second_chances = _draw(scores, count - len(first), rng, first)
@@ -104,7 +105,7 @@ class _Reader:
             np.add.at(sums.reshape(-1), i[wanted] * len(chosen) + places[j[wanted]], delta[wanted])
             np.maximum.at(peaks, places[j[wanted]], np.abs(delta[wanted]))
         i, j = np.nonzero(np.abs(sums) > 2.0**-46 * peaks)
-        values = parse_transform(self._f).of_cells(sums[i, j], i, chosen[j], like.margins.totals())
+        values = parse_transform(self._f).for_cells(lambda: like.sample.totals)(i, chosen[j], sums[i, j])
         sums[:] = 0
         sums[i, j] = values / like.unit
         return sums

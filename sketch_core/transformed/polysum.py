@@ -7,17 +7,21 @@ are never missed, which is what a sample cannot promise; the price is thousands 
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from sketch_core.compiled import compiled, frozen, mix, salt_of
-from sketch_core.errors import LimitError
-from sketch_core.results import Estimate
+from sketch_core.compiled import compiled, mix, salt_of
+from sketch_core.errors import LimitError, SketchError
+from sketch_core.linalg import completed_svd, numerical_rank, thin_svd, truncated_svd
+from sketch_core.results import Estimate, Factors
 from sketch_core.snapshot import State
+from sketch_core.transformed.engine import Engine
 from sketch_core.transformed.estimates import require_representable
 from sketch_core.transformed.margins import MAX_VOLUME, lines_state, restore_lines
+from sketch_core.transformed.products import Estimator, relative_error
 from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
+from sketch_core.transformed.transforms import Transform, parse_transform
 
 DEPTH, WIDTH_PER_REPEAT = 7, 12
 LEAST_REPEATS, MOST_REPEATS = 16, 512
@@ -98,10 +102,9 @@ def _bytes(spec: TransformedSpec, repeats: int) -> int:
     return HEADER_BYTES + 32 * width * parts + 8 * height * (1 + parts * DEPTH * WIDTH_PER_REPEAT * repeats)
 
 
-class PolySum:
-    is_exact = False
-
+class PolySum(Engine):
     def __init__(self, spec: TransformedSpec) -> None:
+        super().__init__(spec)
         self.b, self._p, self._salt = np.array(spec.b, float), spec.power, salt_of(spec.seed, 3)
         self._units = np.abs(self.b).max(axis=0)
         scaled = self.b / np.where(self._units > 0, self._units, 1)
@@ -111,25 +114,45 @@ class PolySum:
         self._counters = np.zeros((spec.shape[0], self._roots.shape[1], DEPTH * WIDTH_PER_REPEAT * self._repeats))
         self._peaks = np.zeros((spec.shape[0], 1))
 
-    @staticmethod
-    def least_memory(spec: TransformedSpec) -> int:
+    @classmethod
+    def least_memory(cls, spec: TransformedSpec) -> int:
         return _bytes(spec, LEAST_REPEATS)
 
-    @staticmethod
-    def max_volume(spec: TransformedSpec) -> float:
+    @classmethod
+    def max_volume(cls, spec: TransformedSpec) -> float:
         return MAX_VOLUME / (MOST_REPEATS * 2.0 ** (33 / spec.power))
 
     @property
     def nbytes(self) -> int:
         return self.b.nbytes + self._roots.nbytes + self._counters.nbytes + self._peaks.nbytes
 
+    def accuracy(self) -> dict[str, Any]:
+        return {"exact": False}
+
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
-        _add(self._counters, self._peaks, frozen(i), frozen(j), frozen(delta), self._roots, self._p, self._salt)
+        _add(self._counters, self._peaks, i, j, delta, self._roots, self._p, self._salt)
 
     def merge(self, other: Self) -> None:
         self._counters, self._peaks = self._counters + other._counters, np.maximum(self._peaks, other._peaks)
 
-    def product(self) -> Estimate:
+    def estimator(self, f: Transform) -> Estimator:
+        raise SketchError("the method polysum answers only product and factors; use auto for others", "query")
+
+    def factors(self, k: int, f: Transform) -> Factors:
+        """Of f(A)·B·B⁺, which is all of f(A) that it sees."""
+        unit = np.abs(self.b).max() or 1
+        span, weights, turn = truncated_svd(self.b / unit, self.b.shape[1])
+        left, values, right = thin_svd(self.product(None, f, True).value / unit @ turn.T / weights)
+        rank = numerical_rank(values, len(left))
+        left, values, right = completed_svd(left[:, :rank], values[:rank], right[:rank] @ span.T, k)
+        return Factors(values, right, left, exact=False)
+
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
+        """It is unbiased in any case."""
+        if f != parse_transform(self.spec.f):
+            raise SketchError(f"must be the spec's, {self.spec.f}, for the method polysum", "f")
+        if b is not None and not np.array_equal(b, self.b):
+            raise SketchError("must be the spec's, or left out, for the method polysum", "b")
         steps = np.count_nonzero(self._peaks) * np.count_nonzero(self._roots) * self._repeats * DEPTH
         if steps > MAX_QUERY_STEPS:
             raise LimitError(f"decoding would take {steps:.1e} steps, past the limit of {MAX_QUERY_STEPS:.0e}", "query")
@@ -139,7 +162,8 @@ class PolySum:
             sums = _middle_copies(self._counters, self._peaks, self._roots, self._salt) ** self._p
             positive, negative = np.hsplit(sums * ((rank - 1) / self._repeats), 2)
             value, stderr = (positive - negative) * self._units, np.hypot(positive, negative) * self._units
-        return Estimate(require_representable(value), require_representable(stderr / math.sqrt(rank - 2)))
+        value, stderr = require_representable(value), require_representable(stderr / math.sqrt(rank - 2))
+        return Estimate(value, stderr, relative_error=relative_error(value, stderr, is_unbiased=True))
 
     def state(self) -> State:
         counters = self._counters.reshape(len(self._peaks), -1)

@@ -10,25 +10,24 @@ from sketch_core.base import Sketch, query
 from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
 from sketch_core.labels import AXES
-from sketch_core.linalg import completed_svd, numerical_rank, thin_svd, truncated_svd
+from sketch_core.registry import from_bytes
 from sketch_core.results import Estimate, Factors, Regression
 from sketch_core.snapshot import State
+from sketch_core.transformed import format1
 from sketch_core.transformed.estimates import Transformed
-from sketch_core.transformed.factors import factors_of
-from sketch_core.transformed.margins import MAX_VOLUME
 from sketch_core.transformed.methods import ENGINES
-from sketch_core.transformed.polysum import PolySum
 from sketch_core.transformed.regression import regress
 from sketch_core.transformed.spec import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, Method, TransformedSpec
-from sketch_core.transformed.transforms import parse_transform
-from sketch_core.validation import as_count, as_floats, as_updates, as_weight, require_affordable
+from sketch_core.transformed.transforms import Transform, parse_transform
+from sketch_core.validation import as_count, as_flag, as_floats, as_updates, as_weight, require_affordable
 
 
 class TransformedSketch(Sketch):
     """Answers about f(A), for an entrywise f and a matrix A that arrives as (i, j, Δ) updates, within `memory` bytes.
 
-    While A fits, answers are exact and say so. After that, products are unbiased and come with standard errors, and
-    factors with an estimate of their residual. An update costs O(1). Sketches merge if their specs are equal.
+    While A fits, at about two bytes for each non-zero count, answers are exact and say so. After that they come from a
+    sample of the cells, and say how large their error is and what `memory` would have been exact. An update costs
+    O(1), amortized. Sketches merge if their specs are equal; for the default method, `memory` may differ.
 
     >>> sketch = TransformedSketch(shape=(2, 3), f="sqrt")
     >>> sketch.update([0, 0, 1, 0], [0, 2, 1, 2], [4.0, 10.0, 25.0, -1.0])
@@ -55,7 +54,7 @@ class TransformedSketch(Sketch):
         super().__init__(TransformedSpec.parse(fields | {"seed": seed, "b": b}))
         self._f = parse_transform(f)
         self._engine = ENGINES[self.spec.method](self.spec)
-        self._max_volume = MAX_VOLUME if b is None else PolySum.max_volume(self.spec)
+        self._max_volume = self._engine.max_volume(self.spec)
         self._count = 0
         self._volume = 0.0
 
@@ -68,8 +67,12 @@ class TransformedSketch(Sketch):
     @classmethod
     def warm_up(cls) -> None:
         i, j = np.divmod(np.arange(4096), 64)
-        sketch = cls(shape=(64, 64), memory=16_000)
-        sketch.update(i, j, np.ones(4096))
+        # Keys of 64 bits and of 32, in a sketch that must thin.
+        for shape, memory in ((2**17, 2**16), 2**20), ((64, 128), 4700):
+            sketch = cls(shape, memory)
+            for delta in np.ones(4096), np.sqrt(np.arange(4096)):
+                sketch.update(i, j, delta)
+        sketch.merge(from_bytes(sketch.to_bytes()))
         sketch.factors(1)
         for spec in cls.example_specs(1, 1)[1:]:
             sketch = cls.from_spec(TransformedSpec.parse(spec))
@@ -81,27 +84,44 @@ class TransformedSketch(Sketch):
         i, j, delta = as_updates(i, j, delta, self.spec.shape)
         if len(delta):
             volume = self._volume_with(sum_of_magnitudes(frozen(delta)), "delta")
-            self._engine.update(i, j, delta)
-            self._count, self._volume = self._count + len(delta), volume
+            self._engine.update(frozen(i), frozen(j), frozen(delta))
+            self._count += len(delta)
+            self._volume = volume
+
+    def raise_memory(self, memory: int | str) -> None:
+        """Go on with a larger budget, in bytes or as a size such as "1GiB". Only the default method can.
+
+        An exact sketch stays exact for longer. A sampled one loses no more, but what it has lost does not come back.
+        """
+        self.spec = self._engine.spec = self.spec.with_memory(memory)
 
     @query("product")
-    def product(self, b: Any = None, f: Any = None) -> Estimate:
-        """f(A)·b, for b of shape (d, m) or (d,). The method polysum knows only its spec's b and f."""
-        if isinstance(self._engine, PolySum):
-            return self._fixed_product(b, f)
-        return self._product(b, "b", 0, f)
+    def product(self, b: Any = None, f: Any = None, unbiased: bool = False) -> Estimate:
+        """f(A)·b, for b of shape (d, m) or (d,). The method polysum knows only its spec's b and f.
+
+        From a sample, it is the estimate of least error, and `stderr` covers its bias too. With `unbiased` it is
+        noisier, but linear in b and right on average, which suits sums over many sketches.
+        """
+        unbiased = as_flag(unbiased, "unbiased")
+        columns, is_vector = (None, False) if b is None else self._as_columns(b, "b", 0)
+        return self._shaped(self._engine.product(columns, self._transform(f), unbiased), is_vector, 0)
 
     @query("left_product")
-    def left_product(self, c: Any, f: Any = None) -> Estimate:
-        """c·f(A), for c of shape (m, n) or (n,)."""
-        return self._product(c, "c", 1, f)
+    def left_product(self, c: Any, f: Any = None, unbiased: bool = False) -> Estimate:
+        """c·f(A), for c of shape (m, n) or (n,); otherwise as `product`."""
+        unbiased = as_flag(unbiased, "unbiased")
+        if c is None:
+            raise SketchError("is required", "c")
+        columns, is_vector = self._as_columns(c, "c", 1)
+        return self._shaped(self._engine.estimator(self._transform(f)).product(columns, 1, unbiased), is_vector, 1)
 
     @query("norms")
     def norms(self, axis: Literal["rows", "columns"] = "rows", f: Any = None) -> Estimate:
         """The 2-norm of each row, or of each column, of f(A)."""
         if not isinstance(axis, str) or axis not in AXES:
             raise SketchError(f'must be "rows" or "columns", not {quoted(axis)}', "axis")
-        return self.cells(f).norms(AXES.index(axis))
+        found = self._engine.estimator(self._transform(f)).norms(AXES.index(axis))
+        return dataclasses.replace(found, exact_memory=self._exact_memory)
 
     @query("solve")
     def solve(self, b: Any, f: Any = None, ridge: float = 0.0, sketch_size: int | None = None) -> Regression:
@@ -110,52 +130,45 @@ class TransformedSketch(Sketch):
         if b.shape not in ((height,), (height, 1)):
             raise SketchError(f"must have one entry for each of the {height} rows, not the shape {b.shape}", "b")
         size = None if sketch_size is None else as_count(sketch_size, "sketch_size", min(width, height), height)
-        return regress(self.cells(f), b.ravel(), as_weight(ridge, "ridge"), size, self.spec.seed)
+        found = regress(self.cells(f), b.ravel(), as_weight(ridge, "ridge"), size, self.spec.seed)
+        return dataclasses.replace(found, exact_memory=self._exact_memory)
 
     @query("factors")
     def factors(self, k: int, f: Any = None) -> Factors:
-        """Rank-k factors of f(A). `residual` estimates ‖f(A) − left·leftᵀ·f(A)‖_F."""
+        """Rank-k factors of f(A). `residual` estimates ‖f(A) − left·diag(singular_values)·right‖_F."""
         k = as_count(k, "k", 1, min(self.spec.shape))
         require_affordable(k * sum(self.spec.shape), "k")
-        names = {"row_names": list(self.labels.rows) or None, "column_names": list(self.labels.columns) or None}
-        found = self._fixed_factors(k, f) if isinstance(self._engine, PolySum) else factors_of(self.cells(f), k)
-        return dataclasses.replace(found, **names)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            self._engine.factors(k, self._transform(f)),
+            row_names=list(self.labels.rows) or None,
+            column_names=list(self.labels.columns) or None,
+            exact_memory=self._exact_memory,
+        )
 
     @property
     def nbytes(self) -> int:
         return self._engine.nbytes
 
+    @property
+    def cached_bytes(self) -> int:
+        return self._engine.cached_bytes
+
     def summary(self) -> dict[str, Any]:
-        return {"updates": self._count, "exact": self._engine.is_exact}
+        return {"updates": self._count} | self._engine.accuracy()
 
     def cells(self, f: Any = None) -> Transformed:
         """f of the known cells, with their weights: the start of any other estimate."""
-        if isinstance(self._engine, PolySum):
-            raise SketchError("the method polysum answers only product and factors; use auto for others", "query")
-        transform = self._f if f is None else parse_transform(f)
-        return Transformed(self._engine.sample(), self._engine.margins, transform)
+        return self._engine.estimator(self._transform(f)).cells
 
-    def _fixed_product(self, b: Any, f: Any) -> Estimate:
-        if f is not None and parse_transform(f) != self._f:
-            raise SketchError(f"must be the spec's, {self.spec.f}, for the method polysum", "f")
-        given = self._engine.b if b is None else as_floats(b, "b")
-        if not np.array_equal(given[:, None] if given.ndim == 1 else given, self._engine.b):
-            raise SketchError("must be the spec's, or left out, for the method polysum", "b")
-        found = self._engine.product()
-        return Estimate(found.value[:, 0], found.stderr[:, 0]) if given.ndim == 1 else found
+    @property
+    def _exact_memory(self) -> int | None:
+        return self._engine.accuracy().get("exact_memory")
 
-    def _fixed_factors(self, k: int, f: Any) -> Factors:
-        """Of f(A)·B·B⁺, which is all of f(A) that polysum sees."""
-        unit = np.abs(self._engine.b).max() or 1
-        span, weights, turn = truncated_svd(self._engine.b / unit, self._engine.b.shape[1])
-        left, values, right = thin_svd(self._fixed_product(None, f).value / unit @ turn.T / weights)
-        rank = numerical_rank(values, len(left))
-        left, values, right = completed_svd(left[:, :rank], values[:rank], right[:rank] @ span.T, k)
-        return Factors(values, right, left, exact=False)
+    def _transform(self, f: Any) -> Transform:
+        return self._f if f is None else parse_transform(f)
 
-    def _product(self, factor: Any, place: str, axis: int, f: Any) -> Estimate:
-        if factor is None:
-            raise SketchError("is required", place)
+    def _as_columns(self, factor: Any, place: str, axis: int) -> tuple[np.ndarray, bool]:
+        """The vectors that f(A) (axis 0) or its transpose is to multiply, and whether one came as a vector."""
         inner, outer = self.spec.shape[1 - axis], self.spec.shape[axis]
         if sp.issparse(factor):
             require_affordable(int(np.prod(factor.shape, dtype=float)), place)
@@ -166,9 +179,11 @@ class TransformedSketch(Sketch):
             wanted = f"(m, {inner})" if axis else f"({inner}, m)"
             raise SketchError(f"must have the shape {wanted} or ({inner},), not {factor.shape}", place)
         require_affordable(outer * (factor.size // inner), place)
-        found = self.cells(f).product(columns.reshape(inner, factor.size // inner), axis)
-        value, stderr = (a[:, 0] if factor.ndim == 1 else a.T if axis else a for a in (found.value, found.stderr))
-        return Estimate(value, stderr, found.exact)
+        return np.ascontiguousarray(columns.reshape(inner, factor.size // inner)), factor.ndim == 1
+
+    def _shaped(self, found: Estimate, is_vector: bool, axis: int) -> Estimate:
+        value, stderr = (a[:, 0] if is_vector else a.T if axis else a for a in (found.value, found.stderr))
+        return dataclasses.replace(found, value=value, stderr=stderr, exact_memory=self._exact_memory)
 
     def _volume_with(self, more: float, place: str) -> float:
         if not self._volume + more <= self._max_volume:
@@ -176,7 +191,7 @@ class TransformedSketch(Sketch):
         return self._volume + more
 
     def _merge(self, other: Self) -> None:
-        self._require_same(other, "shape", "method", "seed", "memory", "column_share", "f", "b")
+        self._require_same(other, *self._engine.fixed_fields)
         volume = self._volume_with(other._volume, "merge")
         self._engine.merge(other._engine)
         self._count, self._volume = min(self._count + other._count, 2**62), volume
@@ -184,6 +199,17 @@ class TransformedSketch(Sketch):
     def __getstate__(self) -> dict[str, Any]:
         # A snapshot leaves out a caller's function, but a pickle can name it.
         return super().__getstate__() | ({"_f": self._f} if self._f.name == "custom" else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_snapshot" in state:
+            super().__setstate__(state)
+            return
+        spec, stored = format1.state_of_attributes(state)
+        vars(self).update(vars(self.from_spec(spec)))
+        self._restore(stored)
+        # Its labels, its function, and whatever the caller has added.
+        vars(self).update({name: value for name, value in state.items() if name == "_f" or name[0] != "_"})
+        self.spec = spec
 
     def _state(self) -> State:
         state = State({"updates": self._count, "volume": self._volume})

@@ -37,7 +37,7 @@ class TransformedSpec(Spec):
         strict=True,
         ge=0,
         le=1,
-        description="Once A does not fit: the memory for whole columns, which factors need. Products need the rest.",
+        description="Once A does not fit: how far sampling favours heavy rows and columns. 0 treats all cells alike.",
     )
 
     b: Annotated[list[list[float]] | None, BeforeValidator(_as_table)] = Field(
@@ -66,6 +66,18 @@ class TransformedSpec(Spec):
         """p, where f is |x|^p; else 0."""
         f = parse_transform(self.f)
         return f.p if isinstance(f, Power) else 0.0
+
+    def with_memory(self, memory: Any) -> Self:
+        """The same spec with a budget that is no smaller."""
+        try:
+            raised = self.parse(self.as_json() | {"memory": memory})
+        except SketchError as error:
+            raise SketchError(error.cause, "memory") from None
+        if raised.memory < self.memory:
+            raise SketchError(f"can only be raised, and {raised.memory:,} is less than {self.memory:,}", "memory")
+        if raised.memory > self.memory and self.method != "auto":
+            raise SketchError(f"is fixed for the method {self.method}, whose layout depends on it", "memory")
+        return raised
 
     def max_bytes(self) -> int:
         return self.memory

@@ -8,6 +8,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from sketch_core.errors import SketchError, quoted
 from sketch_core.spec import Extent, first_fault
+from sketch_core.transformed.kernels import look_up, ratios
+
+# The table then stays in the first-level cache.
+_TABULATED_COUNTS = 1024
 
 
 class Totals(NamedTuple):
@@ -15,6 +19,10 @@ class Totals(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
+
+
+CellFunction = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+"""From the rows, columns and values of some cells, to f of each."""
 
 
 class Transform(BaseModel):
@@ -26,8 +34,10 @@ class Transform(BaseModel):
         """f of cells whose place is not known."""
         raise NotImplementedError
 
-    def of_cells(self, values: np.ndarray, i: np.ndarray, j: np.ndarray, totals: Totals) -> np.ndarray:
-        return self.of_values(values)
+    def for_cells(self, totals: Callable[[], Totals]) -> CellFunction:
+        """f for the cells of one matrix. Its results may be infinite, and must not be written to."""
+        self.of_values(np.empty(0))  # a function that cannot be used is refused even where there are no cells
+        return np.errstate(all="ignore")(lambda i, j, values: self.of_values(values))
 
     def as_json(self) -> str | dict[str, Any]:
         """One spelling for each transform, so that equal specs compare equal."""
@@ -35,17 +45,35 @@ class Transform(BaseModel):
         return "sqrt" if options == {"p": 0.5} else ({"name": self.name, **options} if options else self.name)
 
 
-class Log1p(Transform):
+class _Tabulated(Transform):
+    """One that costs more than looking it up for a small count."""
+
+    def for_cells(self, totals: Callable[[], Totals]) -> CellFunction:
+        counts = np.arange(_TABULATED_COUNTS, dtype=np.float64)
+        table = self.of_values(counts)
+
+        @np.errstate(all="ignore")
+        def apply(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> np.ndarray:
+            if not len(values) or not all(values[at].is_integer() for at in (0, len(values) // 2, -1)):
+                return self.of_values(values)
+            found = np.empty(len(values))
+            missed = np.empty(len(values), np.int64)
+            missed = missed[: look_up(values, counts, table, found, missed)]
+            found[missed] = self.of_values(values[missed])
+            return found
+
+        return apply
+
+
+class Log1p(_Tabulated):
     power: float = Field(1, strict=True, gt=0, le=16)
 
     def of_values(self, values: np.ndarray) -> np.ndarray:
-        sizes = np.abs(values)
-        # float32 only ever ranks columns. NumPy has vector code for log, and not for log1p.
-        logs = np.where(sizes < 1e-3, sizes, np.log(1 + sizes)) if values.dtype == np.float32 else np.log1p(sizes)
+        logs = np.log1p(np.abs(values))
         return logs if self.power == 1 else logs**self.power
 
 
-class Power(Transform):
+class Power(_Tabulated):
     p: float = Field(strict=True, ge=0, le=2)
 
     def of_values(self, values: np.ndarray) -> np.ndarray:
@@ -71,14 +99,20 @@ class Pmi(Transform):
     def of_values(self, values: np.ndarray) -> np.ndarray:
         return np.log1p(np.abs(values))
 
-    def of_cells(self, values: np.ndarray, i: np.ndarray, j: np.ndarray, totals: Totals) -> np.ndarray:
-        rows, columns = np.abs(totals.rows), np.abs(totals.columns)
+    def for_cells(self, totals: Callable[[], Totals]) -> CellFunction:
+        rows, columns = map(np.abs, totals())
         shares = columns**self.smoothing
-        expected = rows[i] * (shares / (shares.sum() or 1))[j]
-        scores = np.log1p(np.divide(np.abs(values), expected, out=np.zeros(expected.shape), where=expected > 0))
-        if not self.weighted or not (heaviest := np.sort(columns[columns > 0])[::-1][: self.rank]).size:
-            return scores
-        return scores * np.maximum(1, (columns / heaviest[-1]) ** 2)[j]
+        shares /= shares.sum() or 1
+        heaviest = np.sort(columns[columns > 0])[::-1][: self.rank]
+        with np.errstate(over="ignore"):
+            weights = np.maximum(1, (columns / heaviest[-1]) ** 2) if self.weighted and heaviest.size else None
+
+        @np.errstate(all="ignore")
+        def apply(i: np.ndarray, j: np.ndarray, values: np.ndarray) -> np.ndarray:
+            scores = np.log1p(ratios(i, j, values, rows, shares))
+            return scores if weights is None else scores * weights.take(j)
+
+        return apply
 
 
 class Custom(Transform):

@@ -1,5 +1,6 @@
 """The commands that talk to a server."""
 
+import re
 import socket
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from sketchd import RemoteSketch
+from tests.core.transformed.streams import events
 
 ROWS = np.random.default_rng(0).normal(size=(50, 6))
 
@@ -188,3 +190,21 @@ def test_an_operator_learned_from_files_serves_a_linear_sketch(run):
     np.testing.assert_allclose(
         run("factors", "s", "-k", 2, "--json").json()["singular_values"], np.linalg.svd(matrix)[1][:2]
     )
+
+
+def test_a_sampled_sketch_says_so_and_its_budget_can_be_raised(run, client):
+    batches = events((300, 200), 60_000)
+    sketch = client.create("s", kind="transformed", shape=(300, 200), memory=12_000)
+    sketch.stream_updates(batches)
+    np.save("b.npy", np.ones(200))
+    np.savetxt("a.csv", np.hstack(batches).T, "%d", ",", header="i,j,delta", comments="")
+    fit = "fit", "a.csv", "--triples", "i,j,delta", "--shape", "300x200", "--memory"
+    for command in [("info", "s"), ("factors", "s"), ("product", "s", "b.npy"), (*fit, "12kB")]:
+        note = re.search(r"is sampled\. The relative error of .* is about [\d.]+%\. About (\S+) of", run(*command).err)
+        assert note, command
+    exact = run(*fit, note[1], "--json")
+    assert exact.json()["exact"] and not exact.err and "sampled, " in run("list").out
+    unbiased = run("product", "s", "b.npy", "--unbiased", "--json").json()["value"]
+    assert unbiased == sketch.product(np.ones(200), unbiased=True).value.tolist()
+    assert "budget of 1MiB. It loses no more" in run("raise-memory", "s", "1MiB").out
+    assert sketch.info()["spec"]["memory"] == 2**20 and run("raise-memory", "s", "1kB").code == 3

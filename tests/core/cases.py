@@ -66,11 +66,16 @@ def cases(height=HEIGHT, width=WIDTH):
         Case(wide.spec | options, "rows", "window" not in options, name, engine)
         for name, (options, engine) in COVARIANCE_VARIANTS.items()
     ]
-    return [wide, *examples[1:], *variants]
+    cells = next(case for case in examples if case.spec["kind"] == "transformed")
+    # Room for about half of the cells of `counts`.
+    starved = Case(cells.spec | {"memory": 4096 + 3 * (height + width) + 1500}, "updates", False, "starved", "sampled")
+    return [wide, *examples[1:], *variants, starved]
 
 
 def engines_of(sketch):
     """The engines that rows have gone through on their way in, by name; "Piece" if a window holds only rows."""
+    if sketch.spec.kind == "transformed":
+        return {"exact" if sketch.cells().sample.rates is None else "sampled"}
     segments = [segment for segment in sketch._timeline.segments if getattr(segment, "steps", True)]
     engines = {type(segment.engine).__name__ for segment in segments if hasattr(segment, "engine")}
     return engines or {type(segment).__name__ for segment in segments}

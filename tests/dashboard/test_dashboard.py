@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
 from playwright.sync_api import expect
 
 import sketch_core as sc
 from sketchd import demo
+from tests.core.transformed.streams import events
 from tests.support.servers import Server
 
 MARKUP = "<script>alert(1)</script>"
@@ -64,6 +67,19 @@ def test_a_dominant_column_is_named_and_the_option_that_mends_it_works(page, ser
             expect(note).to_contain_text("Standardize")
     expect(note).to_have_count(0)
     assert client.sketch("scaled").spec["standardize"] and "standardize" not in client.sketch("raw").spec
+
+
+def test_a_sampled_sketch_says_how_far_off_it_is_and_what_would_be_exact(page, server, client, tenant):
+    sketch = client.create("clicks", kind="transformed", shape=(300, 200), memory=12_000)
+    sketch.stream_updates(events((300, 200), 60_000))
+    page.goto(f"{server.url}/#/{tenant}")
+    expect(page.get_by_role("row", name="clicks")).to_contain_text(
+        re.compile(r"\d+% offsampled; exact in about [\d.]+ KiB")
+    )
+    page.get_by_role("link", name="clicks").click()
+    expect(page.get_by_text(re.compile(r"is sampled\..* about \d+%\. About [\d.]+ KiB of memory"))).to_be_visible()
+    sketch.raise_memory("1MiB")
+    expect(page.get_by_role("group", name="Size")).to_contain_text("of a budget of 1 MiB")
 
 
 def test_it_polls_with_etags_and_tells_offline_from_deleted(page, server, client, tenant):

@@ -84,10 +84,10 @@ def test_a_read_key_asks_but_never_changes(keyed):
     reader = keyed.keys.create("read", "victim")
     for method, path in tenant_routes(keyed):
         url = path.format(tenant="victim", name="secret-name", query="factors")
-        writes = method in ("PUT", "DELETE") or (method == "POST" and url.rpartition("/")[2] in WRITING_ROUTES)
+        writes = method in ("PUT", "PATCH", "DELETE") or (method == "POST" and url.rpartition("/")[2] in WRITING_ROUTES)
         assert (keyed.http.request(method, url, headers=bearer(reader), json={}).status_code == 403) == writes, url
     refused = {method.name for method in RPCS if rpc_status(keyed, method, reader, "victim") == "PERMISSION_DENIED"}
-    assert refused == {"CreateSketch", "DeleteSketch", "StreamRows", "StreamUpdates"}
+    assert refused == {"CreateSketch", "DeleteSketch", "RaiseMemory", "StreamRows", "StreamUpdates"}
 
 
 def test_keys_from_the_command_line_to_revocation_of_an_open_stream(keyed):

@@ -45,7 +45,7 @@ def test_library_rest_and_grpc_agree_on_rows(client, sparse):
 
 
 def test_library_rest_and_grpc_agree_on_sampled_updates(client):
-    spec = {"kind": "transformed", "shape": (300, 400), "memory": 200_000}
+    spec = {"kind": "transformed", "shape": (300, 400), "memory": 50_000}
     batches, b = [some_updates(40_000, (300, 400)) for _ in range(4)], rng.standard_normal((400, 2))
     local, pushed, streamed = sc.create(spec), client.create("rest", spec), client.create("grpc", spec)
     for batch in batches:

@@ -100,6 +100,19 @@ def test_quotas_count_specs_and_are_given_back(client):
         client.create("e", kind="covariance", dim=1)
 
 
+def test_a_raised_budget_counts_toward_the_quota(client):
+    spec = {"kind": "transformed", "shape": (9, 9), "memory": "10MiB"}
+    sketch = client.create("a", spec | {"shards": 2})
+    for _ in range(2):
+        sketch.raise_memory("40MiB")
+    for call in (lambda: client.create("b", spec | {"memory": "30MiB"}), lambda: sketch.raise_memory("55MiB")):
+        with pytest.raises(QuotaExceeded, match="tenant_bytes"):
+            call()
+    assert sketch.info()["spec"]["memory"] == 40 * 2**20
+    sketch.delete()
+    client.create("b", spec | {"memory": "50MiB", "shards": 2})
+
+
 def test_a_flood_gets_429_while_another_tenant_is_served(server, client, rows_path):
     replies = [server.http.get("/v1/tenants/flood/sketches") for _ in range(300)]
     assert {reply.headers["Retry-After"] for reply in replies if reply.status_code == 429} == {"1"}

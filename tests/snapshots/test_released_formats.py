@@ -18,11 +18,13 @@ from sketchd.access.guard import Guard
 from sketchd.settings import Settings
 from tests.core.cases import assert_keeps_its_claims, covariance_matrix
 from tests.core.covariance.streams import error_of, guarantee
+from tests.core.transformed.streams import relative
 from tests.snapshots.inputs import SPECS, feed, matrix
 from tests.support.servers import RedisServer, Server
 
 VERSIONS = sorted(Path(__file__).parent.glob("v*"))
 SNAPSHOTS = [path for folder in VERSIONS for path in sorted(folder.glob("*.sketch"))]
+SAMPLED = "transformed-thinned", "transformed-logsum"
 every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
 
 
@@ -43,11 +45,18 @@ def test_snapshots(path):
         true = np.linalg.svd(covariance_matrix(matrix(0), spec), compute_uv=False)[:3]
         assert (np.abs(found - true) <= np.abs(stored - true) + 1e-3 * true).all()
         continued = np.linalg.svd(covariance_matrix(np.vstack([matrix(0), matrix(1)]), spec), compute_uv=False)
+    elif path.parent.name == "v1" and path.stem in SAMPLED:
+        # That release's estimates were noisier, and a new sample goes on differently.
+        true = np.linalg.svd(np.log1p(matrix(0)), compute_uv=False)[:3]
+        assert np.linalg.norm(found - true) < np.linalg.norm(stored - true)
+        continued = None
     else:
         np.testing.assert_allclose(found, stored, rtol=1e-6)
     found = feed(sketch, matrix(1)).factors(3).singular_values
     if sketch.spec.kind == "covariance":  # any random numbers serve it, so only the answer's size must agree
         assert found[0] == pytest.approx(continued[0], rel=0.02 if sketch.error_bound() else 0.9)
+    elif continued is None:
+        assert found[0] == pytest.approx(np.linalg.norm(np.log1p(matrix(0) + matrix(1)), 2), rel=0.05)
     else:  # here a cell's hash is part of the format
         np.testing.assert_allclose(found, continued, rtol=1e-6)
 
@@ -70,6 +79,31 @@ def test_a_stored_covariance_sketch_merges_with_a_new_one_and_keeps_its_claims(p
             assert error_of(merged, a) <= merged.error_bound() <= guarantee(a, spec["size"])
 
 
+@pytest.mark.parametrize("name", ["transformed-exact", *SAMPLED])
+def test_a_transformed_sketch_of_format_1_keeps_every_cell_and_its_weight(name):
+    """The file holds what that release gave for the product with the identity matrix, which was unbiased."""
+    sketch = sc.from_bytes((VERSIONS[0] / f"{name}.sketch").read_bytes())
+    with np.load(VERSIONS[0] / "products.npz") as released:
+        for twin in (sketch, sc.from_bytes(sketch.to_bytes())):
+            np.testing.assert_allclose(twin.product(np.eye(40), unbiased=True).value, released[name], rtol=1e-12)
+            np.testing.assert_allclose(twin.cells().sample.totals.rows, matrix(0).sum(axis=1), rtol=1e-5)
+
+
+@every_version
+@pytest.mark.parametrize("name", ["transformed-exact", *SAMPLED])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_stored_transformed_sketch_merges_with_a_new_one(folder, name, order):
+    pair = sc.from_bytes((folder / f"{name}.sketch").read_bytes()), feed(sc.create(SPECS[name]), matrix(1))
+    first, second = pair[::order]
+    first.merge(second)
+    merged, a = sc.from_bytes(first.to_bytes()), matrix(0) + matrix(1)
+    sample = merged.cells().sample
+    np.testing.assert_allclose(sample.values, a[sample.i, sample.j], rtol=1e-5)
+    assert relative(merged.product(np.ones(40)).value, np.log1p(a).sum(axis=1)) < 0.2
+    assert merged.nbytes <= merged.spec.memory and len(sample.i) > 100
+    assert merged.factors(1).exact is (name == "transformed-exact")
+
+
 def test_pickles_of_the_first_release():
     """They hold the attributes of a sketch of `matrix(0)`, for each spec, and of a `SketchPCA(3)` fitted to it."""
     loaded = pickle.loads(lzma.decompress((VERSIONS[0] / "pickles.xz").read_bytes()))
@@ -82,8 +116,8 @@ def test_pickles_of_the_first_release():
 
 
 def test_only_what_has_changed_is_written_in_the_newer_format():
-    versions = {sc.create(spec).spec.kind: unpack(sc.create(spec).to_bytes()).version for spec in SPECS.values()}
-    assert versions == {"covariance": 2, "transformed": 1, "linear": 1}
+    older = [name for name, spec in SPECS.items() if unpack(sc.create(spec).to_bytes()).version == 1]
+    assert older == ["transformed-polysum", "linear"]
 
 
 @every_version

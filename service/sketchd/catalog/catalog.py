@@ -7,7 +7,7 @@ import itertools
 import time
 from collections.abc import Hashable, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakValueDictionary
 
 import xxhash
@@ -104,12 +104,11 @@ class Catalog:
         return _settled(await (await self.submit(address, write, ticket)))
 
     async def name_axes(self, address: Address, body: Body) -> Receipt:
-        """Names go to every shard. The first decides between rivals, so the shards never disagree."""
-        count, receipts = (await self._last_seen(address)).shards, []
-        for shard in shard_addresses(address, count):
-            write = Write("labels", body, shards=count)
-            receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))
-        return Receipt(receipts[0].accepted, sum(receipt.version for receipt in receipts))
+        return await self._write_to_every_shard(address, "labels", body)
+
+    async def raise_memory(self, address: Address, body: Body) -> Head:
+        await self._write_to_every_shard(address, "memory", body)
+        return await self.head(address)
 
     async def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
         """An answer that covers every write acknowledged so far. Pass `head` if you have just read it."""
@@ -135,6 +134,14 @@ class Catalog:
 
     async def drain(self, timeout: float) -> None:
         await self._lanes.drain(timeout)
+
+    async def _write_to_every_shard(self, address: Address, what: Literal["labels", "memory"], body: Body) -> Receipt:
+        """The first shard decides between rivals, so the shards never disagree."""
+        count, receipts = (await self._last_seen(address)).shards, []
+        for shard in shard_addresses(address, count):
+            write = Write(what, body, shards=count)
+            receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))
+        return Receipt(receipts[0].accepted, sum(receipt.version for receipt in receipts))
 
     async def _last_seen(self, shard: Address) -> Head:
         if shard not in self._heads:

@@ -30,6 +30,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "query": asking.query,
     "list": managing.list_sketches,
     "info": managing.info,
+    "raise-memory": managing.raise_memory,
     "merge": managing.merge,
     "export": managing.export,
     "import": managing.import_sketch,

@@ -11,6 +11,10 @@ from sketchd.cli import options, output, saving
 from sketchd.cli.groups import Reading, Remote
 
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 8
+_NOTED = "warning", "relative_error", "exact_memory"
+Unbiased = Annotated[
+    bool, typer.Option("--unbiased", help="For a product from a sample: noisier, but right on average.")
+]
 
 
 def factors(
@@ -36,6 +40,7 @@ def factors(
         found = sketch.factors(k or default_rank(sketch.spec), options.parse_transform(f))
     saving.save_factors(found, to, plot)
     output.note_dominant_columns(found)
+    output.note_inexact(vars(found), "its kept cells")
     if as_json:
         output.print_json(options.given(**vars(found)))
     else:
@@ -49,6 +54,7 @@ def product(
     file: Annotated[Path | None, typer.Argument(help="B, d × m. Left out for the method polysum.")] = None,
     left: Annotated[bool, typer.Option("--left", help="The file is C, m × n: give C·f(A).")] = False,
     f: options.Transform = None,
+    unbiased: Unbiased = False,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -57,7 +63,17 @@ def product(
     \b
     sketchd product clicks b.npy --f log1p -o product.csv
     """
-    query(reading, remote, name, "left_product" if left else "product", file, f=f, to=to, as_json=as_json)
+    query(
+        reading,
+        remote,
+        name,
+        "left_product" if left else "product",
+        file,
+        f=f,
+        unbiased=unbiased,
+        to=to,
+        as_json=as_json,
+    )
 
 
 def query(
@@ -74,6 +90,7 @@ def query(
     target: Annotated[str | None, typer.Option(help="For solve: a column's name, or its index from 0.")] = None,
     ridge: Annotated[float | None, typer.Option(help="For solve.")] = None,
     axis: Annotated[str | None, typer.Option(metavar="rows|columns", help="For norms.")] = None,
+    unbiased: Unbiased = False,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -90,7 +107,13 @@ def query(
     saving.check(to, source=file)
     column = int(target) if target and target.isdecimal() else target
     given = options.given(
-        k=k, f=options.parse_transform(f), whiten=whiten or None, target=column, ridge=ridge, axis=axis
+        k=k,
+        f=options.parse_transform(f),
+        whiten=whiten or None,
+        target=column,
+        ridge=ridge,
+        axis=axis,
+        unbiased=unbiased or None,
     )
     with remote.connect() as client:
         sketch = client.sketch(name)
@@ -105,6 +128,7 @@ def query(
         answer = sketch.query(what, **given)
     if warning := answer.get("warning"):
         print(output.printable(f"warning: {warning}"), file=sys.stderr)
+    output.note_inexact(answer, "this answer")
     if to:
         saving.save(answer, to)
     if as_json:
@@ -121,5 +145,5 @@ def _print_answer(answer: dict[str, Any]) -> None:
         output.print_table(["", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
     if len(first) > _ROWS_SHOWN or len(headings) > _COLUMNS_SHOWN:
         print("This is the start only: --output or --json gives all of it.")
-    scalars = {name: value for name, value in answer.items() if not hasattr(value, "shape") and name != "warning"}
+    scalars = {name: value for name, value in answer.items() if not hasattr(value, "shape") and name not in _NOTED}
     print(output.printable(", ".join(f"{name}: {value}" for name, value in scalars.items())))

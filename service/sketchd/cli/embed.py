@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from sketchd.cli.options import AsJson
-from sketchd.cli.output import print_json, print_table, progress_bar
+from sketchd.cli.output import note_inexact, print_json, print_table, progress_bar
 
 if TYPE_CHECKING:
     from sketchd.words.vectors import WordVectors
@@ -52,6 +52,7 @@ def embed(
         factors = sketch.factors(min(k, len(words)))
     vectors = WordVectors.of_factors(words, factors)
     vectors.save(output)
+    note_inexact(vars(factors), "its kept cells")
     source = "exact" if factors.exact else "sampled"
     summary = {"words": len(words), "k": vectors.vectors.shape[1], "exact": factors.exact, "output": str(output)}
     if as_json:

@@ -55,10 +55,12 @@ def fit(
         raise InvalidInput(f"holds no {source.holds}", str(file))
     saving.save_factors(factors, to, plot)
     output.note_dominant_columns(factors)
+    output.note_inexact(vars(factors), "its kept cells")
     if as_json:
         extent = {"dim": width} if height is None else {"shape": [height, width]}
         answer = {source.holds: count, **extent, "singular_values": factors.singular_values}
         rest = options.given(residual=factors.residual, exact=factors.exact, scale=factors.scale)
+        rest |= options.given(relative_error=factors.relative_error, exact_memory=factors.exact_memory)
         output.print_json(answer | {"error_bound": factors.error_bound} | rest)
     else:
         print(f"{count:,} {source.holds}, {width:,} columns")

@@ -75,7 +75,7 @@ class Shaping:
     window: Annotated[int | None, _option("For rows: only the last this many.")] = None
     shape: Annotated[str | None, _option("For updates: the matrix's shape, such as 5000x300.", metavar="NxD")] = None
     memory: Annotated[str | None, _option("For updates: the sketch's memory, such as 64MiB.")] = None
-    column_share: Annotated[float | None, _option("For updates: the share of it for whole columns.")] = None
+    column_share: Annotated[float | None, _option("Once it is full: 0 to 1, how far heavy lines are favoured.")] = None
     f: options.Transform = None
     b: Annotated[Path | None, _option("For --method polysum: a file with its B.")] = None
     operator: Annotated[str | None, _option("For --kind linear on a server: a learned operator's name.")] = None

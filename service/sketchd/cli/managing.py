@@ -25,8 +25,8 @@ def list_sketches(remote: Remote, as_json: options.AsJson = False) -> None:
     if as_json:
         output.print_json(sketches)
     elif sketches:
-        headings = ["name", "kind", "shape", "taken", "memory", "version"]
-        output.print_table(headings, map(_describe, sketches), numeric=headings[3:])
+        headings = ["name", "kind", "shape", "taken", "memory", "version", "accuracy"]
+        output.print_table(headings, map(_describe, sketches), numeric=headings[3:6])
     else:
         print(f"The tenant {remote.tenant} has no sketches.")
 
@@ -35,10 +35,13 @@ def _describe(info: Mapping[str, Any]) -> list[str]:
     from rich.filesize import decimal
 
     if not (spec := info["spec"]):
-        return [info["name"], "damaged", "", "", "", ""]
+        return [info["name"], "damaged", "", "", "", "", ""]
     shape = " × ".join(map(str, spec.get("shape") or ["n", spec["dim"]]))
     taken = ", ".join(f"{info[what]:,} {what}" for what in ("rows", "updates") if what in info)
-    return [info["name"], spec["kind"], shape, taken, decimal(info["bytes"]), str(info["version"])]
+    accuracy = "exact" if info.get("exact") else ""
+    if "relative_error" in info:
+        accuracy = f"{output.inexactness(info['relative_error'])}, {output.share_text(info['relative_error'])} off"
+    return [info["name"], spec["kind"], shape, taken, decimal(info["bytes"]), str(info["version"]), accuracy]
 
 
 def info(remote: Remote, name: options.Name, as_json: options.AsJson = False) -> None:
@@ -56,6 +59,27 @@ def info(remote: Remote, name: options.Name, as_json: options.AsJson = False) ->
         output.print_table(
             ["field", "value"], [(n, v if isinstance(v, str) else json.dumps(v)[:200]) for n, v in fields.items()]
         )
+        output.note_inexact(found, "its kept cells")
+
+
+def raise_memory(
+    remote: Remote,
+    name: options.Name,
+    memory: Annotated[str, typer.Argument(help="Bytes, or a size such as 1GiB.")],
+    as_json: options.AsJson = False,
+) -> None:
+    """Give a transformed sketch a larger budget.
+
+    \b
+    sketchd raise-memory clicks 256MiB
+    """
+    with remote.connect(writing=True) as client:
+        sketch = client.sketch(name)
+        sketch.raise_memory(memory)
+        is_sampled = sketch.info().get("exact") is False
+    budget = sketch.spec["memory"]
+    caveat = " It loses no more until that is full, but what it has lost does not come back." if is_sampled else ""
+    _report(as_json, f"{name} has a budget of {output.size_text(budget)}.{caveat}", name=name, memory=budget)
 
 
 def delete(remote: Remote, name: options.Name, as_json: options.AsJson = False) -> None:

@@ -1,7 +1,8 @@
 """Results go to standard output, as JSON or as a table. Progress goes to standard error, if that is a terminal."""
 
+import math
 import sys
-from collections.abc import Iterable, Iterator, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
 
 Counted = TypeVar("Counted", bound=Sized)
 _LOADINGS_SHOWN = 3
+_ROUNDING_BELOW = 1e-5
 
 
 def printable(text: str) -> str:
@@ -61,6 +63,34 @@ def note_dominant_columns(factors: "Factors") -> None:
         whole = "sum of squares" if factors.mean is None else "variance"
         advice = "If the columns are in different units, make the sketch with --standardize."
         print(printable(f"note: {subject} nearly all the {whole}. {advice}"), file=sys.stderr)
+
+
+def size_text(size: int) -> str:
+    """As --memory takes it, rounded up to three digits."""
+    power = min(max(size, 1).bit_length() - 1, 40) // 10
+    value = size / 1024**power
+    digits = max(2 - int(math.log10(max(value, 1))), 0)
+    return f"{math.ceil(value * 10**digits) / 10**digits:g}{['B', 'KiB', 'MiB', 'GiB', 'TiB'][power]}"
+
+
+def share_text(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"
+
+
+def inexactness(relative_error: float) -> str:
+    """A full sketch rounds its fractions before it gives up any cell."""
+    return "rounded" if relative_error < _ROUNDING_BELOW else "sampled"
+
+
+def note_inexact(fields: Mapping[str, Any], subject: str) -> None:
+    """For a sketch's info or an answer, if the matrix did not fit. Its relative error is that of the `subject`."""
+    if not fields.get("exact_memory"):
+        return
+    error = fields.get("relative_error")
+    state = "is not exact" if error is None else f"is {inexactness(error)}"
+    how_far = "" if error is None else f" The relative error of {subject} is about {share_text(error)}."
+    advice = f"About {size_text(fields['exact_memory'])} of memory would have been exact."
+    print(f"note: the matrix did not fit, and {state}.{how_far} {advice}", file=sys.stderr)
 
 
 def _column_name(factors: "Factors", column: int) -> str:

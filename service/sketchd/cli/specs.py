@@ -36,9 +36,8 @@ def require_agreement(stored: Mapping[str, Any], chosen: Mapping[str, Any]) -> N
     wanted = _with_options(stored, chosen).as_json()
     for name in chosen:
         if wanted.get(name) != stored.get(name):
-            raise Conflict(
-                f"the sketch exists with {name} {stored.get(name, 'off')}, not {wanted.get(name)}", _flag(name)
-            )
+            cause = f"the sketch exists with {name} {stored.get(name, 'off')}, not {wanted.get(name)}"
+            raise Conflict(cause + ("; sketchd raise-memory can raise it" if name == "memory" else ""), _flag(name))
 
 
 def default_rank(spec: Mapping[str, Any]) -> int:

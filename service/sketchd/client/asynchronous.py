@@ -45,6 +45,7 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     push_updates = _threaded(RemoteSketch.push_updates)
     info = _threaded(RemoteSketch.info)
     delete = _threaded(RemoteSketch.delete)
+    raise_memory = _threaded(RemoteSketch.raise_memory)
     query = _threaded(RemoteSketch.query)
     sketch = _threaded(RemoteSketch.sketch)
     error_bound = _threaded(RemoteSketch.error_bound)

@@ -73,6 +73,11 @@ class RemoteSketch:
     def delete(self) -> None:
         self._session.http.request("DELETE", self._path, gone_is_done=True)
 
+    def raise_memory(self, memory: int | str) -> None:
+        """Give a transformed sketch a larger budget, in bytes or as a size such as "1GiB". It changes the spec."""
+        body, headers = write_json({"memory": memory}), {"Content-Type": JSON}
+        self.spec = self._session.http.request("PATCH", self._path, content=body, headers=headers).json()["spec"]
+
     def query(self, name: str, /, **parameters: Any) -> dict[str, Any]:
         """Any query by its name. The answer holds arrays, JSON values and the "version" that it covers."""
         return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters)
@@ -89,11 +94,13 @@ class RemoteSketch:
     def factors(self, k: int | None = None, f: Any = None) -> Factors:
         return as_result(Factors, self.query("factors", k=k, f=f))
 
-    def product(self, b: Any = None, f: Any = None) -> Estimate:
-        return as_result(Estimate, self.query("product", b=numbers(b, "b"), f=f))
+    def product(self, b: Any = None, f: Any = None, unbiased: bool = False) -> Estimate:
+        """f(A)·b. From a sample it is the estimate of least error, unless `unbiased`."""
+        return as_result(Estimate, self.query("product", b=numbers(b, "b"), f=f, unbiased=unbiased or None))
 
-    def left_product(self, c: Any, f: Any = None) -> Estimate:
-        return as_result(Estimate, self.query("left_product", c=numbers(c, "c"), f=f))
+    def left_product(self, c: Any, f: Any = None, unbiased: bool = False) -> Estimate:
+        """c·f(A), as `product`."""
+        return as_result(Estimate, self.query("left_product", c=numbers(c, "c"), f=f, unbiased=unbiased or None))
 
     def norms(self, axis: str = "rows", f: Any = None) -> Estimate:
         return as_result(Estimate, self.query("norms", axis=axis, f=f))

@@ -12,7 +12,7 @@ export function number(value) {
 
 export const count = (value) => value.toLocaleString("en");
 
-export const percent = (share) => (share > 0 && share < 1e-4 ? "under 0.01%" : `${number(100 * share)}%`);
+export const percent = (share, precision = 3) => (share > 0 && share < 1e-4 ? "under 0.01%" : `${number(Number((100 * share).toPrecision(precision)))}%`);
 
 export function bytes(size) {
   const power = Math.min(4, Math.floor(Math.log2(Math.max(size, 1)) / 10));

@@ -90,3 +90,6 @@ export function guessPictureWidth({ right, column_names: names }) {
   const [best] = pictureWidths(right[0].length).sort((a, b) => likeness(b) - likeness(a));
   return best && likeness(best) > Math.max(0.35, likeness(best >> 1) + 0.2) ? best : null;
 }
+
+/** A full sketch rounds its fractions before it gives up any cell. */
+export const inexactness = ({ relative_error: error }) => (error < 1e-5 ? "rounded" : "sampled");

@@ -52,6 +52,9 @@ INFO = record(
     rows=COUNT,
     updates=COUNT,
     bytes=COUNT,
+    exact=optional(FLAG),
+    relative_error=NUMBER,
+    exact_memory=COUNT,
     created=TEXT,
     updated=TEXT,
 )

@@ -70,6 +70,8 @@ def _index_or_name(text: str) -> int | str:
         intervals=optional(MATRIX),
         scale=optional(VECTOR),
         dominant_columns=optional(INDICES),
+        relative_error=optional(NUMBER),
+        exact_memory=optional(COUNT),
     ),
 )
 async def get_factors(
@@ -116,18 +118,18 @@ def _add_posted_query(
     )(route)
 
 
-_ESTIMATE = {"value": [[0.69], [0], [0.41]], "stderr": [[0], [0], [0]], "exact": True}
+_ESTIMATE = {"value": [[0.69], [0], [0.41]], "stderr": [[0], [0], [0]], "exact": True, "relative_error": 0}
 _add_posted_query(
     "product",
-    "f(A)B, with the standard error of each entry.",
-    {"b": MATRIX, "f": doc.TRANSFORM},
+    "f(A)B, with the standard error of each entry. From a sample it has the least error, unless `unbiased`.",
+    {"b": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG},
     {"row sums": {"b": [[1], [1], [1]], "f": "log1p"}},
     _ESTIMATE,
 )
 _add_posted_query(
     "left_product",
     "C·f(A), with the standard error of each entry.",
-    {"c": MATRIX, "f": doc.TRANSFORM},
+    {"c": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG},
     {"column sums": {"c": [[1, 1, 1]]}},
     {"value": [[0, 1.1, 0]], "stderr": [[0, 0, 0]], "exact": True},
 )

@@ -46,6 +46,21 @@ async def describe_sketch(request: Request, tenant: Tenant, name: Name) -> Respo
     return not_modified(request, headers) or json_response(describe(name, head), headers=headers)
 
 
+@router.patch(
+    SKETCH,
+    openapi_extra=doc.takes(
+        doc.record("memory", memory={"anyOf": [doc.COUNT, doc.TEXT]}), {"transformed": {"memory": "128MiB"}}
+    ),
+    responses={200: doc.gives("The sketch, with its new budget.", doc.INFO, doc.INFO_EXAMPLE)},
+)
+async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Raise a transformed sketch's budget. It loses no more cells until that is full; lost ones do not come back."""
+    address = Address.checked(tenant, name)
+    async with body_of(request, tenant) as body:
+        head = await catalog_of(request).raise_memory(address, dataclasses.replace(body, media_type=JSON))
+    return json_response(describe(name, head))
+
+
 @router.delete(SKETCH, status_code=204)
 async def delete_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
     """Delete the sketch and all that is stored for it."""

@@ -40,6 +40,10 @@ class UnaryCalls:
         await self._catalog.delete(_address(request))
         return pb.DeleteSketchReply()
 
+    async def RaiseMemory(self, request: pb.RaiseMemoryRequest) -> pb.SketchInfo:
+        body = Body(write_json({"memory": request.memory}))
+        return _info(request.name, await self._catalog.raise_memory(_address(request), body))
+
     async def GetSketch(self, request: pb.SketchRequest) -> bytes:
         return await self._ask(request, "sketch")
 
@@ -51,7 +55,9 @@ class UnaryCalls:
         return await self._ask(request, "factors", k=k, f=read_transform(request.f))
 
     async def Product(self, request: pb.ProductRequest) -> bytes:
-        return await self._ask(request, "product", pb.Values(arrays={"b": request.b}), f=read_transform(request.f))
+        values = pb.Values(arrays={"b": request.b})
+        f = read_transform(request.f)
+        return await self._ask(request, "product", values, f=f, unbiased=request.unbiased or None)
 
     async def Query(self, request: pb.QueryRequest) -> bytes:
         return await self._ask(request, request.query, request.parameters)

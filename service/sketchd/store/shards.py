@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 # "~" is in no user's name.
 _ALL = "~all"
+_COUNTS = "rows", "updates", "bytes"
 
 
 def shard_address(address: Address, number: int) -> Address:
@@ -31,10 +32,12 @@ def gathered_from(address: Address) -> Address | None:
 
 
 def combined(heads: Sequence["Head"]) -> "Head":
-    """Versions and counts add up. Whether the merge is exact, only its answers can say."""
+    """Versions and counts add up. The merge is no better than its worst shard; whether it is exact, its answers say."""
     if len(heads) == 1:
         return heads[0]
-    counts = [name for name, value in heads[0].summary.items() if type(value) is int]
-    summary = {name: sum(head.summary[name] for head in heads) for name in counts}
+    summary = {name: sum(head.summary[name] for head in heads) for name in _COUNTS if name in heads[0].summary}
+    if inexact := [head.summary for head in heads if head.summary.get("exact") is False]:
+        worst = max(inexact, key=lambda shard: shard.get("relative_error", -1))
+        summary = worst | summary
     version, updated = sum(head.version for head in heads), max(head.updated for head in heads)
     return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated)

@@ -79,7 +79,7 @@ class SketchStore:
         self._chunk_bytes = chunk_bytes
         self._scripts = {
             name: client.register_script((files(__package__) / "scripts" / f"{name}.lua").read_text())
-            for name in ("create", "claim", "commit", "delete")
+            for name in ("create", "reserve", "claim", "commit", "delete")
         }
 
     def create(self, address: Address, head: Head, snapshot: bytes, reserved: int, limits: Limits) -> Head:
@@ -96,11 +96,20 @@ class SketchStore:
             self._redis.sadd(TENANTS_KEY, address.tenant)
             reply = self._scripts["create"](keys, [*arguments, *fields, "uid", head.uid, "created", head.created])
         if reply in (b"sketches_per_tenant", b"tenant_bytes"):
-            allowed = getattr(limits, reply.decode())
-            raise QuotaExceeded(f"the tenant would pass its limit of {allowed:,} ({reply.decode()}); delete a sketch")
+            raise _over_quota(reply.decode(), limits)
         if reply == b"unstaged":
             raise Unavailable("Redis lost part of the snapshot before it was committed")
         return _head(address, _as_dict(reply))
+
+    def reserve(self, shard: Address, uid: str, reserved: int, limits: Limits) -> None:
+        """Count the sketch, all its shards together, as at least so many bytes toward its tenant's quota."""
+        keys = [*_keys(shard, "head"), *_tenant_keys(shard.tenant)]
+        with reaching_redis():
+            reply = self._scripts["reserve"](keys, [shard.name.partition("~")[0], uid, reserved, limits.tenant_bytes])
+        if reply == b"fenced":
+            raise Unavailable("the sketch was deleted or replaced meanwhile; nothing was written")
+        if reply == b"tenant_bytes":
+            raise _over_quota("tenant_bytes", limits)
 
     def head(self, address: Address) -> Head:
         with reaching_redis():
@@ -167,7 +176,8 @@ class SketchStore:
     def commit(self, address: Address, commit: Commit) -> None:
         """Durable on return. `Fenced` means that nothing was written; after `Unavailable`, nobody knows."""
         keys = _keys(address, "head", "snapshot", f"staged:{commit.token}", "log", "receipts", "receipt-times")
-        progress = _flat(_progress(commit.head))
+        new_spec = {} if commit.head.spec == commit.base.spec else {"spec": orjson.dumps(commit.head.spec)}
+        progress = _flat(_progress(commit.head) | new_spec)
         with reaching_redis():
             inline, chunks = (b"", 0) if commit.snapshot is None else self._stage(keys[2], commit.snapshot)
             fixed = [commit.base.uid, commit.epoch, commit.base.version, commit.token, inline, chunks]
@@ -219,6 +229,10 @@ def _flat(fields: Mapping[str, Any]) -> list[Any]:
 
 def _progress(head: Head) -> dict[str, Any]:
     return {"version": head.version, "summary": orjson.dumps(head.summary), "updated": head.updated}
+
+
+def _over_quota(limit: str, limits: Limits) -> QuotaExceeded:
+    return QuotaExceeded(f"the tenant would pass its limit of {getattr(limits, limit):,} ({limit}); delete a sketch")
 
 
 def _not_found(address: Address) -> NotFound:

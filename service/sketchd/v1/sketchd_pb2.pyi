@@ -148,6 +148,16 @@ class CreateSketchRequest(_message.Message):
     spec_json: str
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., spec_json: _Optional[str] = ...) -> None: ...
 
+class RaiseMemoryRequest(_message.Message):
+    __slots__ = ("tenant", "name", "memory")
+    TENANT_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_FIELD_NUMBER: _ClassVar[int]
+    tenant: str
+    name: str
+    memory: str
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., memory: _Optional[str] = ...) -> None: ...
+
 class SketchInfo(_message.Message):
     __slots__ = ("name", "version", "created", "info_json")
     NAME_FIELD_NUMBER: _ClassVar[int]
@@ -199,16 +209,18 @@ class FactorsRequest(_message.Message):
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ...) -> None: ...
 
 class ProductRequest(_message.Message):
-    __slots__ = ("tenant", "name", "b", "f")
+    __slots__ = ("tenant", "name", "b", "f", "unbiased")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     F_FIELD_NUMBER: _ClassVar[int]
+    UNBIASED_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     b: Array
     f: str
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ...) -> None: ...
+    unbiased: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("arrays", "fields_json")

@@ -66,6 +66,11 @@ class SketchServiceStub:
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.SerializeToString,
                 response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.DeleteSketchReply.FromString,
                 _registered_method=True)
+        self.RaiseMemory = channel.unary_unary(
+                '/sketchd.v1.SketchService/RaiseMemory',
+                request_serializer=sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.SerializeToString,
+                response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.FromString,
+                _registered_method=True)
         self.GetSketch = channel.unary_unary(
                 '/sketchd.v1.SketchService/GetSketch',
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.SerializeToString,
@@ -136,6 +141,13 @@ class SketchServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def RaiseMemory(self, request, context):
+        """Raises a transformed sketch's budget.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSketch(self, request, context):
         """The queries. Each answer has the names that its REST twin has.
         """
@@ -200,6 +212,11 @@ def add_SketchServiceServicer_to_server(servicer, server):
                     servicer.DeleteSketch,
                     request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.FromString,
                     response_serializer=sketchd_dot_v1_dot_sketchd__pb2.DeleteSketchReply.SerializeToString,
+            ),
+            'RaiseMemory': grpc.unary_unary_rpc_method_handler(
+                    servicer.RaiseMemory,
+                    request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.FromString,
+                    response_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.SerializeToString,
             ),
             'GetSketch': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSketch,
@@ -391,6 +408,33 @@ class SketchService:
             '/sketchd.v1.SketchService/DeleteSketch',
             sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.SerializeToString,
             sketchd_dot_v1_dot_sketchd__pb2.DeleteSketchReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def RaiseMemory(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/sketchd.v1.SketchService/RaiseMemory',
+            sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.SerializeToString,
+            sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.FromString,
             options,
             channel_credentials,
             insecure,

@@ -24,7 +24,7 @@ class WorkerConfig:
 class Write:
     """One change. A repeat is recognised by `key`, or by `producer` and `sequence`."""
 
-    what: Literal["rows", "updates", "merge", "replace", "labels"]
+    what: Literal["rows", "updates", "merge", "replace", "labels", "memory"]
     body: Body
     key: str | None = None
     producer: str | None = None

@@ -18,8 +18,9 @@ from sketch_core.spec import Spec
 from sketchd import batches
 from sketchd.addresses import Address
 from sketchd.batches import Batch, LabelBatch
-from sketchd.errors import Conflict, Damaged, SketchdError, Unavailable
+from sketchd.errors import Conflict, Damaged, InvalidInput, SketchdError, Unavailable
 from sketchd.formats.bodies import decode_batch
+from sketchd.formats.values import read_json_object
 from sketchd.limits import Limits
 from sketchd.receipts import Receipt
 from sketchd.refusals import refusing_bad_input
@@ -106,6 +107,8 @@ class Replica:
             return (
                 self._apply_batch(write, names, group, None) if len(names) else Receipt(0, group.version, repeat=True)
             )
+        if write.what == "memory":
+            return self._raise_memory(write, group)
         earlier = group.receipt(write)
         if write.producer is not None:
             last = earlier["sequence"] if earlier else 0
@@ -139,6 +142,23 @@ class Replica:
         batches.apply(batch, self.sketch)
         return group.add(write, batch, len(batch), digest)
 
+    def _raise_memory(self, write: Write, group: "_Group") -> Receipt:
+        """The quota comes first: if the commit then fails, the tenant has only been charged early."""
+        fields = read_json_object(write.body.plain(self._limits.model_copy(update={"json_bytes": 4096})))
+        if fields.keys() != {"memory"}:
+            raise InvalidInput('must be {"memory": "1GiB"} or the like: nothing else of a spec can change', "body")
+        sketch = self.sketch
+        if not isinstance(sketch, sc.TransformedSketch):
+            raise InvalidInput(f"is not part of a {sketch.spec.kind} sketch's spec", "memory")
+        spec = sketch.spec.with_memory(fields["memory"])
+        if spec == sketch.spec:
+            return Receipt(0, group.version, repeat=True)
+        self._limits.require("sketch_bytes", spec.max_bytes(), "memory")
+        self._store.reserve(self._address, self.head.uid, spec.max_bytes() * self.head.shards, self._limits)
+        sketch.raise_memory(spec.memory)
+        group.spec = spec.as_json()
+        return group.add(write, None, 0, None)
+
     def _require_unsharded(self, what: str) -> None:
         if self.head.shards > 1:
             raise Conflict(f"a sharded sketch does not take {what}")
@@ -163,7 +183,11 @@ class Replica:
 
     def _commit(self, group: "_Group", epoch: int) -> None:
         head = dataclasses.replace(
-            self.head, version=group.version, summary=summary_of(self.sketch), updated=time.time()
+            self.head,
+            version=group.version,
+            spec=group.spec or self.head.spec,
+            summary=summary_of(self.sketch),
+            updated=time.time(),
         )
         commit = Commit(self.head, head, epoch, group.new_receipts)
         if group.logged is None:
@@ -181,6 +205,8 @@ class _Group:
 
     def __init__(self, version: int, receipts: dict[str, bytes], log_room: int) -> None:
         self.version = version
+        self.spec: dict[str, Any] | None = None
+        """The new one, if a write has changed it."""
         self.new_receipts: dict[str, bytes] = {}
         self.logged: list[Batch | LabelBatch] | None = []
         """`None` once the log would outgrow the snapshot, which is then written in their place."""

@@ -5,6 +5,8 @@ import pytest
 
 import sketch_core as sc
 from sketch_core.transformed import multipass_factors
+from tests.core.transformed import streams
+from tests.core.transformed.streams import coverage, stream
 
 N, D = 300, 400
 rng = np.random.default_rng(0)
@@ -33,29 +35,12 @@ TRANSFORMS = [
 ]
 
 
-def stream(a, parts=(0.3, 0.7), seed=0):
-    """Each cell in several parts, in a random order."""
-    i, j = np.nonzero(a)
-    order = np.random.default_rng(seed).permutation(len(i) * len(parts))
-    columns = np.tile(i, len(parts)), np.tile(j, len(parts)), np.outer(parts, a[i, j]).ravel()
-    return list(zip(*(np.array_split(column[order], 7) for column in columns), strict=True))
-
-
 def sketch_of(batches, memory, shape=(N, D), **options):
-    sketch = sc.TransformedSketch(shape, memory, **options)
-    for batch in batches:
-        sketch.update(*batch)
-        assert sketch.nbytes <= sketch.spec.memory
-    assert len(sketch.to_bytes()) <= sketch.spec.memory
-    return sketch
+    return streams.sketch_of(batches, memory, shape, **options)
 
 
 def error_ratio(left, m):
     return np.linalg.norm(m - left @ (left.T @ m)) / np.linalg.norm(np.linalg.svd(m, compute_uv=False)[left.shape[1] :])
-
-
-def coverage(estimate, truth):
-    return (abs(estimate.value - truth) <= 2 * estimate.stderr + 1e-9).mean()
 
 
 @sampled_methods
@@ -105,10 +90,10 @@ def test_errors_stay_honest_where_a_few_large_cells_carry_the_sum(method):
 def test_one_pass_factors(a, most):
     factors, m = sketch_of(stream(a), 200_000).factors(4), np.log1p(abs(a))
     assert factors.exact is False and error_ratio(factors.left, m) <= most
-    left_out = np.linalg.norm(m - factors.left @ factors.left.T @ m)
+    left_out = np.linalg.norm(m - factors.left * factors.singular_values @ factors.right)
     assert factors.residual == pytest.approx(left_out, rel=0.25)
     np.testing.assert_allclose(factors.right @ factors.right.T, np.eye(4), atol=1e-9)
-    assert np.linalg.norm(m - factors.left * factors.singular_values @ factors.right) < 1.7 * left_out
+    assert left_out < 1.15 * np.linalg.norm(np.linalg.svd(m, compute_uv=False)[4:])
 
 
 def test_several_passes():
@@ -130,8 +115,9 @@ def test_several_passes():
 def test_regression_on_a_sample_is_centred_on_the_truth(sketch_size):
     draw, x = np.random.default_rng(1), np.linspace(-2, 2, 40)
     a = draw.poisson(np.linspace(1, 9, 40), (6000, 40)) * (draw.random((6000, 40)) < 0.12)
-    fit = sketch_of(stream(a), 620_000, a.shape, column_share=0).solve(np.log1p(a) @ x, sketch_size=sketch_size)
+    fit = sketch_of(stream(a, [1]), 40_000, a.shape, column_share=0).solve(np.log1p(a) @ x, sketch_size=sketch_size)
     assert fit.exact is False and 0.2 < np.std((fit.coefficients - x) / fit.stderr) < 1.4
+    assert fit.exact_memory > 40_000
     assert fit.coefficients @ x / (x @ x) == pytest.approx(1, abs=0.25)
 
 
@@ -148,7 +134,7 @@ def test_small_cells_survive_large_ones_that_cancel():
     assert sketch.product([1], "identity").value.tolist() == [1, 1e-9]
 
 
-def test_narrow_counters_widen_before_they_stall():
+def test_a_count_past_float32s_range_stays_exact():
     ones = np.ones((N, D))
     sketch = sketch_of([*stream(ones, [1]), ([5], [7], [2.0**24]), ([5] * 9, [7] * 9, [1] * 9)], 640_000)
     row = sketch.left_product(np.eye(N)[5], "identity")

@@ -3,14 +3,20 @@
 import { Refusal, sketchPath, tenantPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, html, onFileDrop, setText } from "../dom.js";
-import { bytes, count } from "../format.js";
-import { boundTexts, isCovariance, Rate, shapeText, totalOf, unitOf } from "../measures.js";
+import { bytes, count, percent } from "../format.js";
+import { boundTexts, inexactness, isCovariance, Rate, shapeText, totalOf, unitOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { openCreateDialog } from "./create.js";
 
 const HEADINGS = ["Sketch", "Rate", "Taken in", "Size", "Error bound"];
 /** Each bound is a query, so a long list takes turns. */
 const BOUNDS_PER_POLL = 6;
+
+function accuracyTexts(info) {
+  if (info.exact) return ["Exact", "the whole matrix fits"];
+  if (!info.exact_memory) return ["Estimated", "open it for the residual"];
+  return [`${percent(info.relative_error, 2)} off`, `${inexactness(info)}; exact in about ${bytes(info.exact_memory)}`];
+}
 
 function sketchRow(tenant, { name, spec }) {
   const [rate, watch] = [new Rate(), new Watch()];
@@ -31,7 +37,7 @@ function sketchRow(tenant, { name, spec }) {
       trend.replaceChildren(sparkline(rate.history));
       setText(total, count(totalOf(info)));
       setText(size, bytes(info.bytes));
-      if (!isCovariance(spec)) showBound(info.exact ? ["Exact", "the whole matrix fits"] : ["Estimated", "open it for the residual"]);
+      if (!isCovariance(spec)) showBound(accuracyTexts(info));
     },
     async readBound() {
       this.askedAt = performance.now();

@@ -3,8 +3,8 @@
 import { Refusal, sketchPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
-import { bytes, count, number } from "../format.js";
-import { boundTexts, isCovariance, nameAt, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
+import { bytes, count, number, percent } from "../format.js";
+import { boundTexts, inexactness, isCovariance, nameAt, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { downloadsCard } from "./downloads.js";
 import { loadingsPanel } from "./loadings.js";
@@ -61,6 +61,13 @@ function sizeNote(info) {
 
 const residualTexts = ({ residual, exact, right }) => [number(residual), `${exact ? "exact" : "estimated"}, past ${right.length} factors`];
 
+function samplingNote(factors) {
+  if (!factors.exact_memory) return null;
+  const error = `The relative error of its kept cells is about ${percent(factors.relative_error, 2)}.`;
+  const advice = `About ${bytes(factors.exact_memory)} of memory would have been exact. Raising the budget (sketchd raise-memory) stops further loss.`;
+  return `The matrix did not fit, and is ${inexactness(factors)}. ${error} ${advice}`;
+}
+
 function dominanceNote({ dominant_columns: columns, column_names: names, mean }) {
   if (!columns) return null;
   const listed = columns.map((at) => nameAt(names, at)).join(" and ");
@@ -79,9 +86,9 @@ function board(path, { name, spec }) {
   const charts = html("div", { class: "panels", hidden: true }, panels.map((panel) => panel.node));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
   const [upload, notice] = [uploadCard(path, unit), errorNotice()];
-  const dominance = html("p", { class: "notice", role: "status", hidden: true });
+  const caveat = html("p", { class: "notice", role: "status", hidden: true });
   const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
-  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, dominance, empty, charts, transfers);
+  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, caveat, empty, charts, transfers);
 
   async function show(info) {
     rate.add(totalOf(info));
@@ -93,7 +100,7 @@ function board(path, { name, spec }) {
     try {
       const factors = await watch.readPaced(factorsPath);
       accuracy.show(...(covariance ? boundTexts(factors) : residualTexts(factors)));
-      notify(dominance, dominanceNote(factors));
+      notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
       for (const panel of panels) await panel.show(factors);
       notify(notice, null);

@@ -1,0 +1,108 @@
+"""What `TransformedSketch` needs of a method."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from sketch_core.errors import SketchError
+from sketch_core.results import Estimate, Factors
+from sketch_core.snapshot import State
+from sketch_core.transformed.estimates import Transformed
+from sketch_core.transformed.factors import factors_of
+from sketch_core.transformed.margins import MAX_VOLUME
+from sketch_core.transformed.products import Estimator
+from sketch_core.transformed.sample import Sample
+from sketch_core.transformed.spec import TransformedSpec
+from sketch_core.transformed.transforms import Transform
+
+
+class Engine(ABC):
+    """The state of one method. Its input has been checked, and its index arrays are `frozen` int64."""
+
+    fixed_fields: ClassVar[tuple[str, ...]] = ("shape", "method", "seed", "memory", "column_share", "f", "b")
+    """Those of the spec that must be equal in a merge."""
+
+    def __init__(self, spec: TransformedSpec) -> None:
+        self.spec = spec
+        """Replaced when the budget is raised."""
+
+    @classmethod
+    @abstractmethod
+    def least_memory(cls, spec: TransformedSpec) -> int: ...
+
+    @classmethod
+    def max_volume(cls, spec: TransformedSpec) -> float:
+        """The largest sum of all |Δ| that it can take."""
+        return MAX_VOLUME
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @property
+    def cached_bytes(self) -> int:
+        return 0
+
+    @abstractmethod
+    def accuracy(self) -> dict[str, Any]:
+        """What it knows without a query: `exact`, and perhaps `relative_error` and `exact_memory`."""
+
+    @abstractmethod
+    def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def merge(self, other: Self) -> None:
+        """`other` may be this very engine."""
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    @abstractmethod
+    def restore(self, state: State) -> None:
+        """Fill this empty engine from an untrusted state, of any format version."""
+
+    @abstractmethod
+    def estimator(self, f: Transform) -> Estimator:
+        """For any sum over f(A)."""
+
+    @abstractmethod
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
+        """f(A)·b for a (d, m) b, or for the spec's."""
+
+    @abstractmethod
+    def factors(self, k: int, f: Transform) -> Factors: ...
+
+
+class SamplingEngine(Engine):
+    """A method that answers from a sample of the cells. It must `forget` whenever it changes."""
+
+    def __init__(self, spec: TransformedSpec) -> None:
+        super().__init__(spec)
+        self.forget()
+
+    @abstractmethod
+    def sample(self) -> Sample: ...
+
+    def forget(self) -> None:
+        self._sample: Sample | None = None
+        self._last: tuple[Transform, Estimator] | None = None
+
+    @property
+    def cached_bytes(self) -> int:
+        return (self._sample.nbytes if self._sample else 0) + (self._last[1].nbytes if self._last else 0)
+
+    def estimator(self, f: Transform) -> Estimator:
+        self._sample = self._sample or self.sample()
+        # A caller's function may have changed its mind since the last call.
+        if not self._last or self._last[0] != f or f.name == "custom":
+            self._last = f, Estimator(Transformed(self._sample, f))
+        return self._last[1]
+
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
+        if b is None:
+            raise SketchError("is required", "b")
+        return self.estimator(f).product(b, 0, unbiased)
+
+    def factors(self, k: int, f: Transform) -> Factors:
+        return factors_of(self.estimator(f), k)

@@ -1,0 +1,116 @@
+"""Updates that wait, unsorted, until there are enough of them to be worth a pass over the packed cells."""
+
+import numpy as np
+
+from sketch_core.compiled import compiled, frozen
+from sketch_core.snapshot import State, damaged
+from sketch_core.transformed.cells import Run
+from sketch_core.transformed.sorting import sum_by_key
+
+_NO_INDICES = frozen(np.empty(0, np.int64))
+_NO_DELTAS = frozen(np.empty(0))
+
+
+class Pending:
+    """Keys and deltas in the narrowest types that hold them. One delta stands for all while all are equal."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._width = shape[1]
+        self._key_count = shape[0] * shape[1]
+        self._key_type = np.uint32 if self._key_count <= 2**32 else np.uint64
+        self._clear()
+
+    def _clear(self) -> None:
+        self.count = 0
+        self._keys = np.empty(0, self._key_type)
+        self._deltas: np.ndarray = np.empty(0, np.float32)
+
+    @property
+    def nbytes(self) -> int:
+        return self._keys.nbytes + self._deltas.nbytes
+
+    def hold(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray, room: int) -> bool:
+        """Take these updates, unless that would need more than `room` bytes."""
+        count = self.count + len(delta)
+        capacity = _capacity(count)
+        if capacity * self._keys.itemsize > room:
+            return False
+        is_constant = self._stays_constant(delta)
+        with np.errstate(over="ignore"):
+            is_short = self._deltas.dtype == np.float32 and (delta.astype(np.float32) == delta).all()
+        delta_type = np.dtype(np.float32 if is_short else np.float64)
+        if capacity * self._keys.itemsize + (1 if is_constant else capacity) * delta_type.itemsize > room:
+            return False
+        self._keys = self._grown(self._keys, capacity, self._keys.dtype)
+        _write_keys(i, j, self._width, self._keys[self.count : count])
+        if is_constant:
+            self._deltas = delta[:1].astype(delta_type)
+        else:
+            self._deltas = self._grown(self._deltas, capacity, delta_type)
+            self._deltas[self.count : count] = delta
+        self.count = count
+        return True
+
+    def summed(self, i: np.ndarray = _NO_INDICES, j: np.ndarray = _NO_INDICES, delta: np.ndarray = _NO_DELTAS) -> Run:
+        """The sum for each cell of the waiting updates and then these, in order of arrival."""
+        count = self.count + len(delta)
+        if not count:
+            return Run.empty()
+        keys = np.empty(count, self._key_type)
+        keys[: self.count] = self._keys[: self.count]
+        _write_keys(i, j, self._width, keys[self.count :])
+        if self._stays_constant(delta):
+            deltas = np.concatenate([self._deltas, delta[:1]])[:1]
+        elif self.count:
+            deltas = np.concatenate([np.broadcast_to(self._deltas[: self.count], self.count), delta])
+        else:
+            deltas = delta
+        return sum_by_key(keys, deltas, self._key_count)
+
+    def taken(self, *more: np.ndarray) -> Run:
+        """As `summed`, after which none waits."""
+        run = self.summed(*more)
+        self._clear()
+        return run
+
+    def state(self) -> State:
+        return State({}, {"keys": self._keys[: self.count], "deltas": self._deltas[: self.count]})
+
+    def restore(self, state: State, largest: float) -> None:
+        keys = state.array("keys", self._key_type, (None,))
+        is_short = getattr(state.arrays.get("deltas"), "dtype", None) == np.float32
+        deltas = state.array("deltas", np.float32 if is_short else np.float64, (None,)).astype(np.float64)
+        if len(deltas) not in (len(keys), min(len(keys), 1)) or int(keys.max(initial=0)) >= self._key_count:
+            raise damaged("the waiting updates are out of range, or lack their deltas")
+        deltas = np.broadcast_to(deltas, len(keys))
+        with np.errstate(over="ignore"):
+            if not np.abs(deltas).sum() <= largest:
+                raise damaged("the waiting updates are too large")
+        if len(keys):
+            i, j = np.divmod(keys.astype(np.int64), self._width)
+            self.hold(frozen(i), frozen(j), deltas, 2**62)
+
+    def _stays_constant(self, delta: np.ndarray) -> bool:
+        if len(self._deltas) > 1:
+            return False
+        first = self._deltas[0] if self.count else delta[0]
+        return not len(delta) or bool(delta[-1] == first and (delta == first).all())
+
+    def _grown(self, array: np.ndarray, capacity: int, dtype: np.dtype) -> np.ndarray:
+        if len(array) == capacity and array.dtype == dtype:
+            return array
+        grown = np.empty(capacity, dtype)
+        grown[: self.count] = array[: self.count]
+        return grown
+
+
+def _capacity(count: int) -> int:
+    """At most an eighth more. It depends on the count alone, so a restored sketch fills up at the same update."""
+    step = 1 << max(count.bit_length() - 4, 0)
+    return count + -count % step
+
+
+@compiled
+def _write_keys(i: np.ndarray, j: np.ndarray, width: int, keys: np.ndarray) -> None:
+    for at in range(len(keys)):
+        keys[at] = i[at] * width + j[at]
