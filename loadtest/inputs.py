@@ -15,8 +15,8 @@ from sketchd.words.corpus import Corpus, Updates
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
-    files = "dense_*.npz (its largest array), sparse_*.npz (SciPy) and text_*; what it lacks is generated"
-    arguments.add_argument("--data", type=Path, help=f"a folder with {files}")
+    files = "dense_*.npz (its largest array), sparse_*.npz (SciPy), text_* and ratings_* (CSV: user, item, rating)"
+    arguments.add_argument("--data", type=Path, help=f"a folder with {files}; what it lacks is generated")
     return arguments
 
 
@@ -86,6 +86,16 @@ def word_pairs(folder: Path | None, vocabulary: int, batches: int = 60) -> list[
     return stream
 
 
+def ratings(folder: Path | None) -> Updates:
+    """Users and items numbered from 0, and the stars that one gave the other."""
+    if path := _first(folder, "ratings_*.csv*"):
+        users, items, stars = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1, 2), unpack=True)
+    else:
+        users, items = np.unique([np.arange(150_000) // 240, _zipf_words(9000, 150_000)], axis=1)
+        stars = np.random.default_rng(0).integers(1, 6, len(users)).astype(float)
+    return np.unique(users, return_inverse=True)[1], np.unique(items, return_inverse=True)[1], stars
+
+
 def runs_of(rows: Any, size: int) -> list[Any]:
     return [rows[start : start + size] for start in range(0, rows.shape[0], size)]
 
@@ -98,6 +108,11 @@ def timed(job: Callable[[], Any], runs: int = 3) -> tuple[float, Any]:
         result = job()
         times.append(time.perf_counter() - started)
     return min(times), result
+
+
+def best_times(*jobs: Callable[[], Any], rounds: int) -> np.ndarray:
+    """Of each job. They take turns, so that a slow spell of the machine hits them all."""
+    return np.min([[timed(job, 1)[0] for job in jobs] for _ in range(rounds)], axis=0)
 
 
 def print_table(title: str, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,6 +1,6 @@
 """PCA beside the exact method and IncrementalPCA, in speed and in error: python -m loadtest.pca [--data FOLDER]"""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,12 @@ from sklearn.decomposition import PCA, IncrementalPCA
 
 import sketch_core as sc
 from loadtest import inputs
-from loadtest.inputs import print_table, runs_of, timed
+from loadtest.inputs import print_table, runs_of
 from loadtest.library import SIZE, gram_of
 
 # Widths, each with rows enough for the exact method to take a good part of a second.
 SHAPES = (384, 120_000), (768, 50_000), (1536, 24_000), (4096, 8000)
-# The two sides take turns, so that a slow spell of the machine falls on both.
-ROUNDS = 5
+best_times = partial(inputs.best_times, rounds=5)
 
 
 def fed(rows: Any, batch: int = 1000, **spec: Any) -> sc.FrequentDirections:
@@ -32,10 +31,6 @@ def float32_gram(rows: np.ndarray, batch: int) -> None:
     total = np.zeros((rows.shape[1],) * 2, np.float32, order="F")
     for block in runs_of(rows, batch):
         total = ssyrk(1.0, block.T, 1.0, total, overwrite_c=True)
-
-
-def best_times(*jobs: Callable[[], Any]) -> np.ndarray:
-    return np.min([[timed(job, 1)[0] for job in jobs] for _ in range(ROUNDS)], axis=0)
 
 
 def speeds() -> Iterator[list[Any]]:

@@ -93,6 +93,10 @@ def as_row_weights(weights: Any, count: int, most: float = np.inf, place: str = 
 
 def as_indices(values: Any, bound: int, place: str) -> np.ndarray:
     """A contiguous int64 vector of indices below `bound`."""
+    return np.ascontiguousarray(_checked_indices(values, bound, place), np.int64)
+
+
+def _checked_indices(values: Any, bound: int, place: str) -> np.ndarray:
     array = np.atleast_1d(as_numbers(values, place))
     if array.ndim != 1:
         raise SketchError(f"must be a flat list of indices, not an array of shape {array.shape}", place)
@@ -107,13 +111,27 @@ def as_indices(values: Any, bound: int, place: str) -> np.ndarray:
     if array.size and (int(judged.max()) >= bound or (judged.dtype.kind != "u" and judged.min() < 0)):
         outside = (array < 0) | (array.astype(np.float64) >= bound)
         raise SketchError(f"must be from 0 to {bound - 1}, not {array[outside][0]}", place + _first(outside))
-    return np.ascontiguousarray(array, np.int64)
+    return array
 
 
 def as_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equal-length contiguous vectors: int64 `i` and `j` inside `shape`, and finite float64 `delta`."""
-    i, j = as_indices(i, shape[0], "i"), as_indices(j, shape[1], "j")
-    delta = np.atleast_1d(as_floats(delta, "delta"))
+    return widened_updates(*checked_updates(i, j, delta, shape))
+
+
+def widened_updates(i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Checked updates in the types of `as_updates`."""
+    return np.ascontiguousarray(i, np.int64), np.ascontiguousarray(j, np.int64), np.ascontiguousarray(delta, np.float64)
+
+
+def checked_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `as_updates`, but arrays keep their types and are not copied, for a caller that widens a slice at a time."""
+    i, j = _checked_indices(i, shape[0], "i"), _checked_indices(j, shape[1], "j")
+    delta = as_numbers(delta, "delta")
+    # The extremes show NaN and infinity too, with no array of flags.
+    if delta.itemsize > 8 or not np.isfinite([delta.min(initial=0), delta.max(initial=0)]).all():
+        delta = as_floats(delta, "delta")
+    delta = np.atleast_1d(delta)
     if delta.ndim != 1:
         raise SketchError(f"must be a flat list of numbers, not an array of shape {delta.shape}", "delta")
     if not len(i) == len(j) == len(delta):

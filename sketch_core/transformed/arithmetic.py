@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import bits_of, compiled, float_of, mix
+from sketch_core.compiled import bits_of, compiled, float_of
 
 FULL_NOISE_BITS = 42
 ROUNDED_NOISE_BITS = 14
@@ -21,6 +21,8 @@ ROUNDED_BITS = 23
 """Of the mantissa of a rounded cell, as in float32."""
 MOST_FALL = 63
 _WHOLE_BELOW = 2.0**53
+_ROUNDED_AWAY = np.uint64(2 ** (MANTISSA_BITS - ROUNDED_BITS) - 1)
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
 @compiled(forceinline=True)
@@ -61,18 +63,19 @@ def add(first: float, first_history: int, second: float, second_history: int) ->
 
 
 @compiled(forceinline=True)
-def cut(value: float, bits: int, draw: np.uint64) -> float:
-    """With so many bits of mantissa. It rounds up at random, so that a large sum still feels small updates."""
-    lost = (np.uint64(1) << np.uint64(MANTISSA_BITS - bits)) - np.uint64(1)
-    return float_of((bits_of(value) + (draw & lost)) & ~lost)
-
-
-@compiled(forceinline=True)
 def rounded(key: int, value: float, history: int, dither: np.uint64) -> tuple[float, Any]:
-    """The cell in float32's precision, and its history. Counts stay as they are."""
-    short = cut(value, ROUNDED_BITS, mix(np.uint64(key) + dither))
+    """The cell in float32's precision, and its history. Counts stay as they are.
+
+    It rounds up at random, so that a large sum still feels small updates.
+    """
     past = np.int64(history)
-    stays = (short == value) | (_is_whole(value) & (past & 1 == 0))
-    if past > 1 and not stays:
-        return short, _history(short, _noise(value, past), np.int64(1))
-    return (value if stays else short), past | np.int64(not stays)
+    # In masks, since whether a cell is whole cannot be predicted and the compiler would branch on it.
+    may_round = np.uint64(value != np.floor(value)) | np.uint64(abs(value) >= _WHOLE_BELOW) | np.uint64(past & 1)
+    lost = _ROUNDED_AWAY & -may_round
+    # The dither is fresh for each pass, so one multiplication makes the draw uniform.
+    draw = (np.uint64(key) + dither) * _GOLDEN >> np.uint64(64 - MANTISSA_BITS + ROUNDED_BITS)
+    short = float_of((bits_of(value) + (draw & lost)) & ~lost)
+    has_moved = np.int64(bits_of(value) & lost != 0)
+    if past > 1:
+        return short, _history(short, _noise(value, past), past & 1 | has_moved)
+    return short, past | has_moved

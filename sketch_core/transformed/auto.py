@@ -6,6 +6,7 @@ most of f(A). None of this depends on B, and only the rates depend on f, so the 
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -31,6 +32,10 @@ _FULL = 0.98
 # no more than has been lost already, so that a sketch that only just overflows is only just inexact.
 _LEAST_STEP = 0.02
 _MOST_STEP = 0.15
+# A pass over more cells than this takes a good part of the time. Once such a sketch has lost many, it keeps up to so
+# much more of its room free, so that twice as many updates can wait for each pass.
+_LARGE = 8 * BLOCK_CELLS
+_MOST_RESERVE = 0.08
 # Waiting updates may take this share of the cells' bytes: more would save little time, and hold on to cancelled cells.
 _PENDING_SHARE = 0.75
 _LEAST_PENDING_BYTES = 2**15
@@ -45,6 +50,9 @@ _MOST_THINNING_ROUNDS = 64
 # The lines' sums may have left no room for now, and be cut short in the next round.
 _LEAST_KEPT_SHARE = 1 / 8
 _FIRST_DITHER_PURPOSE = 4
+# An upgraded sketch keeps all its cells until it next changes. One of four bytes in format 1 takes at most this many
+# times as much packed.
+_MOST_UPGRADED_SHARE = 5
 
 
 class CellsAndColumns:
@@ -84,26 +92,28 @@ class PackedCells(SamplingEngine):
         self.forget()
         count = self._pending.count + len(delta)
         worthwhile = max(int(_PENDING_SHARE * self._cells.nbytes), _LEAST_PENDING_BYTES)
-        if count < self._sortable and self._pending.hold(i, j, delta, min(self._room - self._cells.nbytes, worthwhile)):
+        room = min(self._room - self._cells.nbytes, worthwhile)
+        if count < self._sortable and self._pending.hold(i, j, delta, room):
             return
         # In equal pieces. The waiting updates go with the first.
         step = math.ceil(count / math.ceil(count / self._sortable))
         stops = [*range(max(step - self._pending.count, 0), len(delta), step), len(delta)]
         for piece in map(slice, [0, *stops], stops):
-            self._add(self._pending.taken(i[piece], j[piece], delta[piece]))
+            self._add([self._pending.taken(i[piece], j[piece], delta[piece])])
             self._fit()
 
     def merge(self, other: Self) -> None:
         self.forget()
-        theirs = other._cells.copy()
-        their_waiting = other._pending.summed()
-        self._cells.rounded |= theirs.rounded
+        # Their parts are set aside first, since they may be ours.
+        parts = other._cells.copy(), [other._pending.summed()]
+        lost = self._lost_sums() + other._lost_sums()
+        if other._is_lossy and not self._is_lossy:
+            self._cells.round(self._dither())
+        self._cells.rounded |= other._cells.rounded
         if other._rates:
-            self._keep_only(other._rates.lowest(self._rates or other._rates), self._lost_sums() + other._lost_sums())
-        self._add(self._pending.taken())
-        self._add(their_waiting)
-        for run in theirs.in_runs_of(self._sortable // 2):
-            self._add(run)
+            self._keep_only(other._rates.lowest(self._rates or other._rates), lost)
+        for changes in ([self._pending.taken()], *parts):
+            self._add(changes)
         if self._is_lossy:
             self._loss = self._survey().loss(None, self._cells.count)
         self._fit()
@@ -112,13 +122,13 @@ class PackedCells(SamplingEngine):
         cells = self._cells.copy()
         waiting = self._pending.summed()
         if self._rates is None:
-            cells.add(waiting)
+            cells.add([waiting])
             return Sample(self.spec.shape, cells.__iter__, None, None, cells.rounded, cells.bytes_besides(self._cells))
         # Estimates take more memory than exact answers, so here the merged blocks are not kept.
         lost = self._lost_sums()
-        waiting = self._rates.kept(waiting, self._salt, lost)
-        nbytes = lost.nbytes + SORTING_BYTES * self._pending.count
-        return Sample(self.spec.shape, partial(cells.plus, waiting), self._rates, lost, cells.rounded, nbytes)
+        waiting = Run(*(part.copy() for part in self._rates.kept(waiting, self._salt, lost)))
+        nbytes = lost.nbytes + sum(part.nbytes for part in waiting)
+        return Sample(self.spec.shape, partial(cells.plus, [waiting]), self._rates, lost, cells.rounded, nbytes)
 
     def state(self) -> State:
         state = State({"dithers": self._dithers})
@@ -143,13 +153,12 @@ class PackedCells(SamplingEngine):
                 self._rates = Rates.restore(state.part("rates"), shape)
                 self._lost = Cells.restore(state.part("lost"), sum(shape), 2 * MAX_VOLUME)
             self._loss = Loss.restore(state.part("loss")) if self._is_lossy else None
-        # An upgraded sketch keeps all its cells, and so may be a little over its budget until it next changes.
-        if self.nbytes > 2 * self.spec.memory:
+        if self.nbytes > _MOST_UPGRADED_SHARE * self.spec.memory:
             raise damaged("the cells do not fit the memory budget")
 
     def _upgrade(self, state: State) -> None:
         shape = self.spec.shape
-        self._cells.add(format1.cells_of(state, shape))
+        self._cells.add([format1.cells_of(state, shape)])
         self._cells.rounded = bool(state.integer("rounded", 0, 1))
         if rates := format1.rates_of(state, shape):
             self._store_lost(self.sample().lost_from(format1.totals_of(state, shape)))
@@ -186,17 +195,22 @@ class PackedCells(SamplingEngine):
     def _store_lost(self, sums: np.ndarray) -> None:
         self._lost = packed_sums(sums, self.spec.memory - HEADER_BYTES - sum(self.spec.shape), self._dither())
 
-    def _add(self, changes: Run) -> None:
-        if self._rates:
-            lost = self._lost_sums()
-            changes = self._rates.kept(changes, self._salt, lost)
-            self._store_lost(lost)
-        self._cells.add(changes, self._dither() if self._is_lossy else NO_DITHER)
+    def _kept(self, runs: Iterable[Run]) -> Iterator[Run]:
+        """What the rates let through. Once all has been read, the rest has been counted as lost."""
+        if self._rates is None:
+            yield from runs
+            return
+        lost = self._lost_sums()
+        yield from (self._rates.kept(run, self._salt, lost) for run in runs)
+        self._store_lost(lost)
+
+    def _add(self, changes: Iterable[Run]) -> None:
+        self._cells.add(self._kept(changes), self._dither() if self._is_lossy else NO_DITHER)
 
     def _keep_only(self, rates: Rates, lost: np.ndarray) -> None:
         """Go on at these lower rates. What the lines have `lost` so far is added to."""
         self._rates = rates
-        self._cells.rewrite(lambda run: rates.kept(run, self._salt, lost), self._dither())
+        self._cells.keep(lambda run: rates.kept(run, self._salt, lost))
         self._store_lost(lost)
 
     def _survey(self) -> Survey:
@@ -206,13 +220,14 @@ class PackedCells(SamplingEngine):
         return Survey(sample, f, self._cells.count, self._cells.nbytes)
 
     def _fit(self) -> None:
-        if self._cells.nbytes <= _FULL * self._room:
-            return
         lost_share = self._loss.lost_share if self._loss else 0
-        fill = _FULL - min(max(lost_share, _LEAST_STEP), _MOST_STEP)
-        enough = (fill + _FULL) / 2
+        full = _FULL - (min(lost_share**2 / 2, _MOST_RESERVE) if self._cells.count > _LARGE else 0)
+        if self._cells.nbytes <= full * self._room:
+            return
+        fill = full - min(max(lost_share, _LEAST_STEP), _MOST_STEP)
+        enough = (fill + full) / 2
         if not self._is_lossy:
-            self._cells.rewrite(lambda run: run, self._dither())
+            self._cells.round(self._dither())
             if self._cells.rounded:
                 self._loss = self._survey().loss(None, self._cells.count)
         for _ in range(_MOST_THINNING_ROUNDS):

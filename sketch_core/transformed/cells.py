@@ -65,38 +65,25 @@ class Cells:
         twin.rounded = self.rounded
         return twin
 
-    def in_runs_of(self, count: int) -> Iterator[Run]:
-        """Whole blocks, joined into runs of at most so many cells where they are shorter."""
-        step = max(count // BLOCK_CELLS, 1)
-        for start in range(0, len(self._blocks), step):
-            runs = [block.unpacked() for block in self._blocks[start : start + step]]
-            yield Run(*map(np.concatenate, zip(*runs, strict=True)))
-
     def bytes_besides(self, other: "Cells") -> int:
         """Of the blocks that it does not share with the other."""
         shared = {id(block.data) for block in other._blocks}
         return sum(block.nbytes for block in self._blocks if id(block.data) not in shared)
 
-    def add(self, changes: Run, dither: np.uint64 = NO_DITHER) -> None:
-        """With a `dither`, the cells that change are rounded."""
-        writer = _Writer(dither)
-        self._adopt(writer.merged(self._taken(), changes))
-        self.rounded |= writer.has_rounded
+    def add(self, changes: Iterable[Run], dither: np.uint64 = NO_DITHER) -> None:
+        """Each run must follow the one before. With a `dither`, the cells that change are rounded."""
+        self._replace(lambda writer, stack: writer.merged(stack, changes), dither)
 
-    def plus(self, changes: Run) -> Iterator[Run]:
+    def plus(self, changes: Iterable[Run]) -> Iterator[Run]:
         """The cells that `add` would leave, with no change to these."""
         return (block.unpacked() for block in _Writer(NO_DITHER).merged(self._blocks[::-1], changes))
 
-    def rewrite(self, change: Callable[[Run], Run], dither: np.uint64 = NO_DITHER) -> None:
-        """Replace each block's cells by some of them, or by the same ones rounded."""
-        writer = _Writer(dither)
-        stack = self._taken()
-        blocks = []
-        while stack:
-            block = stack.pop()
-            blocks += writer.packed(change(block.unpacked()), block.start)
-        self._adopt(blocks)
-        self.rounded |= writer.has_rounded
+    def keep(self, chosen: Callable[[Run], Run]) -> None:
+        """Replace each block's cells by the start of the same arrays, to which `chosen` has moved some of them."""
+        self._rewrite(lambda writer, block: writer.packed(chosen(block.unpacked()), block.start), NO_DITHER)
+
+    def round(self, dither: np.uint64) -> None:
+        self._rewrite(lambda writer, block: writer.merge(_EMPTY._replace(start=block.start), block.unpacked()), dither)
 
     def state(self) -> State:
         index = np.array([(len(b.data) - packing.PADDING, b.cells, b.start) for b in self._blocks], np.int64)
@@ -133,10 +120,25 @@ class Cells:
         self.count = sum(block.cells for block in self._blocks)
         self.nbytes = sum(block.nbytes for block in self._blocks)
 
-    def _taken(self) -> list[Block]:
-        """The blocks as a stack, which alone holds them, so that each is freed once it has been replaced."""
-        self._blocks.reverse()
-        return self._blocks
+    def _rewrite(self, rewritten: Callable[["_Writer", Block], list[Block]], dither: np.uint64) -> None:
+        def each(writer: _Writer, stack: list[Block]) -> Iterator[Block]:
+            while stack:
+                blocks = rewritten(writer, stack[-1])
+                stack.pop()
+                yield from blocks
+
+        self._replace(each, dither)
+
+    def _replace(self, replaced: Callable[["_Writer", list[Block]], Iterator[Block]], dither: np.uint64) -> None:
+        """`replaced` takes the blocks off a stack that alone holds them, so each is freed as its successor is made."""
+        writer = _Writer(dither)
+        stack = self._blocks[::-1]
+        self._blocks = []
+        try:
+            self._blocks.extend(replaced(writer, stack))
+        finally:  # after Ctrl-C too, the blocks are all there and in order
+            self._adopt(self._blocks + [block for block in reversed(stack) if block.cells])
+            self.rounded |= writer.has_rounded
 
 
 class _Writer:
@@ -148,39 +150,50 @@ class _Writer:
         self._staged = packing.room_for(0)
         self._out = np.empty(0, np.uint8)
 
-    def merged(self, stack: list[Block], changes: Run) -> Iterator[Block]:
+    def merged(self, stack: list[Block], changes: Iterable[Run]) -> Iterator[Block]:
         """The blocks of the stack, which has the first on top, with the changes added."""
-        done = 0
-        while stack or done < len(changes.keys):
-            block = stack.pop() if stack else _EMPTY._replace(start=int(changes.keys[done]))
-            stop = int(changes.keys.searchsorted(stack[-1].start)) if stack else len(changes.keys)
-            if stop <= done:
+        for run in changes:
+            done = 0
+            while done < len(run.keys):
+                block = stack[-1] if stack else _EMPTY
+                stop = int(run.keys.searchsorted(stack[-2].start)) if len(stack) > 1 else len(run.keys)
+                if stop > done:
+                    stop = min(stop, done + BLOCK_CELLS)
+                    stack[-1:] = self.merge(block, run.part(done, stop))[::-1] or [_EMPTY._replace(start=block.start)]
+                    done = stop
+                elif stack.pop().cells:
+                    yield block
+        while stack:
+            if (block := stack.pop()).cells:
                 yield block
-                continue
-            taken = min(stop, done + BLOCK_CELLS)
-            blocks = self._merge(block, changes.part(done, taken))
-            done = taken
-            if done == stop:
-                yield from blocks
-            else:
-                stack += blocks[::-1] or [_EMPTY._replace(start=block.start)]
 
     def packed(self, run: Run, start: int) -> list[Block]:
-        return self._merge(_EMPTY._replace(start=start), run)
+        """One block of these cells as they are, or none. They must lie in arrays from `Run.empty`."""
+        count = len(run.keys)
+        out = self._room_for(count)
+        return [_block(out, packing.pack(out, 0, tuple(run), count, 0), count, start)] if count else []
 
-    def _merge(self, block: Block, changes: Run) -> list[Block]:
+    def merge(self, block: Block, changes: Run) -> list[Block]:
         """No block, if no cell is left; two, if too many are."""
         most = block.cells + len(changes.keys)
         if len(self._staged[0]) < most:
             self._staged = packing.room_for(most)
-        most_bytes = len(block.data) + packing.MOST_BYTES_PER_CELL * most + packing.MOST_LONE_GROUP_BYTES
-        if len(self._out) < most_bytes:
-            self._out = np.empty(most_bytes, np.uint8)
-        size, count, rounded = packing.merge(block.data, tuple(changes), self._dither, self._staged, self._out)
+        out = self._room_for(most, len(block.data))
+        size, count, rounded = packing.merge(block.data, tuple(changes), self._dither, self._staged, out)
         self.has_rounded |= bool(rounded)
-        merged = Block(np.concatenate([self._out[:size], _EMPTY.data]), count, block.start)
+        merged = _block(out, size, count, block.start)
         if count <= BLOCK_CELLS:
             return [merged] if count else []
         run = merged.unpacked()
         half = count // 2
         return self.packed(run.part(0, half), block.start) + self.packed(run.part(half, count), int(run.keys[half]))
+
+    def _room_for(self, count: int, copied_bytes: int = 0) -> np.ndarray:
+        most = copied_bytes + packing.MOST_BYTES_PER_CELL * count + packing.MOST_LONE_GROUP_BYTES + packing.PADDING
+        if len(self._out) < most:
+            self._out = np.empty(most, np.uint8)
+        return self._out
+
+
+def _block(out: np.ndarray, size: int, count: int, start: int) -> Block:
+    return Block(out[: size + packing.PADDING].copy(), count, start)

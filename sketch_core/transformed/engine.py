@@ -5,6 +5,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from sketch_core.compiled import frozen
 from sketch_core.errors import SketchError
 from sketch_core.results import Estimate, Factors
 from sketch_core.snapshot import State
@@ -15,10 +16,17 @@ from sketch_core.transformed.products import Estimator
 from sketch_core.transformed.sample import Sample
 from sketch_core.transformed.spec import TransformedSpec
 from sketch_core.transformed.transforms import Transform
+from sketch_core.validation import widened_updates
+
+
+def for_loops(i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Updates in the one form that the loops are compiled for."""
+    i, j, delta = widened_updates(i, j, delta)
+    return frozen(i), frozen(j), frozen(delta)
 
 
 class Engine(ABC):
-    """The state of one method. Its input has been checked, and its index arrays are `frozen` int64."""
+    """The state of one method. Its input has been checked."""
 
     fixed_fields: ClassVar[tuple[str, ...]] = ("shape", "method", "seed", "memory", "column_share", "f", "b")
     """Those of the spec that must be equal in a merge."""
@@ -49,7 +57,8 @@ class Engine(ABC):
         """What it knows without a query: `exact`, and perhaps `relative_error` and `exact_memory`."""
 
     @abstractmethod
-    def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None: ...
+    def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
+        """The arrays are of any numeric type; `for_loops` converts them."""
 
     @abstractmethod
     def merge(self, other: Self) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from sketch_core.compiled import salt_of
 from sketch_core.snapshot import State
 from sketch_core.transformed import format1, ksets
-from sketch_core.transformed.engine import SamplingEngine
+from sketch_core.transformed.engine import SamplingEngine, for_loops
 from sketch_core.transformed.kernels import add_to_lines
 from sketch_core.transformed.margins import lines_state, restore_lines
 from sketch_core.transformed.rates import LEVELS_PER_HALVING, Rates
@@ -66,6 +66,7 @@ class LogSum(SamplingEngine):
 
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
         self.forget()
+        i, j, delta = for_loops(i, j, delta)
         add_to_lines(i, j, delta, *np.split(self._totals, self.spec.shape[:1]))
         ksets.add_updates(self._ksets, i, j, delta, self.spec.shape[1], self._salt)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sketch_core.compiled import compiled, mix
+from sketch_core.compiled import bits_of, compiled, float_of, mix
 from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import arithmetic
 from sketch_core.transformed.cells import Cells, Run
@@ -38,15 +38,18 @@ def unpacked_sums(packed: Cells, count: int) -> np.ndarray:
 def _packed(sums: np.ndarray) -> Cells:
     lines = np.flatnonzero(sums)
     packed = Cells()
-    packed.add(Run(lines, sums[lines], np.zeros(len(lines), np.uint8)))
+    packed.add([Run(lines, sums[lines], np.zeros(len(lines), np.uint8))])
     return packed
 
 
 @compiled
 def _cut(sums: np.ndarray, bits: int, dither: np.uint64) -> np.ndarray:
+    """With so many bits of mantissa, rounded up at random."""
+    lost = np.uint64((1 << arithmetic.MANTISSA_BITS - bits) - 1)
     short = np.empty_like(sums)
     for line in range(len(sums)):
-        short[line] = min(max(arithmetic.cut(sums[line], bits, mix(np.uint64(line) + dither)), -MAX_VOLUME), MAX_VOLUME)
+        value = float_of((bits_of(sums[line]) + (mix(np.uint64(line) + dither) & lost)) & ~lost)
+        short[line] = min(max(value, -MAX_VOLUME), MAX_VOLUME)
     return short
 
 

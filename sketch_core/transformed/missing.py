@@ -24,6 +24,8 @@ _BORROWED_CELLS = 3
 _SURPRISE = 8.0
 # From so many on it may, though chance alone gives such a gap to many lines.
 _SUSPICION = 2.0
+# An f that gains more than this from doubling its value is clearly faster than linear.
+_CONVEX_GAIN = 2.1
 # No correction moves the sample's own sum by more than so many of its standard errors.
 _PLAUSIBLE = 4.0
 # A line whose squared gap from its group's prediction is above so many variances is unlike the group.
@@ -138,7 +140,8 @@ def _missing(cells: Transformed, axis: int, moments: np.ndarray, scale: _Scale) 
     total, variance = _pooled(groups, f_sum + slope * (gap - hidden), variance, count, predictor)
     # Under an f that grows slowly, a few very large values would pass for a great many cells.
     limit = np.maximum(_PLAUSIBLE * standard_error(f_variance), np.abs(f_of(gap)))
-    variance = np.where(np.abs(total - f_sum) > 1.01 * limit, (limit / 2) ** 2, variance)
+    is_clipped = (np.abs(total - f_sum) > limit) & ~np.isclose(np.abs(total - f_sum), limit, atol=0)
+    variance = np.where(is_clipped, (limit / 2) ** 2, variance)
     total = total.clip(f_sum - limit, f_sum + limit)
 
     is_positive = np.array_equal(f_sum, f_size)
@@ -153,7 +156,7 @@ def _missing(cells: Transformed, axis: int, moments: np.ndarray, scale: _Scale) 
     hidden_total = np.where(np.abs(slope * hidden) < np.abs(f_of(hidden)), slope * hidden, f_of(hidden))
     # Under an f that grows fast, a smaller surprise may be a cell that matters, if the sample has any that large.
     is_suspect = (np.abs(gap) > _SUSPICION * usual_gap) & (np.abs(gap) <= scale.largest)
-    is_convex = np.abs(f_of(gap)) > 2.1 * np.abs(f_of(gap / 2))
+    is_convex = np.abs(f_of(gap)) > _CONVEX_GAIN * np.abs(f_of(gap / 2))
     suspect = np.where(is_suspect & is_convex, gap, hidden)
     hidden_energy = f_of(suspect) ** 2
     is_linear = np.isclose(f_of(suspect), slope * suspect, atol=0)

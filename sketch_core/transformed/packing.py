@@ -258,7 +258,7 @@ def _read_group(data: np.ndarray, at: int, layout: _Layout, cells: Any, start: i
 
 
 @_loop
-def _write_groups(out: np.ndarray, at: int, cells: Any, count: int, previous: int) -> Any:
+def pack(out: np.ndarray, at: int, cells: Any, count: int, previous: int) -> Any:
     """The first `count` of `cells`, in full groups but for the last two. Gives where they end."""
     start = 0
     while start < count:
@@ -322,7 +322,7 @@ def merge(data: np.ndarray, changes: Any, dither: np.uint64, staged: Any, out: n
         # An untouched group joins a stretch that is too short, or whose last group has room for it.
         if not is_touched and not 0 < count < _LEAST_GROUP and layout.cells > -count % _GROUP:
             if count:
-                written = _write_groups(out, written, staged, count, written_key)
+                written = pack(out, written, staged, count, written_key)
                 written_key = staged[0][count - 1]
             written = _write_header(out, written, layout, written_key)
             for offset in range(0, read - fields, _GROUP):
@@ -355,7 +355,7 @@ def merge(data: np.ndarray, changes: Any, dither: np.uint64, staged: Any, out: n
         if values[last]:
             seen |= _put(staged, np.uint64(count), keys[last], values[last], np.int64(histories[last]), dither)
             count += 1
-    return _write_groups(out, written, staged, count, written_key), total + count, seen & 1
+    return pack(out, written, staged, count, written_key), total + count, seen & 1
 
 
 @_loop

@@ -7,12 +7,16 @@ from sketch_core.snapshot import State, damaged
 from sketch_core.transformed.cells import Run
 from sketch_core.transformed.sorting import sum_by_key
 
-_NO_INDICES = frozen(np.empty(0, np.int64))
-_NO_DELTAS = frozen(np.empty(0))
+WIDENED_AT_ONCE = 2**15
+"""Updates of a narrower type are converted so many at a time, so that a large batch is never copied whole."""
+_NONE = np.empty(0)
 
 
 class Pending:
-    """Keys and deltas in the narrowest types that hold them. One delta stands for all while all are equal."""
+    """Keys and deltas in the narrowest types that hold them. One delta stands for all while all are equal.
+
+    Updates may come in any numeric type.
+    """
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self._width = shape[1]
@@ -35,6 +39,7 @@ class Pending:
         capacity = _capacity(count)
         if capacity * self._keys.itemsize > room:
             return False
+        delta = np.ascontiguousarray(delta, np.float64)
         is_constant = self._stays_constant(delta)
         with np.errstate(over="ignore"):
             is_short = self._deltas.dtype == np.float32 and (delta.astype(np.float32) == delta).all()
@@ -42,7 +47,7 @@ class Pending:
         if capacity * self._keys.itemsize + (1 if is_constant else capacity) * delta_type.itemsize > room:
             return False
         self._keys = self._grown(self._keys, capacity, self._keys.dtype)
-        _write_keys(i, j, self._width, self._keys[self.count : count])
+        self._write_keys(i, j, self._keys[self.count : count])
         if is_constant:
             self._deltas = delta[:1].astype(delta_type)
         else:
@@ -51,14 +56,15 @@ class Pending:
         self.count = count
         return True
 
-    def summed(self, i: np.ndarray = _NO_INDICES, j: np.ndarray = _NO_INDICES, delta: np.ndarray = _NO_DELTAS) -> Run:
+    def summed(self, i: np.ndarray = _NONE, j: np.ndarray = _NONE, delta: np.ndarray = _NONE) -> Run:
         """The sum for each cell of the waiting updates and then these, in order of arrival."""
         count = self.count + len(delta)
         if not count:
             return Run.empty()
         keys = np.empty(count, self._key_type)
         keys[: self.count] = self._keys[: self.count]
-        _write_keys(i, j, self._width, keys[self.count :])
+        self._write_keys(i, j, keys[self.count :])
+        delta = np.ascontiguousarray(delta, np.float64)
         if self._stays_constant(delta):
             deltas = np.concatenate([self._deltas, delta[:1]])[:1]
         elif self.count:
@@ -88,7 +94,13 @@ class Pending:
                 raise damaged("the waiting updates are too large")
         if len(keys):
             i, j = np.divmod(keys.astype(np.int64), self._width)
-            self.hold(frozen(i), frozen(j), deltas, 2**62)
+            self.hold(i, j, deltas, 2**62)
+
+    def _write_keys(self, i: np.ndarray, j: np.ndarray, keys: np.ndarray) -> None:
+        for start in range(0, len(keys), WIDENED_AT_ONCE):
+            piece = slice(start, start + WIDENED_AT_ONCE)
+            rows, columns = (frozen(indices[piece].astype(np.int64, copy=False)) for indices in (i, j))
+            _join(rows, columns, self._width, keys[piece])
 
     def _stays_constant(self, delta: np.ndarray) -> bool:
         if len(self._deltas) > 1:
@@ -105,12 +117,12 @@ class Pending:
 
 
 def _capacity(count: int) -> int:
-    """At most an eighth more. It depends on the count alone, so a restored sketch fills up at the same update."""
-    step = 1 << max(count.bit_length() - 4, 0)
+    """At most a quarter more. It depends on the count alone, so a restored sketch fills up at the same update."""
+    step = 1 << max(count.bit_length() - 3, 0)
     return count + -count % step
 
 
 @compiled
-def _write_keys(i: np.ndarray, j: np.ndarray, width: int, keys: np.ndarray) -> None:
+def _join(i: np.ndarray, j: np.ndarray, width: int, keys: np.ndarray) -> None:
     for at in range(len(keys)):
         keys[at] = i[at] * width + j[at]

@@ -16,7 +16,7 @@ from sketch_core.errors import LimitError, SketchError
 from sketch_core.linalg import completed_svd, numerical_rank, thin_svd, truncated_svd
 from sketch_core.results import Estimate, Factors
 from sketch_core.snapshot import State
-from sketch_core.transformed.engine import Engine
+from sketch_core.transformed.engine import Engine, for_loops
 from sketch_core.transformed.estimates import require_representable
 from sketch_core.transformed.margins import MAX_VOLUME, lines_state, restore_lines
 from sketch_core.transformed.products import Estimator, relative_error
@@ -130,7 +130,7 @@ class PolySum(Engine):
         return {"exact": False}
 
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
-        _add(self._counters, self._peaks, i, j, delta, self._roots, self._p, self._salt)
+        _add(self._counters, self._peaks, *for_loops(i, j, delta), self._roots, self._p, self._salt)
 
     def merge(self, other: Self) -> None:
         self._counters, self._peaks = self._counters + other._counters, np.maximum(self._peaks, other._peaks)

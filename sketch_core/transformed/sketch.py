@@ -16,10 +16,11 @@ from sketch_core.snapshot import State
 from sketch_core.transformed import format1
 from sketch_core.transformed.estimates import Transformed
 from sketch_core.transformed.methods import ENGINES
+from sketch_core.transformed.pending import WIDENED_AT_ONCE
 from sketch_core.transformed.regression import regress
 from sketch_core.transformed.spec import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, Method, TransformedSpec
 from sketch_core.transformed.transforms import Transform, parse_transform
-from sketch_core.validation import as_count, as_flag, as_floats, as_updates, as_weight, require_affordable
+from sketch_core.validation import as_count, as_flag, as_floats, as_weight, checked_updates, require_affordable
 
 
 class TransformedSketch(Sketch):
@@ -81,10 +82,12 @@ class TransformedSketch(Sketch):
 
     def update(self, i: Any, j: Any, delta: Any) -> None:
         """Add each delta to the cell (i, j); three equally long arrays."""
-        i, j, delta = as_updates(i, j, delta, self.spec.shape)
+        i, j, delta = checked_updates(i, j, delta, self.spec.shape)
         if len(delta):
-            volume = self._volume_with(sum_of_magnitudes(frozen(delta)), "delta")
-            self._engine.update(frozen(i), frozen(j), frozen(delta))
+            slices = (delta[start : start + WIDENED_AT_ONCE] for start in range(0, len(delta), WIDENED_AT_ONCE))
+            added = sum(sum_of_magnitudes(frozen(some.astype(np.float64, copy=False))) for some in slices)
+            volume = self._volume_with(added, "delta")
+            self._engine.update(i, j, delta)
             self._count += len(delta)
             self._volume = volume
 

@@ -1,12 +1,15 @@
 """Sorting updates by cell and adding up each cell's, several times as fast as NumPy's sort alone.
 
-A stable radix sort orders them by all but the low bits of their keys. Each stretch with the same high bits is then
-added up in a small dense array, whose bitmap gives its cells in order.
+It is a stable radix sort. One pass splits the updates by their keys' top bits, into parts that fit the cache. Each part
+is ordered by the middle bits. Each stretch that differs only in the low bits is then added up in a small dense array,
+whose bitmap gives its cells in order.
 """
+
+from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import compiled, frozen, trailing_zeros
+from sketch_core.compiled import compiled, frozen, leading_zeros, trailing_zeros
 from sketch_core.transformed import arithmetic
 from sketch_core.transformed.cells import Run
 
@@ -15,28 +18,36 @@ SORTING_BYTES = 28
 MOST_SORTED = 2**31
 """The sort counts in 32 bits."""
 # With more, the places that a pass writes to no longer stay in the cache.
-_DIGIT_BITS = 10
+_TOP_BITS = 10
+_MIDDLE_BITS = 11
 # A bitmap of 64 words, and one word that says which of them are in use.
-_DENSE_BITS = 12
+_LOW_BITS = 12
+# Parts of fewer than 2⁶ updates would spend their time on setting up.
+_LEAST_PART_BITS = 6
 
 
 def sum_by_key(keys: np.ndarray, deltas: np.ndarray, key_count: int) -> Run:
     """For unsigned `keys`, which it overwrites, and a float64 delta for each or one for all."""
-    bits = max((key_count - 1).bit_length() - _DENSE_BITS, 0)
-    passes = -(-bits // min(_DIGIT_BITS, len(keys).bit_length()))
-    for number in range(passes):
-        digit_bits = -(-bits // passes)
-        keys, deltas = _sorted_by_digit(keys, frozen(deltas), _DENSE_BITS + number * digit_bits, digit_bits)
-    # The sums may take the place of a sorted copy of the deltas: a stretch is read before it is written.
-    sums = deltas if passes and len(deltas) == len(keys) else np.empty(len(keys))
+    high_bits = max((key_count - 1).bit_length() - _LOW_BITS, 0)
+    top_bits = min(high_bits, _TOP_BITS, max(len(keys).bit_length() - _LEAST_PART_BITS, 0))
+    middle_bits = high_bits - top_bits
+    parts = np.empty_like(keys), np.empty(len(deltas))
+    ends = np.empty(2**top_bits, np.uint32)
+    _sort_by_digit((keys, frozen(deltas)), parts, _LOW_BITS + middle_bits, ends)
+    largest = int(np.diff(ends, prepend=0).max())
+    spare = keys, np.empty(min(len(deltas), largest if middle_bits else 1))
+    # The sums take the place of the sorted deltas: a stretch is read before it is written.
+    sums = parts[1] if len(deltas) == len(keys) else np.empty(len(keys))
     run = Run(np.empty(len(keys), np.int64), sums, np.empty(len(keys), np.uint8))
-    return run.part(0, _add_up(keys, frozen(deltas), *run))
+    return run.part(0, _sum_parts(parts, ends, middle_bits, spare, bool(deltas.min() < 0), tuple(run)))
 
 
-@compiled
-def _sorted_by_digit(keys: np.ndarray, deltas: np.ndarray, shift: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    mask = np.uint64((1 << bits) - 1)
-    places = np.zeros(1 << bits, np.uint32)
+@compiled(_nrt=False)
+def _sort_by_digit(source: Any, target: Any, shift: int, places: np.ndarray) -> None:
+    """Both are keys and their deltas. `places` has one for each digit, and is left with where each one's keys end."""
+    keys, deltas = source
+    mask = np.uint64(len(places) - 1)
+    places[:] = 0
     for key in keys:
         places[np.uint64(key) >> np.uint64(shift) & mask] += 1
     start = 0
@@ -44,37 +55,59 @@ def _sorted_by_digit(keys: np.ndarray, deltas: np.ndarray, shift: int, bits: int
         size = places[value]
         places[value] = start
         start += size
-    sorted_keys = np.empty_like(keys)
-    sorted_deltas = np.empty(len(deltas))
-    sorted_deltas[0] = deltas[0]
+    target[1][0] = deltas[0]
     for at in range(len(keys)):
         digit = np.uint64(keys[at]) >> np.uint64(shift) & mask
         place = places[digit]
         places[digit] = place + 1
-        sorted_keys[place] = keys[at]
+        target[0][place] = keys[at]
         if len(deltas) > 1:
-            sorted_deltas[place] = deltas[at]
-    return sorted_keys, sorted_deltas
+            target[1][place] = deltas[at]
 
 
 @compiled
-def _add_up(ordered: np.ndarray, deltas: np.ndarray, keys: np.ndarray, sums: np.ndarray, histories: np.ndarray) -> int:
-    """From keys that are `ordered` by their high bits, fills the last three arrays for each cell, and counts those."""
-    totals = np.zeros(1 << _DENSE_BITS)
-    pasts = np.zeros(1 << _DENSE_BITS, np.uint8)
-    bitmap = np.zeros(64, np.uint64)
+def _sum_parts(parts: Any, ends: np.ndarray, middle_bits: int, spare: Any, may_cancel: bool, run: Any) -> int:
+    """Fills `run` with the cells, and counts them. `spare` is room for the largest part."""
+    places = np.empty(1 << _MIDDLE_BITS, np.uint32)
+    dense = np.zeros(1 << _LOW_BITS), np.zeros(1 << _LOW_BITS, np.uint8), np.zeros(64, np.uint64)
+    count = start = 0
+    for end in ends:
+        size = int(end) - start
+        if not size:
+            continue
+        part = parts[0][start:end], parts[1][start:end] if len(parts[1]) > 1 else parts[1]
+        other = spare[0][:size], spare[1][: len(part[1])]
+        widest = min(_MIDDLE_BITS, 65 - leading_zeros(size))
+        passes = (middle_bits + widest - 1) // widest
+        for number in range(passes):
+            bits = (middle_bits + passes - 1) // passes
+            _sort_by_digit(part, other, _LOW_BITS + number * bits, places[: 1 << bits])
+            part, other = other, part
+        count = _add_up(*part, may_cancel, dense, run, count)
+        start += size
+    return count
+
+
+@compiled(_nrt=False)
+def _add_up(ordered: np.ndarray, deltas: np.ndarray, may_cancel: bool, dense: Any, run: Any, done: int) -> Any:
+    """Appends the cells to the `done` ones of `run`, and gives their number. `dense` is zero before and after."""
+    totals, pasts, bitmap = dense
+    keys, sums, histories = run
     one, six = np.uint64(1), np.uint64(6)
-    low_bits = np.uint64((1 << _DENSE_BITS) - 1)
+    low_bits = np.uint64((1 << _LOW_BITS) - 1)
     stride = np.uint64(len(deltas) > 1)
-    at = count = np.uint64(0)
+    at = np.uint64(0)
+    count = np.uint64(done)
     while at < len(ordered):
         high = np.uint64(ordered[at]) & ~low_bits
         words = np.uint64(0)
         while at < len(ordered) and ordered[at] <= high | low_bits:
             low = np.uint64(ordered[at]) & low_bits
-            totals[low], pasts[low] = arithmetic.add(
-                totals[low], np.int64(pasts[low]), deltas[at * stride], np.int64(0)
-            )
+            delta = deltas[at * stride]
+            if may_cancel:
+                totals[low], pasts[low] = arithmetic.add(totals[low], np.int64(pasts[low]), delta, np.int64(0))
+            else:
+                totals[low] += delta
             bitmap[low >> six] |= one << (low & np.uint64(63))
             words |= one << (low >> six)
             at += one
@@ -88,4 +121,4 @@ def _add_up(ordered: np.ndarray, deltas: np.ndarray, keys: np.ndarray, sums: np.
             histories[count] = pasts[low]
             totals[low] = pasts[low] = 0
             count += one
-    return int(count)
+    return np.int64(count)

@@ -1,6 +1,5 @@
 import copy
 import pickle
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
@@ -18,6 +17,7 @@ from sketch_core import SketchError
 from sketch_core.dask import sketch_array
 from sketch_core.sklearn import SketchPCA
 from tests.core.covariance.streams import embeddings
+from tests.support.memory import peak_of
 
 ROWS = embeddings(1200, 12) + 3
 WIDE = embeddings(3000, 700)
@@ -189,15 +189,6 @@ def test_threads_lose_no_rows():
         list(pool.map(lambda rows: model.partial_fit(rows).transform(rows), np.split(WIDE, 12)))
     assert model.n_samples_seen_ == 3000
     np.testing.assert_allclose(model.singular_values_, PCA(3, svd_solver="full").fit(WIDE).singular_values_, rtol=0.002)
-
-
-def peak_of(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("dtype", ["f2", "f4", "u1", ">f8"])

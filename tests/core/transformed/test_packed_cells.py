@@ -1,6 +1,5 @@
 """While the matrix fits: every cell comes back as it went in, from few bytes and with little memory besides."""
 
-import tracemalloc
 from fractions import Fraction
 
 import numpy as np
@@ -13,6 +12,7 @@ from sketch_core.snapshot import State, pack, unpack
 from sketch_core.transformed.cells import BLOCK_CELLS, Cells, Run
 from sketch_core.transformed.pending import Pending
 from tests.core.transformed.streams import events, relative, sketch_of, total
+from tests.support.memory import peak_of
 
 SHAPE = (6000, 5000)
 EVENTS = events(SHAPE, 2_500_000)
@@ -32,15 +32,6 @@ def all_of(cells):
     return Run(*map(np.concatenate, zip(Run.empty(), *cells, strict=True)))
 
 
-def peak_of(job):
-    tracemalloc.start()
-    try:
-        job()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("key_bits", [6, 17, 31, 33, 52])
 @pytest.mark.parametrize("kind", VALUES)
 def test_cells_come_and_go_bit_for_bit(kind, key_bits):
@@ -53,7 +44,8 @@ def test_cells_come_and_go_bit_for_bit(kind, key_bits):
         gone = {key: (-value, 0) for key, (value, _) in held.items() if key % 3 == count % 3}
         keys = sorted(changes | gone)
         values, histories = np.array(list(map((changes | gone).get, keys))).reshape(-1, 2).T
-        cells.add(Run(np.array(keys, np.int64), values.copy(), histories.astype(np.uint8)))
+        run = Run(np.array(keys, np.int64), values.copy(), histories.astype(np.uint8))
+        cells.add([run.part(0, len(keys) // 3), run.part(len(keys) // 3, len(keys))])
         held = {key: cell for key, cell in (held | changes).items() if key not in gone}
         found = all_of(Cells.restore(cells.state(), 2**key_bits, 1e300))
         assert found.keys.tolist() == sorted(held) and cells.count == len(held)
@@ -119,6 +111,7 @@ def test_cancelled_cells_give_their_room_back():
 @pytest.mark.parametrize("bytes_per_cell", [3.5, 1.25])
 def test_the_peak_is_within_three_budgets_and_factors_add_only_their_own_size(bytes_per_cell):
     batches = events(SHAPE, 8_000_000, batches=2)
+    batches[0] = [part.astype(np.int16) for part in batches[0]]
     memory, made = int(bytes_per_cell * total(batches, SHAPE).nnz), [sc.TransformedSketch(SHAPE)]
     sc.TransformedSketch.warm_up()
 
@@ -149,6 +142,21 @@ def test_exact_factors_of_awkward_spectra(matrix):
     values = np.linalg.svd(cells.toarray(), compute_uv=False)[:12]
     np.testing.assert_allclose(found.singular_values, values, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(cells.T @ found.left, found.right.T * values, atol=1e-7)
+
+
+def test_an_interrupted_merge_leaves_every_cell_in_order():
+    keys, cells = np.arange(5 * BLOCK_CELLS), Cells()
+    cells.add([Run(keys, np.ones(len(keys)), np.zeros(len(keys), np.uint8))])
+
+    def interrupted():
+        yield all_of(cells_before).part(0, 2 * BLOCK_CELLS)
+        raise KeyboardInterrupt
+
+    cells_before = cells.copy()
+    with pytest.raises(KeyboardInterrupt):
+        cells.add(interrupted())
+    found = all_of(cells)
+    assert np.array_equal(found.keys, keys) and np.array_equal(found.values, 1 + (keys < 2 * BLOCK_CELLS))
 
 
 def test_mangled_blocks_are_refused_or_read():

@@ -1,0 +1,192 @@
+"""Count matrices beside SciPy, and error against memory: python -m loadtest.counts [--data FOLDER] [--plot FILE]"""
+
+import tracemalloc
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from matplotlib.figure import Figure
+from scipy.sparse.linalg import svds
+from sklearn.utils.extmath import randomized_svd
+
+import sketch_core as sc
+from loadtest import inputs
+from loadtest.inputs import best_times, print_table, runs_of, timed
+from sketchd.words.corpus import Updates
+
+WORDS = 30_000
+K = 50
+BYTES_PER_CELL = 2.1, 1.9, 1.6, 1.25, 0.9, 0.5, 0.25, 0.1, 0.05
+ROOMY, STARVED = 3.5, 1.25
+RATING_FACTORS = 20
+
+
+class Errors(NamedTuple):
+    memory: int
+    signed: float
+    said: float
+    covered: float
+    unbiased: float
+    positive: float
+    factors: float
+    values: float
+
+    def row(self, cells: int) -> list[Any]:
+        formats = ".2f", ".2f", ".0%", ".2f", ".3f", ".3f", ".0%"
+        return [self.memory / 1e6, self.memory / cells, *map(format, self[1:], formats)]
+
+
+def word_counts(folder: Path | None) -> list[Updates]:
+    """Ones, with the words' numbers shuffled: users' ids are not in order of frequency."""
+    numbers = np.random.default_rng(0).permutation(WORDS)
+    return [(numbers[i], numbers[j], np.ones(len(i))) for i, j, _ in inputs.word_pairs(folder, WORDS, 70)]
+
+
+def summed(stream: list[Updates], shape: tuple[int, int] = (WORDS, WORDS)) -> Any:
+    return sum(sp.csr_matrix((delta, (i, j)), shape) for i, j, delta in stream)
+
+
+def fed(stream: list[Updates], memory: float, shape: tuple[int, int] = (WORDS, WORDS), **spec: Any) -> Any:
+    sketch = sc.TransformedSketch(shape, int(memory), **spec)
+    for batch in stream:
+        sketch.update(*batch)
+    return sketch
+
+
+def speeds(stream: list[Updates], a: Any) -> Iterator[list[Any]]:
+    m, sketch = a.log1p(), fed(stream, ROOMY * a.nnz)
+    small = [piece for batch in stream for piece in zip(*(runs_of(part, 2000) for part in batch), strict=True)]
+    jobs: dict[str, tuple[Any, Any]] = {
+        "updates, exact": (partial(fed, stream, ROOMY * a.nnz), partial(summed, stream)),
+        "updates, exact, in batches of 2,000": (partial(fed, small, ROOMY * a.nnz), partial(summed, stream)),
+        "updates, sampled": (partial(fed, stream, STARVED * a.nnz), partial(summed, stream)),
+        "updates, sampled, in batches of 2,000": (partial(fed, small, STARVED * a.nnz), partial(summed, stream)),
+        f"{K} factors": (partial(sketch.factors, K), partial(randomized_svd, m, K, random_state=0)),
+    }
+    for count in (1, 8, 32):
+        b = np.ones((WORDS, count))
+        jobs[f"f(A)B, m = {count}"] = partial(sketch.product, b), lambda b=b: a.log1p() @ b
+        jobs[f"f(A)B, m = {count}, with f(A) at hand"] = partial(sketch.product, b), lambda b=b: m @ b
+    for name, pair in jobs.items():
+        ours, peer = best_times(*pair, rounds=3)
+        yield [name, 1000 * ours, f"{peer / ours:.2g}×"]
+
+
+def peak_share(stream: list[Updates], memory: float) -> float:
+    b = np.ones((WORDS, 8))
+    tracemalloc.start()
+    fed(stream, memory).product(b)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / memory
+
+
+def growth(stream: list[Updates]) -> float:
+    """How many times as long ten copies of the matrix take as one, side by side and arriving in turns."""
+    some = stream[:12]
+    cells = summed(some).nnz
+    copies = [(i, j + copy * WORDS, delta) for i, j, delta in some for copy in range(10)]
+    return (
+        timed(partial(fed, copies, 10 * ROOMY * cells, (WORDS, 10 * WORDS)))[0]
+        / timed(partial(fed, some, ROOMY * cells))[0]
+    )
+
+
+def errors(stream: list[Updates], m: Any) -> Iterator[Errors]:
+    signed = np.random.default_rng(0).standard_normal((WORDS, 32))
+    energy, values = m.data @ m.data, svds(m, K, return_singular_vectors=False, rng=0)[::-1]
+
+    def error(found: sc.Estimate, b: np.ndarray) -> float:
+        return float(np.linalg.norm(found.value - m @ b) / np.linalg.norm(m @ b))
+
+    for memory in (int(size * m.nnz) for size in BYTES_PER_CELL):
+        sketch = fed(stream, memory)
+        product, found = sketch.product(signed), sketch.factors(K)
+        left = found.left * found.singular_values
+        left_out = energy - 2 * np.vdot(left, m @ found.right.T) + np.vdot(left, left)
+        yield Errors(
+            memory,
+            said=product.relative_error,
+            signed=error(product, signed),
+            unbiased=error(sketch.product(signed, unbiased=True), signed),
+            positive=error(sketch.product(abs(signed)), abs(signed)),
+            covered=(abs(product.value - m @ signed) <= 2 * product.stderr + 1e-9).mean(),
+            factors=np.sqrt(left_out / (energy - values @ values)),
+            values=abs(found.singular_values / values - 1).max(),
+        )
+
+
+def recalls(folder: Path | None) -> Iterator[list[Any]]:
+    """Of a fifth of the ratings, held out at random, the mean share of a user's that is in their top 10."""
+    i, j, stars = inputs.ratings(folder)
+    shape = int(i.max()) + 1, int(j.max()) + 1
+    held_out, *parts = np.array_split(np.random.default_rng(0).permutation(len(i)), 5)
+    stream = [(i[at], j[at], stars[at]) for part in parts for at in np.array_split(part, 5)]
+    known = summed(stream, shape).toarray()
+    wanted = summed([(i[held_out], j[held_out], stars[held_out])], shape).toarray() > 0
+
+    def recall(scores: np.ndarray) -> str:
+        top = np.argsort(np.where(known > 0, np.inf, -scores), axis=1)[:, :10]
+        users = wanted.any(axis=1)
+        return f"{np.mean(np.take_along_axis(wanted, top, 1).sum(axis=1)[users] / wanted.sum(axis=1)[users]):.3f}"
+
+    needed = 8 * np.count_nonzero(known)
+    while fed(stream, 0.97 * needed, shape, f="identity").summary()["exact"]:
+        needed *= 0.97
+    for share in (1, 0.75, 0.5, 0.25):
+        found = fed(stream, share * needed, shape, f="identity").factors(RATING_FACTORS)
+        yield [
+            f"{share:.0%} of the exact memory",
+            share * needed / 1000,
+            recall(found.left * found.singular_values @ found.right),
+        ]
+    yield ["the most rated films", "", recall(np.broadcast_to((known > 0).sum(axis=0), shape))]
+
+
+def draw(found: list[Errors], csr_bytes: int, path: Path) -> None:
+    figure = Figure((10, 3.8), layout="constrained")
+    products, factors = figure.subplots(1, 2, sharex=True)
+    megabytes = [each.memory / 1e6 for each in found]
+    products.semilogx(megabytes, [each.signed for each in found], "o-", label="signed B")
+    products.plot(megabytes, [each.positive for each in found], "o-", label="positive B")
+    products.axhline(1, color="grey", linestyle=":", label="answering zero")
+    products.set(title="f(A)B", ylabel="relative error")
+    factors.plot(megabytes, [each.factors - 1 for each in found], "o-", label="error beyond the best")
+    factors.plot(megabytes, [each.values for each in found], "o-", label="worst singular value")
+    factors.set(title=f"Rank-{K} factors")
+    for axes in (products, factors):
+        axes.axvline(csr_bytes / 1e6, color="black", linestyle="--", label="SciPy's CSR")
+        axes.set(xlabel="memory, MB", ylim=(0, 1.05))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.legend(frameon=False, loc=(0.03, 0.62))
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    arguments = inputs.parser(__doc__)
+    arguments.add_argument("--plot", type=Path)
+    options = arguments.parse_args()
+    sc.TransformedSketch.warm_up()
+    stream = word_counts(options.data)
+    a = summed(stream)
+    csr_bytes = a.data.nbytes + a.indices.nbytes + a.indptr.nbytes
+    print(f"{a.sum():,.0f} updates to {a.nnz:,} cells, which take {csr_bytes / 1e6:.0f} MB as CSR")
+    print_table("Speed", ["job", "ms", "against SciPy"], speeds(stream, a))
+    peaks = (peak_share(stream, size * a.nnz) for size in (ROOMY, STARVED))
+    print("\nPeak memory over the budget, exact and sampled: {:.1f} and {:.1f}".format(*peaks))
+    print(f"Ten times the cells take {growth(stream):.1f} times as long")
+
+    found = list(errors(stream, a.log1p()))
+    headings = ["MB", "bytes a cell", "signed B", "as stated", "within 2 stderr", "unbiased", "positive B"]
+    headings += [f"rank {K} / best", "worst singular value"]
+    print_table("Error", headings, (each.row(a.nnz) for each in found))
+    print_table(f"Recall at 10, from {RATING_FACTORS} factors", ["from", "kB", "recall"], recalls(options.data))
+    if options.plot:
+        draw(found, csr_bytes, options.plot)
+
+
+if __name__ == "__main__":
+    main()
