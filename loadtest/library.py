@@ -93,15 +93,13 @@ def fed(stream: list[Any], memory: int) -> sc.Sketch:
     return sketch
 
 
-def growth(stream: list[Any]) -> Iterator[list[Any]]:
+def growth() -> Iterator[list[Any]]:
     rng = np.random.default_rng(0)
     rows = rng.standard_normal((4000, 5000)) / np.arange(1, 5001) ** 0.6
     narrow = np.ascontiguousarray(rows[:, :500])
     base = timed(partial(sketched, narrow))[0]
     yield ["rows, 4,000 to 40,000", timed(partial(sketched, np.tile(narrow, (10, 1))))[0] / base]
     yield ["width, 500 to 5,000", timed(partial(sketched, rows))[0] / base]
-    tenth = stream[: len(stream) // 10]
-    yield ["updates", timed(partial(fed, stream, 3_200_000))[0] / timed(partial(fed, tenth, 3_200_000))[0]]
 
 
 def main() -> None:
@@ -128,7 +126,7 @@ def main() -> None:
         ["method", "million/s", "speed"],
         [*rates, ["exact SciPy sum", count / exact / 1e6, "1×"]],
     )
-    print_table("Growth", ["ten times the", "times the time"], growth(stream))
+    print_table("Growth", ["ten times the", "times the time"], growth())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import compiled, frozen, leading_zeros, trailing_zeros
+from sketch_core import lanes
+from sketch_core.compiled import compiled, frozen, leading_zeros, prefetch, trailing_zeros
+from sketch_core.simd import load, store, zeros
 from sketch_core.transformed import arithmetic
 from sketch_core.transformed.cells import Run
 
@@ -24,6 +26,8 @@ _MIDDLE_BITS = 11
 _LOW_BITS = 12
 # Parts of fewer than 2⁶ updates would spend their time on setting up.
 _LEAST_PART_BITS = 6
+# In a stretch of so many updates, one word of the bitmap would wait for the next. A byte for each cell is then faster.
+_CROWDED = 64
 
 
 def sum_by_key(keys: np.ndarray, deltas: np.ndarray, key_count: int) -> Run:
@@ -62,6 +66,9 @@ def _sort_by_digit(source: Any, target: Any, shift: int, places: np.ndarray) -> 
         places[digit] = place + 1
         target[0][place] = keys[at]
         if len(deltas) > 1:
+            # Two arrays have more places to write to than the processor can follow by itself.
+            prefetch(target[0], place + 16)
+            prefetch(target[1], place + 8)
             target[1][place] = deltas[at]
 
 
@@ -69,7 +76,8 @@ def _sort_by_digit(source: Any, target: Any, shift: int, places: np.ndarray) -> 
 def _sum_parts(parts: Any, ends: np.ndarray, middle_bits: int, spare: Any, may_cancel: bool, run: Any) -> int:
     """Fills `run` with the cells, and counts them. `spare` is room for the largest part."""
     places = np.empty(1 << _MIDDLE_BITS, np.uint32)
-    dense = np.zeros(1 << _LOW_BITS), np.zeros(1 << _LOW_BITS, np.uint8), np.zeros(64, np.uint64)
+    width = 1 << _LOW_BITS
+    dense = np.zeros(width), np.zeros(width, np.uint8), np.zeros(width, np.uint8), np.zeros(64, np.uint64)
     count = start = 0
     for end in ends:
         size = int(end) - start
@@ -83,15 +91,17 @@ def _sum_parts(parts: Any, ends: np.ndarray, middle_bits: int, spare: Any, may_c
             bits = (middle_bits + passes - 1) // passes
             _sort_by_digit(part, other, _LOW_BITS + number * bits, places[: 1 << bits])
             part, other = other, part
-        count = _add_up(*part, may_cancel, dense, run, count)
+        count = _add_up(*part, may_cancel, size >> middle_bits >= _CROWDED, dense, run, count)
         start += size
     return count
 
 
 @compiled(_nrt=False)
-def _add_up(ordered: np.ndarray, deltas: np.ndarray, may_cancel: bool, dense: Any, run: Any, done: int) -> Any:
+def _add_up(
+    ordered: np.ndarray, deltas: np.ndarray, may_cancel: bool, is_crowded: bool, dense: Any, run: Any, done: int
+) -> Any:
     """Appends the cells to the `done` ones of `run`, and gives their number. `dense` is zero before and after."""
-    totals, pasts, bitmap = dense
+    totals, pasts, flags, bitmap = dense
     keys, sums, histories = run
     one, six = np.uint64(1), np.uint64(6)
     low_bits = np.uint64((1 << _LOW_BITS) - 1)
@@ -108,9 +118,16 @@ def _add_up(ordered: np.ndarray, deltas: np.ndarray, may_cancel: bool, dense: An
                 totals[low], pasts[low] = arithmetic.add(totals[low], np.int64(pasts[low]), delta, np.int64(0))
             else:
                 totals[low] += delta
-            bitmap[low >> six] |= one << (low & np.uint64(63))
-            words |= one << (low >> six)
+            if is_crowded:
+                flags[low] = 255
+            else:
+                bitmap[low >> six] |= one << (low & np.uint64(63))
+                words |= one << (low >> six)
             at += one
+        for number in range(64 if is_crowded else 0):
+            bitmap[number] = lanes.below(load(flags, 64 * number, 64), 0)
+            words |= np.uint64(bitmap[number] != 0) << np.uint64(number)
+            store(flags, 64 * number, zeros(flags, 64))
         while words:
             word = np.uint64(trailing_zeros(words))
             low = word << six | np.uint64(trailing_zeros(bitmap[word]))
