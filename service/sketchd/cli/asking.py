@@ -40,7 +40,7 @@ def factors(
         found = sketch.factors(k or default_rank(sketch.spec), options.parse_transform(f))
     saving.save_factors(found, to, plot)
     output.note_dominant_columns(found)
-    output.note_inexact(vars(found), "its kept cells")
+    output.note_inexact(vars(found), "the sketch")
     if as_json:
         output.print_json(options.given(**vars(found)))
     else:

@@ -52,7 +52,7 @@ def embed(
         factors = sketch.factors(min(k, len(words)))
     vectors = WordVectors.of_factors(words, factors)
     vectors.save(output)
-    note_inexact(vars(factors), "its kept cells")
+    note_inexact(vars(factors), "the sketch")
     source = "exact" if factors.exact else "sampled"
     summary = {"words": len(words), "k": vectors.vectors.shape[1], "exact": factors.exact, "output": str(output)}
     if as_json:

@@ -55,7 +55,7 @@ def fit(
         raise InvalidInput(f"holds no {source.holds}", str(file))
     saving.save_factors(factors, to, plot)
     output.note_dominant_columns(factors)
-    output.note_inexact(vars(factors), "its kept cells")
+    output.note_inexact(vars(factors), "the sketch")
     if as_json:
         extent = {"dim": width} if height is None else {"shape": [height, width]}
         answer = {source.holds: count, **extent, "singular_values": factors.singular_values}

@@ -59,7 +59,7 @@ def info(remote: Remote, name: options.Name, as_json: options.AsJson = False) ->
         output.print_table(
             ["field", "value"], [(n, v if isinstance(v, str) else json.dumps(v)[:200]) for n, v in fields.items()]
         )
-        output.note_inexact(found, "its kept cells")
+        output.note_inexact(found, "the sketch")
 
 
 def raise_memory(

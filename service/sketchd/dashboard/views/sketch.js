@@ -63,7 +63,7 @@ const residualTexts = ({ residual, exact, right }) => [number(residual), `${exac
 
 function samplingNote(factors) {
   if (!factors.exact_memory) return null;
-  const error = `The relative error of its kept cells is about ${percent(factors.relative_error, 2)}.`;
+  const error = `The relative error of the sketch is about ${percent(factors.relative_error, 2)}.`;
   const advice = `About ${bytes(factors.exact_memory)} of memory would have been exact. Raising the budget (sketchd raise-memory) stops further loss.`;
   return `The matrix did not fit, and is ${inexactness(factors)}. ${error} ${advice}`;
 }
