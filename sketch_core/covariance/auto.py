@@ -31,8 +31,8 @@ from sketch_core.snapshot import State
 _EXACT_KEEPS = 3
 # They let a direction that the sketch has never seen into the projection.
 _FRESH_DIRECTIONS = 8
-# Rows wait only while they hold less than this share of the kept energy: the directions are then still up to date.
-_WAITING_SHARE = 0.75
+# Rows wait only while they hold less than this many times the kept energy: the directions are then still up to date.
+_WAITING_SHARE = 1.5
 # For a block that has drifted, or whose residual costs too much.
 _POWER_STEPS = 2
 # After a cheap way has failed, so many blocks go straight to the careful one.
