@@ -106,11 +106,11 @@ class PackedCells(SamplingEngine):
         self.forget()
         # Their parts are set aside first, since they may be ours.
         parts = other._cells.copy(), [other._pending.summed()]
-        lost = self._lost_sums() + other._lost_sums()
         if other._is_lossy and not self._is_lossy:
             self._cells.round(self._dither())
         self._cells.rounded |= other._cells.rounded
         if other._rates:
+            lost = self._lost_sums() + other._lost_sums()
             self._keep_only(other._rates.lowest(self._rates or other._rates), lost)
         for changes in ([self._pending.taken()], *parts):
             self._add(changes)

@@ -1,6 +1,6 @@
 """f of a sample's cells, and plain sums over them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -70,14 +70,6 @@ class Transformed:
         """Zeros, for a product with so many vectors."""
         return aligned_zeros((self.shape[axis], count))
 
-    def times(self, chunks: Iterable[Chunk], table: np.ndarray, axis: int) -> np.ndarray:
-        """The matrix of these chunks (axis 0), or its transpose, times the table."""
-        sums = self.sums(table.shape[1], axis)
-        table = as_table(table)
-        for chunk in chunks:
-            add_product(chunk, table, sums, axis)
-        return sums
-
     # The rest unpacks all cells at once, for the methods that need a SciPy matrix.
 
     @cached_property
@@ -137,6 +129,15 @@ def add_product(chunk: Chunk, table: np.ndarray, sums: np.ndarray, axis: int) ->
         kernels.add_scattered(chunk.j, chunk.i, frozen(chunk.values), table, sums)
     else:
         kernels.add_product(chunk.i, chunk.j, frozen(chunk.values), table, sums)
+
+
+def times(chunks: Iterable[Chunk], shape: Sequence[int], table: np.ndarray, axis: int) -> np.ndarray:
+    """The matrix of these chunks (axis 0), or its transpose, times the table."""
+    sums = aligned_zeros((shape[axis], table.shape[1]))
+    table = as_table(table)
+    for chunk in chunks:
+        add_product(chunk, table, sums, axis)
+    return sums
 
 
 def power_of_two(magnitudes: np.ndarray) -> np.ndarray:

@@ -13,7 +13,14 @@ import numpy as np
 
 from sketch_core.linalg import aligned_zeros, completed_svd, numerical_rank, thin_svd
 from sketch_core.results import Factors
-from sketch_core.transformed.estimates import ROUNDING_ERROR, Transformed, add_product, as_table, require_representable
+from sketch_core.transformed.estimates import (
+    ROUNDING_ERROR,
+    Transformed,
+    add_product,
+    as_table,
+    require_representable,
+    times,
+)
 from sketch_core.transformed.krylov import leading_vectors
 from sketch_core.transformed.products import Estimator, MissingPart
 from sketch_core.transformed.sample import Chunk
@@ -59,7 +66,7 @@ def _svd_of_kept(
     counts = [len(lines) for lines in used]
     if not min(counts):
         return np.zeros((cells.shape[0], 0)), np.zeros(0), np.zeros((cells.shape[1], 0))
-    # Cells of lines that have no energy are zero, and go to line 0.
+    # Cells of lines that have no energy are zero, and so may go to a neighbour.
     numbers = [np.maximum(np.cumsum(energy > 0) - 1, 0).astype(np.uint32) for energy in energies]
 
     def chunks() -> Iterator[Chunk]:
@@ -67,15 +74,8 @@ def _svd_of_kept(
             return cells.scaled()
         return (Chunk(numbers[0].take(i), numbers[1].take(j), values) for i, j, values in cells.scaled())
 
-    def times(table: np.ndarray, axis: int) -> np.ndarray:
-        sums = aligned_zeros((counts[axis], table.shape[1]))
-        table = as_table(table)
-        for chunk in chunks():
-            add_product(chunk, table, sums, axis)
-        return sums
-
     def row_gram_times(table: np.ndarray) -> np.ndarray:
-        return times(times(table, 1), 0)
+        return times(chunks(), counts, times(chunks(), counts, table, 1), 0)
 
     def column_gram_times(table: np.ndarray) -> np.ndarray:
         """In one pass: a chunk's turn on the way back comes as soon as its last row is complete."""
@@ -95,7 +95,7 @@ def _svd_of_kept(
     gram_times = column_gram_times if short else row_gram_times
     basis = leading_vectors(gram_times, counts[short], min(k, *counts), tolerance)
     # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
-    long_side, values, turn = thin_svd(times(basis, 1 - short))
+    long_side, values, turn = thin_svd(times(chunks(), counts, basis, 1 - short))
     rank = numerical_rank(values, 4 * max(counts))
     sides = {short: basis @ turn[:rank].T, 1 - short: long_side[:, :rank]}
     del basis, long_side

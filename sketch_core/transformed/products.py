@@ -21,6 +21,7 @@ from sketch_core.transformed.estimates import (
     as_table,
     power_of_two,
     require_representable,
+    times,
 )
 from sketch_core.transformed.missing import Missing, beyond_noise, missing_cells, quotient
 from sketch_core.transformed.shares import concentrations, group_means, missing_shares
@@ -56,7 +57,7 @@ class Estimator:
         """f(A)·b for axis 0, and f(A)ᵀ·b for axis 1."""
         cells = self.cells
         if cells.exact:
-            value = require_representable(cells.times(cells.chunks(), b, axis))
+            value = require_representable(times(cells.chunks(), cells.shape, b, axis))
             return Estimate(value, np.zeros(value.shape), exact=True, relative_error=0.0)
         scales = power_of_two(np.maximum(b.max(axis=0, initial=0), -b.min(axis=0, initial=0)))
         estimate = self._least_error if self.is_sampled and not unbiased else self._unbiased
@@ -118,11 +119,13 @@ class MissingPart:
         concentration = (estimator.shares[axis] ** 2 @ concentrations(across))[self._lines.groups.numbers]
         self._foreseen = np.minimum(self._lines.size**2 * concentration, (1 - _LEAST_ERROR_SHARE) * self._lines.energy)
         """The part of each line's missing energy that the means answer for. It is much of it where A is dense."""
-        self.upweighted = cells.times((t.placed(t.values * t.extra_weights) for t in cells.terms()), centred, axis)
+        extras = (t.placed(t.values * t.extra_weights) for t in cells.terms())
+        self.upweighted = times(extras, cells.shape, centred, axis)
         """The unbiased estimate for the centred b."""
         squares = np.square(centred, out=centred)
         self._mean_squares = _mean(squares, across.energy)
-        self.noise = cells.times((t.placed((t.values * t.extra_weights) ** 2) for t in cells.terms()), squares, axis)
+        squared_extras = (t.placed((t.values * t.extra_weights) ** 2) for t in cells.terms())
+        self.noise = times(squared_extras, cells.shape, squares, axis)
         """What each cell adds to the square of that on its own."""
 
     def estimate(self, column: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -161,7 +161,9 @@ class TransformedSketch(Sketch):
 
     def cells(self, f: Any = None) -> Transformed:
         """f of the known cells, with their weights: the start of any other estimate."""
-        return self._engine.estimator(self._transform(f)).cells
+        transform = self._transform(f)
+        # A copy, so that the cells that a caller unpacks do not stay in the engine's cache.
+        return Transformed(dataclasses.replace(self._engine.estimator(transform).cells.sample), transform)
 
     @property
     def _exact_memory(self) -> int | None:

@@ -1,5 +1,7 @@
 """While the matrix fits: every cell comes back as it went in, from few bytes and with little memory besides."""
 
+import gc
+import tracemalloc
 from fractions import Fraction
 
 import numpy as np
@@ -142,6 +144,18 @@ def test_exact_factors_of_awkward_spectra(matrix):
     values = np.linalg.svd(cells.toarray(), compute_uv=False)[:12]
     np.testing.assert_allclose(found.singular_values, values, rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(cells.T @ found.left, found.right.T * values, atol=1e-7)
+
+
+def test_the_cells_that_solve_unpacks_are_not_kept():
+    sketch = sketch_of(EVENTS[:2], "1MiB", SHAPE)
+    sketch.solve(np.ones(SHAPE[0]), ridge=1e6)  # compiles what it needs
+    sketch.update(*EVENTS[2])
+    tracemalloc.start()
+    sketch.solve(np.ones(SHAPE[0]), ridge=1e6)
+    gc.collect()
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < sketch.cached_bytes + 200_000
 
 
 def test_an_interrupted_merge_leaves_every_cell_in_order():
