@@ -14,8 +14,7 @@ from sklearn.utils.extmath import randomized_svd
 
 import sketch_core as sc
 from loadtest import inputs
-from loadtest.inputs import best_times, print_table, runs_of, timed
-from sketchd.words.corpus import Updates
+from loadtest.inputs import Updates, best_times, print_table, runs_of, timed
 
 WORDS = 30_000
 K = 50

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sketchd.words.corpus import Corpus, Updates
+from sketchd.words.corpus import Corpus
+
+Updates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -75,7 +77,9 @@ def word_pairs(folder: Path | None, vocabulary: int, batches: int = 60) -> list[
     """Co-occurrence updates in reading order, some 300,000 to a batch."""
     if path := _first(folder, "text_*"):
         corpus = Corpus(path)
-        return list(itertools.islice(corpus.cooccurrences(corpus.vocabulary(vocabulary, 1), 5), batches))
+        small = list(itertools.islice(corpus.cooccurrences(corpus.vocabulary(vocabulary, 1), 5), 4 * batches))
+        joined = (map(np.concatenate, zip(*small[at : at + 4], strict=True)) for at in range(0, len(small), 4))
+        return [(i, j, delta) for i, j, delta in joined]
     stream = []
     for words in np.split(_zipf_words(vocabulary, 30_000 * batches), batches):
         left, right = (

@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from sketch_core.base import Sketch
-from sketch_core.errors import LimitError, SketchError, SnapshotError
+from sketch_core.errors import LimitError, SketchError, SketchWarning, SnapshotError
 from sketch_core.labels import Labels
 from sketch_core.registry import KINDS, create, from_bytes, parse_spec
-from sketch_core.results import Estimate, Factors
+from sketch_core.results import Estimate, Factors, Ranking
 
 if TYPE_CHECKING:
     from sketch_core.covariance import FrequentDirections
@@ -34,8 +34,10 @@ __all__ = [
     "LearnedSketch",
     "LimitError",
     "LinearSketch",
+    "Ranking",
     "Sketch",
     "SketchError",
+    "SketchWarning",
     "SnapshotError",
     "Solution",
     "TransformedSketch",

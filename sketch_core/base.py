@@ -5,11 +5,16 @@ import functools
 import inspect
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
+import numpy as np
+
 from sketch_core.errors import SketchError, quoted
-from sketch_core.labels import Labels
+from sketch_core.labels import AXES, Labels
+from sketch_core.naming.addressing import Addressing
+from sketch_core.naming.names import AxisNames, Names
+from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
 from sketch_core.snapshot import State, pack
 from sketch_core.spec import Spec
@@ -57,6 +62,7 @@ class Sketch(ABC):
 
     spec: Spec
     _lock: threading.RLock
+    _names: AxisNames
 
     def __init_subclass__(cls) -> None:
         marked = {m.query_name: name for name, m in vars(cls).items() if hasattr(m, "query_name")}
@@ -73,11 +79,39 @@ class Sketch(ABC):
     def __new__(cls, *_: Any, **__: Any) -> Self:
         sketch = super().__new__(cls)
         sketch._lock = threading.RLock()
+        sketch._names = AxisNames.of()
         return sketch
 
     def __init__(self, spec: Spec) -> None:
         self.spec = spec
-        self.labels = Labels()
+
+    @property
+    @_locked
+    def labels(self) -> Labels:
+        """The names of the rows and columns, by index. Assign to it to name them; an open sketch names its own."""
+        return self._names.labels()
+
+    @labels.setter
+    @_locked
+    def labels(self, labels: Labels) -> None:
+        self._require_shape()
+        self._names = AxisNames(*map(Names, _as_texts(labels)))
+
+    @_locked
+    def extend_labels(self, labels: Labels) -> None:
+        """Name the next rows and columns."""
+        self._require_shape()
+        self._append_names(_as_texts(labels))
+
+    @property
+    def axis_names(self) -> AxisNames:
+        """The same names as `labels`, in a form that is fast to search. It is the sketch's own: only read it."""
+        return self._names
+
+    @property
+    def shape(self) -> tuple[int | None, int]:
+        """Of A; its height is `None` where rows are appended without end."""
+        return self.spec.matrix_shape()
 
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
@@ -131,16 +165,19 @@ class Sketch(ABC):
         # In one order for all threads, or a.merge(b) and b.merge(a) could wait for each other.
         first, second = sorted((self, other), key=id)
         with first._lock, second._lock:
-            labels = self.labels.merged(other.labels)
-            self._merge(other)
-            self.labels = labels
+            self._merge_with_names(other)
+
+    def _merge_with_names(self, other: Self) -> None:
+        labels = self.labels.merged(other.labels)
+        self._merge(other)
+        self.extend_labels(Labels(labels.rows[len(self._names.rows) :], labels.columns[len(self._names.columns) :]))
 
     @_locked
     def to_bytes(self) -> bytes:
         """A snapshot for `sketch_core.from_bytes`."""
         state = State({"spec": self.spec.as_json()})
         state.put("sketch", self._state())
-        state.put("labels", self.labels.state())
+        state.put("labels", self._names_state())
         return pack(state)
 
     def answer(self, name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -159,11 +196,35 @@ class Sketch(ABC):
                 raise SketchError("is required", parameter.name)
         result = method(**parameters)
         if dataclasses.is_dataclass(result):
-            return dict(vars(result))
+            occasional = {field.name for field in dataclasses.fields(result) if field.metadata.get("occasional")}
+            return {name: value for name, value in vars(result).items() if value is not None or name not in occasional}
         return dict(result) if isinstance(result, Mapping) else {"value": result}
 
     def _named_labels(self) -> dict[str, Any]:
         return self.labels.state().fields
+
+    def _names_state(self) -> State:
+        return self.labels.state()
+
+    def _restore_names(self, state: State) -> None:
+        self.labels = Labels.restore(state, self.spec.matrix_shape())
+
+    def _append_names(self, new_names: Sequence[Texts]) -> None:
+        for names, new in zip(self._names, new_names, strict=True):
+            names.extend(new)
+
+    def _addressing(self, axis: int) -> Addressing:
+        return Addressing(axis, self._names[axis], self.spec.matrix_shape()[axis] or 0, self.spec.is_open)
+
+    def _names_of(self, axis: int, indices: np.ndarray | None = None) -> list[str] | None:
+        """For an answer that lists these rows (axis 0) or columns, or all of them."""
+        if not len(self._names[axis]) and not self.spec.is_open:
+            return None
+        return list(self._names[axis].as_tuple()) if indices is None else self._addressing(axis).names_at(indices)
+
+    def _require_shape(self) -> None:
+        if self.spec.is_open:
+            raise SketchError("cannot be given to an open sketch, which takes its names from its updates", "labels")
 
     def _require_same(self, other: "Sketch", *fields: str) -> None:
         for name in fields:
@@ -172,9 +233,7 @@ class Sketch(ABC):
                 raise SketchError(f"the sketches differ in {name}: {quoted(ours)} and {quoted(theirs)}", "merge")
 
     def __getstate__(self) -> dict[str, Any]:
-        callers = {
-            name: value for name, value in vars(self).items() if name[0] != "_" and name not in ("spec", "labels")
-        }
+        callers = {name: value for name, value in vars(self).items() if name[0] != "_" and name != "spec"}
         return {"_snapshot": self.to_bytes(), **callers}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -182,8 +241,17 @@ class Sketch(ABC):
 
         if "_snapshot" in state:  # the first release pickled the attributes themselves
             vars(self).update(vars(from_bytes(state["_snapshot"])))
-        vars(self).update({name: value for name, value in state.items() if name != "_snapshot"})
+        vars(self).update({name: value for name, value in state.items() if name not in ("_snapshot", "labels")})
+        if "labels" in state:
+            self.labels = state["labels"]
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self.spec if name != "kind" and value is not None)
         return f"{type(self).__name__}({fields})"
+
+
+def _as_texts(labels: Labels) -> list[Texts]:
+    try:
+        return [Texts.of([str(name) for name in getattr(labels, axis)]) for axis in AXES]
+    except UnicodeError:
+        raise SketchError("must be text that UTF-8 can hold", "labels") from None

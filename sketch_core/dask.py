@@ -24,6 +24,8 @@ def sketch_array(
     """
     checked = parse_spec(spec)
     fan_in = as_count(fan_in, "fan_in", 2)
+    if checked.is_open:
+        raise SketchError("is required: an array's cells have places, and no names", "spec.shape")
     height, width = checked.matrix_shape()
     if array.ndim != 2 or array.shape[1] != width:
         raise SketchError(f"must have the shape ({height or 'any'}, {width}), not {_shape_of(array)}", "array")

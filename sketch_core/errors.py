@@ -24,6 +24,10 @@ class LimitError(SketchError):
     """Input that is well formed, but past a stated limit."""
 
 
+class SketchWarning(UserWarning):
+    """A call was carried out, but perhaps not as it was meant."""
+
+
 def quoted(value: object, limit: int = 60) -> str:
     """A user's value, cut to a length that fits in a message."""
     text = repr(value)

@@ -6,7 +6,6 @@ from typing import Any
 
 from sketch_core.base import Sketch
 from sketch_core.errors import LimitError, SketchError, SnapshotError, quoted
-from sketch_core.labels import Labels
 from sketch_core.snapshot import Buffer, damaged, unpack
 from sketch_core.spec import Spec
 
@@ -57,10 +56,10 @@ def from_bytes(data: Buffer, max_bytes: int | None = None) -> Sketch:
     try:
         spec = parse_spec(state.fields.get("spec"), max_bytes)
         sketch = sketch_type(spec.kind).from_spec(spec)
+        sketch._restore_names(state.part("labels"))
         sketch._restore(state.part("sketch"))
     except (SnapshotError, LimitError):
         raise
     except SketchError as error:
         raise damaged(str(error)) from None
-    sketch.labels = Labels.restore(state.part("labels"), sketch.spec.matrix_shape())
     return sketch

@@ -1,8 +1,11 @@
 """What queries return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+
+_OCCASIONAL = {"occasional": True}
+"""Marks a field that an answer leaves out while it is `None`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,9 @@ class Factors:
     explained_variance: np.ndarray | None = None
     explained_variance_ratio: np.ndarray | None = None
     column_names: list[str] | None = None
+    """Of the columns of `right`, as far as they have names."""
     row_names: list[str] | None = None
+    """Of the rows of `left`."""
     scale: np.ndarray | None = None
     """(d,): what each column was divided by, where the sketch is standardized. It is 1 for a constant column."""
     dominant_columns: list[int] | None = None
@@ -40,6 +45,11 @@ class Factors:
     """Transformed: about what share of f(A)'s Frobenius norm lies in the cells that the sketch lacks."""
     exact_memory: int | None = None
     """Transformed, if not exact: about the `memory` that would have held the whole matrix."""
+    row_indices: list[int] | None = field(default=None, metadata=_OCCASIONAL)
+    """Where only some rows were asked for: which they are in A."""
+    column_indices: list[int] | None = field(default=None, metadata=_OCCASIONAL)
+    warning: str | None = field(default=None, metadata=_OCCASIONAL)
+    """Why an id may not have been read as it was meant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +63,26 @@ class Estimate:
     """About the norm of the whole error, over that of the true array. Answering zero would score 1."""
     exact_memory: int | None = None
     """If not exact: about the `memory` that would have held the whole matrix."""
+    row_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
+    """Where `value` runs over rows of A that have names."""
+    column_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
+    """Likewise, for its columns."""
+    warning: str | None = field(default=None, metadata=_OCCASIONAL)
+    """Why an id may not have been read as it was meant."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """Rows or columns of A, the best first."""
+
+    ids: list[str]
+    """Their names. One that has none is called by its index, in digits."""
+    scores: np.ndarray
+    relative_error: float | None = field(default=None, metadata=_OCCASIONAL)
+    """If the sketch is not exact: as in `Factors`."""
+    exact_memory: int | None = field(default=None, metadata=_OCCASIONAL)
+    warning: str | None = field(default=None, metadata=_OCCASIONAL)
+    """Why the id may not have been read as it was meant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +114,8 @@ class Regression:
     """Why the coefficients are not to be trusted and what to do, where they cannot be told from the sketch's error."""
     exact_memory: int | None = None
     """From a transformed sketch that is not exact: about the `memory` that would have held the whole matrix."""
+    column_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
+    """Of the coefficients."""
 
 
 def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:

@@ -35,6 +35,7 @@ def parse_bytes(value: Any) -> Any:
 
 MAX_EXTENT = 2**31 - 1
 MAX_SHARDS = 64
+DEFAULT_RANK = 10
 
 Extent = Annotated[int, Field(strict=True, ge=1, le=MAX_EXTENT), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, le=2**53), BeforeValidator(_whole)]
@@ -66,8 +67,17 @@ class Spec(BaseModel):
         raise NotImplementedError
 
     def matrix_shape(self) -> tuple[int | None, int]:
-        """The shape of A; its height is `None` where rows are appended without end."""
+        """The largest shape that A can have; its height is `None` where rows are appended without end."""
         raise NotImplementedError
+
+    def default_rank(self) -> int:
+        """How many factors to give to a caller who does not say."""
+        return min(DEFAULT_RANK, getattr(self, "size", DEFAULT_RANK), *filter(None, self.matrix_shape()))
+
+    @property
+    def is_open(self) -> bool:
+        """Whether all ids are names, and the axes grow with them."""
+        return False
 
 
 def first_fault(error: ValidationError, root: str) -> SketchError:

@@ -127,6 +127,11 @@ def widened_updates(i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> tuple[np
 def checked_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """As `as_updates`, but arrays keep their types and are not copied, for a caller that widens a slice at a time."""
     i, j = _checked_indices(i, shape[0], "i"), _checked_indices(j, shape[1], "j")
+    return i, j, checked_deltas(delta, len(i), len(j))
+
+
+def checked_deltas(delta: Any, i_count: int, j_count: int) -> np.ndarray:
+    """A finite vector of any numeric type, as long as i and j."""
     delta = as_numbers(delta, "delta")
     # The extremes show NaN and infinity too, with no array of flags.
     if delta.itemsize > 8 or not np.isfinite([delta.min(initial=0), delta.max(initial=0)]).all():
@@ -134,9 +139,9 @@ def checked_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple
     delta = np.atleast_1d(delta)
     if delta.ndim != 1:
         raise SketchError(f"must be a flat list of numbers, not an array of shape {delta.shape}", "delta")
-    if not len(i) == len(j) == len(delta):
-        raise SketchError(f"i, j and delta must be equally long, not {len(i)}, {len(j)} and {len(delta)}", "updates")
-    return i, j, delta
+    if not i_count == j_count == len(delta):
+        raise SketchError(f"i, j and delta must be equally long, not {i_count}, {j_count} and {len(delta)}", "updates")
+    return delta
 
 
 def as_count(value: Any, place: str, low: int = 1, high: int | None = None) -> int:

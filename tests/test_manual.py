@@ -50,6 +50,7 @@ def test_snippets(own_server, tmp_path, page, language, code):
     [
         ("anomalies", r"minute 12, reading 7: .*\nminute 25, reading 150: .*\n"),
         ("word_vectors", r"(after \d+ sentences, nearest to cat: dog, fox, owl\n){3}"),
+        ("recommendations", r"for ann: lantern\nfor di: cake tin\nlike tent: lantern, stove\n"),
         ("edge_merge", r"(site .*\n){3}top singular value: from (\d+)\.\d+ to \2\.\d+; exactly \2\.\d+\n"),
     ],
 )

@@ -25,6 +25,7 @@ def write_redis(client: Client, store: redis.Redis, folder: Path) -> None:
     client.create("weighted", kind="covariance", dim=40).push_rows(matrix(0)[:10].astype(np.float32), weights=2.5)
     cells = client.create("cells", {"kind": "transformed", "shape": (120, 40), "memory": "1MiB", "shards": 2})
     cells.push_updates([1, 2], [3, 4], [5, 6], key="first")
+    client.create("open", kind="transformed").push_updates(["größe", 7], ["tea", "tea"], [5, 6], key="first")
     client.import_operator("op", (folder / "operator.bin").read_bytes())
     dumps = {key.decode(): base64.b64encode(store.dump(key)).decode() for key in sorted(store.keys())}
     (folder / "redis.json").write_text(json.dumps(dumps, indent=0))

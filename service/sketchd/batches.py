@@ -1,5 +1,6 @@
 """A decoded write: what is applied to a sketch, and what the log keeps of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,8 +9,11 @@ import scipy.sparse as sp
 import xxhash
 
 from sketch_core import Labels, Sketch, SketchError
+from sketch_core.naming.addressing import Located
+from sketch_core.naming.ids import Ids, MixedIds
+from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
-from sketch_core.validation import is_float32_or_less
+from sketch_core.validation import as_numbers, is_float32_or_less
 
 ROW_EXTRAS = ("index", "weights")
 """The vectors that may come with rows, by their name in every encoding."""
@@ -38,16 +42,36 @@ class RowBatch:
 
 @dataclass
 class UpdateBatch:
-    i: np.ndarray
-    j: np.ndarray
+    i: Ids
+    j: Ids
     delta: np.ndarray
     new_labels: Labels = field(default_factory=Labels)
+    is_located: bool = False
+    """Whether `i` and `j` are indices for certain, with `new_labels` naming the new ones. If not, they are ids."""
+    warning: str | None = None
 
     def __len__(self) -> int:
         return len(self.delta)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {"i": self.i, "j": self.j, "delta": self.delta}
+        return _id_arrays("i", self.i) | _id_arrays("j", self.j) | {"delta": self.delta}
+
+
+def _id_arrays(name: str, ids: Ids) -> dict[str, np.ndarray]:
+    if not isinstance(ids, Texts):
+        return {name: ids}
+    indices = {name: ids.indices} if isinstance(ids, MixedIds) else {}
+    return indices | {f"{name}.text": ids.data, f"{name}.lengths": ids.lengths}
+
+
+def join_ids(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Undo `UpdateBatch.arrays`, for untrusted arrays. Any others are left as they are."""
+    fields = dict(arrays)
+    for name in "ij":
+        if {f"{name}.text", f"{name}.lengths"} <= fields.keys():
+            names = Texts.checked(fields.pop(f"{name}.text"), fields.pop(f"{name}.lengths"), name)
+            fields[name] = MixedIds(names, fields[name]) if name in fields else names
+    return fields
 
 
 @dataclass
@@ -69,14 +93,32 @@ def require_input(sketch: Sketch, what: str) -> None:
         raise SketchError(f"a {sketch.spec.kind} sketch takes {' or '.join(sketch.takes)}, not {what}", what)
 
 
+def located(batch: UpdateBatch, sketch: Any) -> UpdateBatch:
+    """The same updates by index, as the log keeps them. The sketch does not change."""
+    if batch.is_located:
+        return batch
+    rows, columns = sketch.locate(batch.i, batch.j)
+    i, j = np.atleast_1d(as_numbers(rows.indices, "i"), as_numbers(columns.indices, "j"))
+    new_labels = Labels(tuple(rows.new_names), tuple(columns.new_names))
+    return UpdateBatch(i, j, batch.delta, new_labels, is_located=True, warning=rows.warning or columns.warning)
+
+
 def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
     """Update `sketch`, or raise `SketchError` and leave it as it was."""
-    if isinstance(batch, LabelBatch):
-        pass
-    elif isinstance(batch, UpdateBatch):
+    if isinstance(batch, UpdateBatch):
         require_input(sketch, "updates")
-        sketch.update(batch.i, batch.j, batch.delta)
-    elif sketch.takes[0] == "rows":
+        batch = located(batch, sketch)
+        new_rows, new_columns = Texts.of(batch.new_labels.rows), Texts.of(batch.new_labels.columns)
+        sketch.update_located(Located(batch.i, new_rows), Located(batch.j, new_columns), batch.delta)
+        return
+    if isinstance(batch, RowBatch):
+        _add_rows(batch, sketch)
+    if batch.new_labels.rows or batch.new_labels.columns:
+        sketch.extend_labels(batch.new_labels)
+
+
+def _add_rows(batch: RowBatch, sketch: Any) -> None:
+    if sketch.takes[0] == "rows":
         if batch.index is not None:
             raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
         sketch.update(batch.rows, **({} if batch.weights is None else {"weights": batch.weights}))
@@ -87,8 +129,11 @@ def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
         if batch.index is None:
             raise SketchError(f"is required: a {sketch.spec.kind} sketch must know which rows these are", "index")
         sketch.update_rows(batch.rows, batch.index)
-    if batch.new_labels.rows or batch.new_labels.columns:
-        sketch.labels = sketch.labels.extended(batch.new_labels.rows, batch.new_labels.columns)
+
+
+def decoded_bytes(batch: Batch) -> int:
+    """What it counts toward `batch_bytes`: eight for each number, and text as it is."""
+    return sum(array.size * (1 if name.endswith(".text") else 8) for name, array in batch.arrays().items())
 
 
 def nbytes(batch: Batch | LabelBatch) -> int:
@@ -123,7 +168,7 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch | LabelBatch:
         return LabelBatch(labels)
     try:
         if "delta" in arrays:
-            return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels)
+            return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels, is_located=True)
         index, weights = arrays.get("index"), arrays.get("weights")
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)

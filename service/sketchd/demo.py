@@ -6,19 +6,30 @@ import sys
 import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from typing import Any
 
 import numpy as np
 
 from sketch_core import Labels
-from sketchd.client import Client
-from sketchd.errors import SketchdError
+from sketchd.client import Client, RemoteSketch
+from sketchd.errors import Conflict, SketchdError
 from sketchd.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
 
 TENANT = "demo"
 SENSORS, PATTERNS = 48, 5
 READINGS = ("heat", "load", "power", "fan")
 SIDE = 20
-USERS, ITEMS, TASTES = 2000, 500, 6
+USERS = 2000
+SHELVES = {
+    "camping": ("tent", "stove", "lantern", "sleeping bag", "compass"),
+    "baking": ("flour", "whisk", "cake tin", "rolling pin", "apron"),
+    "cycling": ("helmet", "pump", "saddle", "bike lock", "inner tube"),
+    "gardening": ("spade", "seeds", "hose", "shears", "compost"),
+    "painting": ("easel", "brush", "canvas", "palette", "varnish"),
+    "music": ("guitar", "capo", "tuner", "amplifier", "metronome"),
+}
+MAKES = ("", "basic ", "deluxe ", "mini ", "large ", "travel ", "classic ", "used ")
+ITEMS = np.array([[make + item for make in MAKES for item in shelf] for shelf in SHELVES.values()])
 TICK_SECONDS = 1.0
 # A day, so that a forgotten demo does not write for ever.
 MAX_TICKS = 86_400
@@ -52,18 +63,29 @@ def pictures(rng: np.random.Generator, count: int = 60) -> np.ndarray:
 def clicks(rng: np.random.Generator, count: int = 2000) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Users who mostly click on the items of their own taste, the popular ones more often."""
     users = rng.integers(USERS, size=count)
-    tastes = np.where(rng.random(count) < 0.85, users % TASTES, rng.integers(TASTES, size=count))
-    shelf = ITEMS // TASTES
-    return users, tastes * shelf + (shelf * rng.random(count) ** 3).astype(int), np.ones(count)
+    shelves, length = ITEMS.shape
+    tastes = np.where(rng.random(count) < 0.85, users % shelves, rng.integers(shelves, size=count))
+    items = ITEMS[tastes, (length * rng.random(count) ** 2).astype(int)]
+    return np.char.add("user ", users.astype(str)), items, np.ones(count)
+
+
+def _demo_sketch(client: Client, name: str, **spec: Any) -> RemoteSketch:
+    """Beside any that an earlier release's demo left with another spec."""
+    try:
+        return client.create(name, spec)
+    except Conflict:
+        return client.create(f"{name}-2", spec)
 
 
 def feed(url: str) -> None:
     rng = np.random.default_rng()
     with Client(url, TENANT, os.getenv("SKETCHD_API_KEY"), ca_file=os.getenv("SKETCHD_CA_FILE") or None) as client:
-        sensors = client.create("telemetry", kind="covariance", dim=SENSORS, size=12, center=True, half_life=5000)
+        sensors = _demo_sketch(
+            client, "telemetry", kind="covariance", dim=SENSORS, size=12, center=True, half_life=5000
+        )
         sensors.set_labels(Labels(columns=tuple(f"rack {n // 4 + 1} {READINGS[n % 4]}" for n in range(SENSORS))))
-        camera = client.create("pictures", kind="covariance", dim=SIDE * SIDE, size=32, center=True)
-        counts = client.create("clicks", kind="transformed", shape=(USERS, ITEMS), memory="4MiB")
+        camera = _demo_sketch(client, "pictures", kind="covariance", dim=SIDE * SIDE, size=32, center=True)
+        counts = _demo_sketch(client, "clicks", kind="transformed", memory="4MiB")
         for tick in range(MAX_TICKS):
             sensors.push_rows(telemetry(rng, tick))
             camera.push_rows(pictures(rng))

@@ -17,6 +17,7 @@ from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
 from sketch_core.covariance.summary import Summary
 from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import LimitError, SketchError
+from sketch_core.factorization import part_of
 from sketch_core.results import Factors, Regression, Scores
 from sketch_core.snapshot import State, damaged
 from sketch_core.validation import (
@@ -24,7 +25,6 @@ from sketch_core.validation import (
     as_count,
     as_flag,
     as_floats,
-    as_indices,
     as_rows,
     as_weight,
     require_affordable,
@@ -143,17 +143,19 @@ class FrequentDirections(Sketch):
         return self._covariance_answer(columns)["covariance"]
 
     @query("factors")
-    def factors(self, k: int) -> Factors:
-        """The top k singular values and right vectors, with an interval for each value."""
-        # A copy, since an answer is the caller's to overwrite.
-        return dataclasses.replace(copy.deepcopy(self._factors(k)), column_names=list(self.labels.columns) or None)
+    def factors(self, k: int, *, columns: Any = None) -> Factors:
+        """The top k singular values and right vectors, with an interval for each value.
+
+        `columns`, by index or by name, keeps only those of `right`, `mean` and `scale`.
+        """
+        chosen = None if columns is None else self._column_indices(columns, "columns")
+        return dataclasses.replace(part_of(self._factors(k), None, chosen), column_names=self._names_of(1, chosen))
 
     @query("project")
     def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
         """The (m, k) coordinates of rows on the top factors; with `whiten`, in units of their standard deviations."""
         return pca.project(*self._factors_and_rows(k, rows), as_flag(whiten, "whiten"))
 
-    @query("reconstruct")
     def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
         """Undo `project`, as far as k factors can."""
         coordinates = np.atleast_2d(as_floats(coordinates, "coordinates"))
@@ -177,7 +179,8 @@ class FrequentDirections(Sketch):
         columns = self._column_indices(target, "target")
         if len(columns) != 1:
             raise SketchError("must be one column, by its index or its name", "target")
-        return ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
+        found = ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
+        return dataclasses.replace(found, column_names=self._names_of(1))
 
     @property
     def nbytes(self) -> int:
@@ -194,7 +197,11 @@ class FrequentDirections(Sketch):
     @query("sketch")
     def _sketch_answer(self) -> dict[str, Any]:
         summary = self._read()
-        return {"sketch": answers.sketch_of(summary), "error_bound": answers.bound_of(summary)}
+        return {"sketch": answers.sketch_of(summary), "error_bound": answers.bound_of(summary)} | self._named()
+
+    @query("reconstruct")
+    def _reconstruct_answer(self, coordinates: Any, whiten: bool = False) -> dict[str, Any]:
+        return {"value": self.reconstruct(coordinates, whiten)} | self._named()
 
     @query("covariance")
     def _covariance_answer(self, columns: Any = None) -> dict[str, Any]:
@@ -206,7 +213,11 @@ class FrequentDirections(Sketch):
             "covariance": answers.covariance_of(summary, chosen),
             "columns": chosen,
             "error_bound": answers.bound_of(summary),
-        }
+        } | self._named(chosen)
+
+    def _named(self, columns: np.ndarray | None = None) -> dict[str, Any]:
+        names = self._names_of(1, columns)
+        return {} if names is None else {"column_names": names}
 
     def _factors(self, k: int) -> Factors:
         k = as_count(k, "k", 1, self.spec.dim)
@@ -224,10 +235,7 @@ class FrequentDirections(Sketch):
 
     def _column_indices(self, columns: Any, place: str) -> np.ndarray:
         """Columns given by index or by name."""
-        if isinstance(columns, str | list | tuple):
-            listed = [columns] if isinstance(columns, str) else columns
-            columns = [self.labels.column_index(c, place) if isinstance(c, str) else c for c in listed]
-        return as_indices(columns, self.spec.dim, place)
+        return self._addressing(1).for_query(columns, place).indices
 
     def _flushed(self, piece: Piece | None = None) -> Timeline:
         """A timeline that covers the buffered rows, and then `piece`. This sketch's own is not touched."""

@@ -1,21 +1,23 @@
 """The linear sketch as users meet it."""
 
-import dataclasses
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.base import Sketch, query
+from sketch_core.base import query
+from sketch_core.cellwise import CellwiseSketch
 from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
 from sketch_core.linear.hashing import RANGE, Axis, add_rows, add_updates
 from sketch_core.linear.spec import LinearSpec
 from sketch_core.linear.two_sided import two_sided_factors
+from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
 from sketch_core.snapshot import State, damaged
 from sketch_core.spec import Spec
-from sketch_core.validation import as_count, as_indices, as_rows, as_updates, require_affordable
+from sketch_core.validation import as_count, as_indices, as_rows, require_affordable, widened_updates
 
 if TYPE_CHECKING:
     from sketch_core.learned import LearnedSketch
@@ -24,7 +26,7 @@ MAX_VOLUME = 1e250
 MAX_COUNT = 2**62
 
 
-class LinearSketch(Sketch):
+class LinearSketch(CellwiseSketch):
     """Rank-k factors of a matrix A that arrives as (i, j, Δ) updates or indexed rows, in any order, with deletions.
 
     It holds SA and ARᵀ for CountSketches S and R of `size` rows, and two small sketches of both sides: one to fit the
@@ -67,12 +69,6 @@ class LinearSketch(Sketch):
         sketch.update([0], [0], [1.0])
         sketch.update_rows([[1.0, 2.0]], [1])
 
-    def update(self, i: Any, j: Any, delta: Any) -> None:
-        """Add each delta to the cell (i, j); three equally long arrays."""
-        i, j, delta = as_updates(i, j, delta, self.spec.shape)
-        self._add(add_updates, "delta", i, j, delta)
-        self._updates = min(self._updates + len(delta), MAX_COUNT)
-
     def update_rows(self, rows: Any, indices: Any) -> None:
         """Add each of `rows`, dense or sparse, to the row of A at its index. Each cell given counts as an update."""
         rows, indices = as_rows(rows, self.spec.shape[1]), as_indices(indices, self.spec.shape[0], "indices")
@@ -86,17 +82,18 @@ class LinearSketch(Sketch):
         else:
             self._add(add_rows, "rows", indices, rows)
         self._updates = min(self._updates + int(rows.size), MAX_COUNT)
+        self._factorizations = {}
 
     @query("factors")
-    def factors(self, k: int) -> Factors:
-        """Rank-k factors of A, for k up to `size`. `residual` estimates the Frobenius norm of their error."""
+    def factors(self, k: int, *, rows: Any = None, columns: Any = None, top: int | None = None) -> Factors:
+        """Rank-k factors of A, for k up to `size`. `residual` estimates the Frobenius norm of their error.
+
+        `rows`, `columns` and `top` keep only a part of them, as in `TransformedSketch.factors`.
+        """
         k = as_count(k, "k", 1, min(self.spec.size, *self.spec.shape))
         require_affordable(k * sum(self.spec.shape), "k")
-        return dataclasses.replace(
-            two_sided_factors(self._sums, self._down, self._across, k),
-            row_names=list(self.labels.rows) or None,
-            column_names=list(self.labels.columns) or None,
-        )
+        compute = partial(two_sided_factors, self._sums, self._down, self._across, k)
+        return self._with_warning(self._factors_answer(partial(self._factorization, k, compute), rows, columns, top))
 
     @property
     def nbytes(self) -> int:
@@ -104,6 +101,11 @@ class LinearSketch(Sketch):
 
     def summary(self) -> dict[str, Any]:
         return {"updates": self._updates}
+
+    def _add_cells(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray, new_names: tuple[Texts, Texts]) -> None:
+        self._add(add_updates, "delta", *widened_updates(i, j, delta))
+        self._updates = min(self._updates + len(delta), MAX_COUNT)
+        self._append_names(new_names)
 
     def _start(self, spec: LinearSpec) -> None:
         super().__init__(spec)

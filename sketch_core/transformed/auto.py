@@ -19,7 +19,7 @@ from sketch_core.transformed.cells import BLOCK_CELLS, NO_DITHER, Cells, Run
 from sketch_core.transformed.engine import SamplingEngine
 from sketch_core.transformed.margins import LEAST_BYTES_PER_LINE, MAX_VOLUME, packed_sums, unpacked_sums
 from sketch_core.transformed.pending import Pending
-from sketch_core.transformed.rates import Rates
+from sketch_core.transformed.rates import Draws, Rates
 from sketch_core.transformed.sample import Sample
 from sketch_core.transformed.sorting import MOST_SORTED, SORTING_BYTES
 from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
@@ -62,11 +62,13 @@ class CellsAndColumns:
 class PackedCells(SamplingEngine):
     fixed_fields = tuple(name for name in SamplingEngine.fixed_fields if name != "memory")
 
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedSpec, grid: tuple[int, int] | None = None) -> None:
         super().__init__(spec)
-        self._salt = salt_of(spec.seed, 0)
+        self._shape = self._grid = grid or spec.matrix_shape()
+        """Keys and rates are laid out for the grid. Only an open sketch's shape is smaller."""
+        self._draws = Draws(salt_of(spec.seed, 0))
         self._cells = Cells()
-        self._pending = Pending(spec.shape)
+        self._pending = Pending(self._grid)
         self._rates: Rates | None = None
         self._lost = Cells()
         """The sum of the cells that each line has lost, by the line's number."""
@@ -77,7 +79,7 @@ class PackedCells(SamplingEngine):
 
     @classmethod
     def least_memory(cls, spec: TransformedSpec) -> int:
-        return HEADER_BYTES + _LEAST_CELL_BYTES + (1 + LEAST_BYTES_PER_LINE) * sum(spec.shape)
+        return HEADER_BYTES + _LEAST_CELL_BYTES + (1 + LEAST_BYTES_PER_LINE) * sum(spec.shape or ())
 
     @property
     def nbytes(self) -> int:
@@ -121,14 +123,22 @@ class PackedCells(SamplingEngine):
     def sample(self) -> Sample:
         cells = self._cells.copy()
         waiting = self._pending.summed()
+        sample = partial(Sample, self._shape, stride=self._grid[1])
         if self._rates is None:
             cells.add([waiting])
-            return Sample(self.spec.shape, cells.__iter__, None, None, cells.rounded, cells.bytes_besides(self._cells))
+            nbytes = cells.bytes_besides(self._cells)
+            return sample(cells.__iter__, None, None, cells.rounded, nbytes, read_around=cells.around)
         # Estimates take more memory than exact answers, so here the merged blocks are not kept.
-        lost = self._lost_sums()
-        waiting = Run(*(part.copy() for part in self._rates.kept(waiting, self._salt, lost)))
-        nbytes = lost.nbytes + sum(part.nbytes for part in waiting)
-        return Sample(self.spec.shape, partial(cells.plus, [waiting]), self._rates, lost, cells.rounded, nbytes)
+        lost = self._lost_sums().copy()
+        waiting = Run(*(part.copy() for part in self._rates.kept(waiting, self._draws, lost)))
+        return sample(
+            partial(cells.plus, [waiting]),
+            Rates(self._rates.rows[: self._shape[0]], self._rates.columns[: self._shape[1]]),
+            self._used_part(lost),
+            cells.rounded,
+            lost.nbytes + sum(part.nbytes for part in waiting),
+            read_around=lambda spans: cells.around(spans).plus([waiting.within(spans)]),
+        )
 
     def state(self) -> State:
         state = State({"dithers": self._dithers})
@@ -136,28 +146,27 @@ class PackedCells(SamplingEngine):
         state.put("pending", self._pending.state())
         if self._rates:
             state.put("rates", self._rates.state())
-            state.put("lost", self._lost.state())
+            state.put("lost", self._lost_state())
         if self._loss:
             state.put("loss", self._loss.state())
         return state
 
     def restore(self, state: State) -> None:
-        shape = self.spec.shape
         if format1.is_format_1(state):
             self._upgrade(state)
         else:
             self._dithers = state.integer("dithers")
-            self._cells = Cells.restore(state.part("cells"), math.prod(shape), 2 * MAX_VOLUME)
+            self._cells = Cells.restore(state.part("cells"), math.prod(self._grid), 2 * MAX_VOLUME)
             self._pending.restore(state.part("pending"), MAX_VOLUME)
             if "rates" in state.fields:
-                self._rates = Rates.restore(state.part("rates"), shape)
-                self._lost = Cells.restore(state.part("lost"), sum(shape), 2 * MAX_VOLUME)
+                self._rates = Rates.restore(state.part("rates"), self._grid)
+                self._restore_lost(state.part("lost"))
             self._loss = Loss.restore(state.part("loss")) if self._is_lossy else None
         if self.nbytes > _MOST_UPGRADED_SHARE * self.spec.memory:
             raise damaged("the cells do not fit the memory budget")
 
     def _upgrade(self, state: State) -> None:
-        shape = self.spec.shape
+        shape = self._shape
         self._cells.add([format1.cells_of(state, shape)])
         self._cells.rounded = bool(state.integer("rounded", 0, 1))
         if rates := format1.rates_of(state, shape):
@@ -190,10 +199,21 @@ class PackedCells(SamplingEngine):
         return salt_of(self.spec.seed, _FIRST_DITHER_PURPOSE + self._dithers) | np.uint64(1)
 
     def _lost_sums(self) -> np.ndarray:
-        return unpacked_sums(self._lost, sum(self.spec.shape))
+        """For the whole grid. After a change to them, `_store_lost` must follow."""
+        return unpacked_sums(self._lost, sum(self._grid))
 
     def _store_lost(self, sums: np.ndarray) -> None:
-        self._lost = packed_sums(sums, self.spec.memory - HEADER_BYTES - sum(self.spec.shape), self._dither())
+        self._lost = packed_sums(sums, self.spec.memory - HEADER_BYTES - sum(self._grid), self._dither())
+
+    def _lost_state(self) -> State:
+        return self._lost.state()
+
+    def _restore_lost(self, state: State) -> None:
+        self._lost = Cells.restore(state, sum(self._grid), 2 * MAX_VOLUME)
+
+    def _used_part(self, lines: np.ndarray) -> np.ndarray:
+        """From a value for each line of the grid, those of the shape."""
+        return np.concatenate([lines[: self._shape[0]], lines[self._grid[0] :][: self._shape[1]]])
 
     def _kept(self, runs: Iterable[Run]) -> Iterator[Run]:
         """What the rates let through. Once all has been read, the rest has been counted as lost."""
@@ -201,7 +221,7 @@ class PackedCells(SamplingEngine):
             yield from runs
             return
         lost = self._lost_sums()
-        yield from (self._rates.kept(run, self._salt, lost) for run in runs)
+        yield from (self._rates.kept(run, self._draws, lost) for run in runs)
         self._store_lost(lost)
 
     def _add(self, changes: Iterable[Run]) -> None:
@@ -210,13 +230,13 @@ class PackedCells(SamplingEngine):
     def _keep_only(self, rates: Rates, lost: np.ndarray) -> None:
         """Go on at these lower rates. What the lines have `lost` so far is added to."""
         self._rates = rates
-        self._cells.keep(lambda run: rates.kept(run, self._salt, lost))
+        self._cells.keep(lambda run: rates.kept(run, self._draws, lost))
         self._store_lost(lost)
 
     def _survey(self) -> Survey:
         f = parse_transform(self.spec.f)
         f = parse_transform("log1p") if f.name == "custom" else f  # a restored sketch must choose the same
-        sample = Sample(self.spec.shape, self._cells.__iter__, self._rates, self._lost_sums(), self._cells.rounded)
+        sample = Sample(self._grid, self._cells.__iter__, self._rates, self._lost_sums(), self._cells.rounded)
         return Survey(sample, f, self._cells.count, self._cells.nbytes)
 
     def _fit(self) -> None:
@@ -236,7 +256,7 @@ class PackedCells(SamplingEngine):
             self._thin(fill)
 
     def _thin(self, fill: float) -> None:
-        self._rates = self._rates or Rates.whole(self.spec.shape)
+        self._rates = self._rates or Rates.whole(self._grid)
         survey = self._survey()
         share = max(fill * self._room / self._cells.nbytes, _LEAST_KEPT_SHARE)
         powers = _POWER_PER_SHARE[0] * self.spec.column_share, _POWER_PER_SHARE[1] * self.spec.column_share

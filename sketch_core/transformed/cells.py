@@ -1,7 +1,7 @@
 """The non-zero cells of a matrix, in packed blocks that never change once they are written."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,9 +25,17 @@ class Run(NamedTuple):
     def part(self, start: int, stop: int) -> "Run":
         return Run(self.keys[start:stop], self.values[start:stop], self.histories[start:stop])
 
+    def within(self, spans: np.ndarray) -> "Run":
+        """For the (m, 2) ascending starts and stops of some spans of keys."""
+        return Run.joined([self.part(start, stop) for start, stop in self.keys.searchsorted(spans).tolist()])
+
     @classmethod
     def empty(cls, count: int = 0) -> "Run":
         return cls(*packing.room_for(count))
+
+    @classmethod
+    def joined(cls, runs: Iterable["Run"]) -> "Run":
+        return cls(*map(np.concatenate, zip(cls.empty(), *runs, strict=True)))
 
 
 class Block(NamedTuple):
@@ -65,6 +73,14 @@ class Cells:
         twin.rounded = self.rounded
         return twin
 
+    def around(self, spans: np.ndarray) -> "Cells":
+        """Only the blocks that may hold keys of these spans, as `Run.within` takes them."""
+        starts = np.array([block.start for block in self._blocks], np.int64)
+        # A block is touched if a span starts before the block's end, and stops after its start.
+        begun = spans[:, 0].searchsorted(np.append(starts[1:], np.iinfo(np.int64).max))[: len(starts)]
+        ended = spans[:, 1].searchsorted(starts, "right")
+        return Cells(self._blocks[at] for at in np.flatnonzero(begun > ended))
+
     def bytes_besides(self, other: "Cells") -> int:
         """Of the blocks that it does not share with the other."""
         shared = {id(block.data) for block in other._blocks}
@@ -81,6 +97,19 @@ class Cells:
     def keep(self, chosen: Callable[[Run], Run]) -> None:
         """Replace each block's cells by the start of the same arrays, to which `chosen` has moved some of them."""
         self._rewrite(lambda writer, block: writer.packed(chosen(block.unpacked()), block.start), NO_DITHER)
+
+    def rekey(self, moved: Callable[[Any], Any]) -> None:
+        """`moved` gives the new key for a key or for an array of them, and must keep their order."""
+
+        def rewritten(writer: _Writer, block: Block) -> list[Block]:
+            run = block.unpacked()
+            run.keys[:] = moved(run.keys)
+            return writer.packed(run, moved(block.start))
+
+        # On a copy, since an interruption must not leave keys of both kinds.
+        twin = self.copy()
+        twin._rewrite(rewritten, NO_DITHER)
+        self._adopt(twin._blocks)
 
     def round(self, dither: np.uint64) -> None:
         self._rewrite(lambda writer, block: writer.merge(_EMPTY._replace(start=block.start), block.unpacked()), dither)

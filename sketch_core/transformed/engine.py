@@ -76,8 +76,8 @@ class Engine(ABC):
         """For any sum over f(A)."""
 
     @abstractmethod
-    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
-        """f(A)·b for a (d, m) b, or for the spec's."""
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool, rows: np.ndarray | None = None) -> Estimate:
+        """f(A)·b for a (d, m) b, or for the spec's; all of it, or these rows."""
 
     @abstractmethod
     def factors(self, k: int, f: Transform) -> Factors: ...
@@ -103,15 +103,14 @@ class SamplingEngine(Engine):
 
     def estimator(self, f: Transform) -> Estimator:
         self._sample = self._sample or self.sample()
-        # A caller's function may have changed its mind since the last call.
-        if not self._last or self._last[0] != f or f.name == "custom":
+        if not self._last or self._last[0] != f:
             self._last = f, Estimator(Transformed(self._sample, f))
         return self._last[1]
 
-    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool, rows: np.ndarray | None = None) -> Estimate:
         if b is None:
             raise SketchError("is required", "b")
-        return self.estimator(f).product(b, 0, unbiased)
+        return self.estimator(f).product(b, 0, unbiased, rows)
 
     def factors(self, k: int, f: Transform) -> Factors:
         return factors_of(self.estimator(f), k)

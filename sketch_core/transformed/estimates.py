@@ -50,6 +50,10 @@ class Transformed:
         """With f itself."""
         return (chunk._replace(values=self._apply(*chunk)) for chunk in self.sample.chunks())
 
+    def chunks_of_rows(self, rows: np.ndarray) -> Iterator[Chunk]:
+        """As `chunks`, for distinct and ascending rows."""
+        return (chunk._replace(values=self._apply(*chunk)) for chunk in self.sample.chunks_of_rows(rows))
+
     def scaled(self) -> Iterator[Chunk]:
         """With f in this unit."""
         return (chunk._replace(values=self._scaled(chunk)) for chunk in self.sample.chunks())

@@ -86,7 +86,7 @@ def state_of_attributes(attributes: dict[str, Any]) -> tuple[TransformedSpec, St
     spec = TransformedSpec.parse({name: value for name, value in vars(attributes["spec"]).items() if value is not None})
     held = vars(attributes["_engine"])
     if spec.method == "polysum":
-        engine = State({}, {"counters": held["_counters"].reshape(spec.shape[0], -1), "peaks": held["_peaks"]})
+        engine = State({}, {"counters": held["_counters"].reshape(spec.matrix_shape()[0], -1), "peaks": held["_peaks"]})
     elif spec.method == "logsum":
         engine = State({}, {"buckets": held["_ksets"].reshape(-1, held["_ksets"].shape[-1])})
     else:

@@ -37,7 +37,7 @@ def _levels(cells: int, buckets: int) -> int:
 
 def _layout(spec: TransformedSpec) -> tuple[int, int, int]:
     """Groups of rows, levels, and buckets in a K-set."""
-    height, width = spec.shape
+    height, width = spec.matrix_shape()
     room = (spec.memory - HEADER_BYTES - _BYTES_PER_LINE * (height + width)) // _BUCKET_BYTES
     groups = max(1, min(height, room // (_ROOMY_BUCKETS * _levels(height * width, room))))
     cells = -(-height // groups) * width
@@ -49,13 +49,13 @@ class LogSum(SamplingEngine):
     def __init__(self, spec: TransformedSpec) -> None:
         super().__init__(spec)
         self._salt = salt_of(spec.seed, 2)
-        self._totals = np.zeros(sum(spec.shape))
+        self._totals = np.zeros(sum(spec.matrix_shape()))
         self._ksets = np.zeros((*_layout(spec), ksets.BUCKET_WORDS))
 
     @classmethod
     def least_memory(cls, spec: TransformedSpec) -> int:
-        buckets = _LEAST_BUCKETS * _levels(math.prod(spec.shape), _LEAST_BUCKETS)
-        return HEADER_BYTES + _BYTES_PER_LINE * sum(spec.shape) + _BUCKET_BYTES * buckets
+        buckets = _LEAST_BUCKETS * _levels(math.prod(spec.matrix_shape()), _LEAST_BUCKETS)
+        return HEADER_BYTES + _BYTES_PER_LINE * sum(spec.matrix_shape()) + _BUCKET_BYTES * buckets
 
     @property
     def nbytes(self) -> int:
@@ -67,8 +67,8 @@ class LogSum(SamplingEngine):
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
         self.forget()
         i, j, delta = for_loops(i, j, delta)
-        add_to_lines(i, j, delta, *np.split(self._totals, self.spec.shape[:1]))
-        ksets.add_updates(self._ksets, i, j, delta, self.spec.shape[1], self._salt)
+        add_to_lines(i, j, delta, *np.split(self._totals, self.spec.matrix_shape()[:1]))
+        ksets.add_updates(self._ksets, i, j, delta, self.spec.matrix_shape()[1], self._salt)
 
     def merge(self, other: Self) -> None:
         self.forget()
@@ -78,11 +78,11 @@ class LogSum(SamplingEngine):
         self._ksets = merged
 
     def sample(self) -> Sample:
-        height, width = self.spec.shape
+        height, width = self.spec.matrix_shape()
         densest, keys, values = ksets.decode(self._ksets, height, width, self._salt)
         order = np.argsort(keys)
         cells = [(keys[order], values[order])] if len(keys) else []
-        sample = Sample(self.spec.shape, lambda: cells, nbytes=keys.nbytes + values.nbytes)
+        sample = Sample(self.spec.matrix_shape(), lambda: cells, nbytes=keys.nbytes + values.nbytes)
         if not densest.any():
             return sample
         levels = LEVELS_PER_HALVING * densest[np.arange(height) % len(densest)]
@@ -95,6 +95,6 @@ class LogSum(SamplingEngine):
     def restore(self, state: State) -> None:
         restore_lines(state, "buckets", self._ksets.reshape(-1, ksets.BUCKET_WORDS))
         if format1.is_format_1(state):
-            self._totals = format1.totals_of(state, self.spec.shape)
+            self._totals = format1.totals_of(state, self.spec.matrix_shape())
         else:
             restore_lines(state, "totals", self._totals[:, None])

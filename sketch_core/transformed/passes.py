@@ -42,14 +42,16 @@ def multipass_factors(
     columns. Each further pass samples the cells afresh, and so lowers the noise in that projection.
     """
     spec = TransformedSpec.parse({"shape": shape, "memory": memory, "f": f, "seed": seed})
-    k, passes = as_count(k, "k", 1, min(spec.shape)), as_count(passes, "passes", LEAST_PASSES, MOST_PASSES)
+    if spec.is_open:
+        raise SketchError("is required: several passes need whole columns of a known height", "shape")
+    k, passes = as_count(k, "k", 1, min(spec.matrix_shape())), as_count(passes, "passes", LEAST_PASSES, MOST_PASSES)
     if isinstance(source, Iterator):
         raise SketchError("can be read only once; give a list, or a function that returns a new iterator", "source")
     reader, rng = _Reader(source, spec, f), np.random.default_rng(spec.seed)
     cells = reader.sampled_cells(0)
     if cells.exact:
         return factors_of(Estimator(cells), k)
-    height, width = spec.shape
+    height, width = spec.matrix_shape()
     count = min(spec.memory // 2 // (8 * height), width)
     if count < k:
         raise SketchError(f"must be at least {16 * height * k:,} bytes for {k} whole columns and a sample", "memory")
@@ -90,14 +92,16 @@ class _Reader:
 
     def sampled_cells(self, draw: int) -> Transformed:
         seed = (self._spec.seed + draw) % 2**63
-        sketch = TransformedSketch(self._spec.shape, self._spec.memory // 2, self._f, column_share=0, seed=seed)
+        sketch = TransformedSketch(
+            self._spec.matrix_shape(), self._spec.memory // 2, self._f, column_share=0, seed=seed
+        )
         for batch in self._batches():
             sketch.update(*batch)
         return sketch.cells()
 
     def whole_columns(self, chosen: np.ndarray, like: Transformed) -> np.ndarray:
         """Those columns of f(A), in the unit of `like`."""
-        height, width = self._spec.shape
+        height, width = self._spec.matrix_shape()
         places, sums, peaks = np.full(width, -1), np.zeros((height, len(chosen))), np.zeros(len(chosen))
         places[chosen] = np.arange(len(chosen))
         for i, j, delta in self._batches():
@@ -113,7 +117,7 @@ class _Reader:
     def _batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         count = 0
         for i, j, delta in self._source() if callable(self._source) else self._source:
-            yield (batch := as_updates(i, j, delta, self._spec.shape))
+            yield (batch := as_updates(i, j, delta, self._spec.matrix_shape()))
             count += len(batch[0])
         if self._count not in (None, count):
             raise SketchError(f"gave {self._count} updates in one pass and {count} in another", "source")

@@ -19,7 +19,7 @@ from sketch_core.snapshot import State
 from sketch_core.transformed.engine import Engine, for_loops
 from sketch_core.transformed.estimates import require_representable
 from sketch_core.transformed.margins import MAX_VOLUME, lines_state, restore_lines
-from sketch_core.transformed.products import Estimator, relative_error
+from sketch_core.transformed.products import Estimator, some_lines
 from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
 from sketch_core.transformed.transforms import Transform, parse_transform
 
@@ -97,7 +97,7 @@ def _insert(descending: np.ndarray, value: float) -> None:
 
 
 def _bytes(spec: TransformedSpec, repeats: int) -> int:
-    (height, width), parts = spec.shape, 2 * len(spec.b[0]) if spec.b else 0
+    (height, width), parts = spec.matrix_shape(), 2 * len(spec.b[0]) if spec.b else 0
     # B is held as floats, and written as text in a snapshot.
     return HEADER_BYTES + 32 * width * parts + 8 * height * (1 + parts * DEPTH * WIDTH_PER_REPEAT * repeats)
 
@@ -111,8 +111,10 @@ class PolySum(Engine):
         self._roots = np.hstack([np.maximum(scaled, 0), np.maximum(-scaled, 0)]) ** (1 / self._p)
         fitting = (spec.memory - _bytes(spec, 0)) // (_bytes(spec, 1) - _bytes(spec, 0))
         self._repeats = min(fitting, MOST_REPEATS) // 2 * 2
-        self._counters = np.zeros((spec.shape[0], self._roots.shape[1], DEPTH * WIDTH_PER_REPEAT * self._repeats))
-        self._peaks = np.zeros((spec.shape[0], 1))
+        self._counters = np.zeros(
+            (spec.matrix_shape()[0], self._roots.shape[1], DEPTH * WIDTH_PER_REPEAT * self._repeats)
+        )
+        self._peaks = np.zeros((spec.matrix_shape()[0], 1))
 
     @classmethod
     def least_memory(cls, spec: TransformedSpec) -> int:
@@ -147,7 +149,7 @@ class PolySum(Engine):
         left, values, right = completed_svd(left[:, :rank], values[:rank], right[:rank] @ span.T, k)
         return Factors(values, right, left, exact=False)
 
-    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool) -> Estimate:
+    def product(self, b: np.ndarray | None, f: Transform, unbiased: bool, rows: np.ndarray | None = None) -> Estimate:
         """It is unbiased in any case."""
         if f != parse_transform(self.spec.f):
             raise SketchError(f"must be the spec's, {self.spec.f}, for the method polysum", "f")
@@ -163,7 +165,7 @@ class PolySum(Engine):
             positive, negative = np.hsplit(sums * ((rank - 1) / self._repeats), 2)
             value, stderr = (positive - negative) * self._units, np.hypot(positive, negative) * self._units
         value, stderr = require_representable(value), require_representable(stderr / math.sqrt(rank - 2))
-        return Estimate(value, stderr, relative_error=relative_error(value, stderr, is_unbiased=True))
+        return some_lines(Estimate(value, stderr), np.arange(len(value)) if rows is None else rows, is_unbiased=True)
 
     def state(self) -> State:
         counters = self._counters.reshape(len(self._peaks), -1)

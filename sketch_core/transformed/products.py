@@ -8,6 +8,7 @@ share that the data shows to be signal. docs/algorithms.md derives that share.
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -53,9 +54,13 @@ class Estimator:
     def nbytes(self) -> int:
         return sum(side.nbytes for side in vars(self).get("missing", ()))
 
-    def product(self, b: np.ndarray, axis: int = 0, unbiased: bool = False) -> Estimate:
-        """f(A)·b for axis 0, and f(A)ᵀ·b for axis 1."""
+    def product(self, b: np.ndarray, axis: int = 0, unbiased: bool = False, lines: Any = None) -> Estimate:
+        """f(A)·b for axis 0, and f(A)ᵀ·b for axis 1; only the rows of that at the indices `lines`, if given."""
         cells = self.cells
+        if lines is not None and cells.exact and axis == 0:
+            return self._exact_rows(b, lines)
+        if lines is not None:  # an estimate for one line draws on all the others
+            return some_lines(self.product(b, axis, unbiased), lines, is_unbiased=unbiased)
         if cells.exact:
             value = require_representable(times(cells.chunks(), cells.shape, b, axis))
             return Estimate(value, np.zeros(value.shape), exact=True, relative_error=0.0)
@@ -78,6 +83,13 @@ class Estimator:
             stderr = (np.sqrt(squares + found.stderr[:, 0]) - norms) * self.cells.unit
             norms = require_representable(norms * self.cells.unit)
         return Estimate(norms, stderr, True, 0.0) if found.exact else _estimate(norms, stderr, is_unbiased=False)
+
+    def _exact_rows(self, b: np.ndarray, rows: np.ndarray) -> Estimate:
+        distinct, places = np.unique(rows, return_inverse=True)
+        chunks = self.cells.chunks_of_rows(distinct)
+        renumbered = (chunk._replace(i=distinct.searchsorted(chunk.i).astype(np.uint32)) for chunk in chunks)
+        value = require_representable(times(renumbered, [len(distinct)], b, 0)[places])
+        return Estimate(value, np.zeros(value.shape), exact=True, relative_error=0.0)
 
     def _unbiased(self, b: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """Horvitz and Thompson's estimate, and its variance."""
@@ -171,6 +183,11 @@ def _mean(table: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _estimate(value: np.ndarray, stderr: np.ndarray, *, is_unbiased: bool) -> Estimate:
     np.minimum(stderr, _LARGEST, out=stderr)
     return Estimate(value, stderr, relative_error=relative_error(value, stderr, is_unbiased=is_unbiased))
+
+
+def some_lines(whole: Estimate, lines: np.ndarray, *, is_unbiased: bool) -> Estimate:
+    value, stderr = whole.value[lines], whole.stderr[lines]
+    return Estimate(value, stderr, whole.exact, relative_error(value, stderr, is_unbiased=is_unbiased))
 
 
 def relative_error(value: np.ndarray, stderr: np.ndarray, *, is_unbiased: bool) -> float:

@@ -6,6 +6,7 @@ docs/algorithms.md shows why weighting it by the inverse of its probability is u
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,14 @@ _PRIOR_SHARE = 0.3
 _FARTHEST = 100
 _BISECTIONS = 14
 _GOLDEN = 0.6180339887498949
+
+
+class Draws(NamedTuple):
+    """A cell's random bits come from the salt plus its key; or, where lines have hashes, plus those of its two."""
+
+    salt: np.uint64
+    rows: np.ndarray = np.empty(0, np.uint64)
+    columns: np.ndarray = np.empty(0, np.uint64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +73,9 @@ class Rates:
         """The inverse of each of these cells' inclusion probability."""
         return _weights(i, j, self.rows, self.columns)
 
-    def kept(self, run: Run, salt: np.uint64, lost: np.ndarray) -> Run:
+    def kept(self, run: Run, draws: Draws, lost: np.ndarray) -> Run:
         """The cells that pass, moved to the run's start. The others are added to `lost`: rows first, then columns."""
-        return run.part(0, _keep(*run, salt, self.rows, self.columns, lost))
+        return run.part(0, _keep(*run, *draws, self.rows, self.columns, lost))
 
     def lowest(self, other: "Rates") -> "Rates":
         """Rates that are nowhere above these or the other's."""
@@ -141,6 +150,8 @@ def _keep(
     values: np.ndarray,
     histories: np.ndarray,
     salt: np.uint64,
+    row_hashes: np.ndarray,
+    column_hashes: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
     lost: np.ndarray,
@@ -151,11 +162,12 @@ def _keep(
     while at < len(keys):
         row = keys[at] // width
         row_level = rows[row]
+        row_salt = salt + (row_hashes[row] if len(row_hashes) else np.uint64(row * width))
         row_lost = 0.0
         while at < len(keys) and keys[at] < (row + 1) * width:
             key, value = keys[at], values[at]
             column = np.uint64(key - row * width)
-            draw = mix(np.uint64(key) + salt) & np.uint64(2**32 - 1)
+            draw = mix(row_salt + (column_hashes[column] if len(column_hashes) else column)) & np.uint64(2**32 - 1)
             # The outcome is random, so nothing branches on it.
             is_kept = draw < THRESHOLDS[_level(row_level, columns[column])]
             dropped = float_of(bits_of(value) & np.uint64(is_kept) - np.uint64(1))

@@ -40,11 +40,27 @@ class Sample:
     """Whether some values have been cut to float32's precision."""
     nbytes: int = 0
     """What it holds besides the sketch's own state."""
+    stride: int | None = None
+    """How far apart the keys of two rows lie, where that is more than the width."""
+    read_around: Callable[[np.ndarray], Iterable[tuple[np.ndarray, ...]]] | None = None
+    """As `read`, but it may leave out what lies outside some spans of keys, given by their starts and stops."""
 
     def chunks(self) -> Iterator[Chunk]:
-        for keys, values, *_ in self.read():
-            i, j = kernels.places(keys, self.shape[1])
-            yield Chunk(i, j, values)
+        return map(self._chunk, self.read())
+
+    def chunks_of_rows(self, rows: np.ndarray) -> Iterator[Chunk]:
+        """Only the cells of these distinct, ascending int64 rows. No chunk is empty."""
+        spans = np.stack([rows, rows + 1], axis=1) * (self.stride or self.shape[1])
+        for keys, values, *_ in self.read_around(spans) if self.read_around else self.read():
+            starts, stops = keys.searchsorted(spans).T
+            counts = stops - starts
+            if total := int(counts.sum()):
+                chosen = np.arange(total) + np.repeat(stops - counts.cumsum(), counts)
+                yield self._chunk((keys[chosen], values[chosen]))
+
+    def _chunk(self, cells: tuple[np.ndarray, ...]) -> Chunk:
+        i, j = kernels.places(cells[0], self.stride or self.shape[1])
+        return Chunk(i, j, cells[1])
 
     def weights(self, chunk: Chunk) -> np.ndarray:
         """How many cells each one stands for."""

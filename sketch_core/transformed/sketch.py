@@ -1,40 +1,60 @@
 """The transformed sketch as users meet it."""
 
 import dataclasses
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.base import Sketch, query
+from sketch_core.base import query
+from sketch_core.cellwise import CellwiseSketch
 from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
+from sketch_core.factorization import Factorization, highest
 from sketch_core.labels import AXES
+from sketch_core.naming.addressing import Located
+from sketch_core.naming.names import AxisNames
+from sketch_core.naming.texts import Texts
 from sketch_core.registry import from_bytes
-from sketch_core.results import Estimate, Factors, Regression
+from sketch_core.results import Estimate, Factors, Ranking, Regression
 from sketch_core.snapshot import State
 from sketch_core.transformed import format1
 from sketch_core.transformed.estimates import Transformed
+from sketch_core.transformed.growing import GrowingCells
 from sketch_core.transformed.methods import ENGINES
 from sketch_core.transformed.pending import WIDENED_AT_ONCE
 from sketch_core.transformed.regression import regress
-from sketch_core.transformed.spec import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, Method, TransformedSpec
+from sketch_core.transformed.spec import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, MAX_NAMES, Method, TransformedSpec
 from sketch_core.transformed.transforms import Transform, parse_transform
-from sketch_core.validation import as_count, as_flag, as_floats, as_weight, checked_updates, require_affordable
+from sketch_core.validation import as_count, as_flag, as_floats, as_weight, require_affordable
+
+Axis = Literal["rows", "columns"]
+DEFAULT_LENGTH = 10
+# PureSVD's recall is at its best between 10 and 50 factors on ratings.
+DEFAULT_RANKING_RANK = 20
 
 
-class TransformedSketch(Sketch):
+class TransformedSketch(CellwiseSketch):
     """Answers about f(A), for an entrywise f and a matrix A that arrives as (i, j, Δ) updates, within `memory` bytes.
 
     While A fits, at about two bytes for each non-zero count, answers are exact and say so. After that they come from a
     sample of the cells, and say how large their error is and what `memory` would have been exact. An update costs
     O(1), amortized. Sketches merge if their specs are equal; for the default method, `memory` may differ.
 
+    With no `shape` the sketch is *open*: ids are names, the axes grow in the order in which names first arrive, and a
+    merge matches lines by name. Names are no part of `memory`.
+
     >>> sketch = TransformedSketch(shape=(2, 3), f="sqrt")
     >>> sketch.update([0, 0, 1, 0], [0, 2, 1, 2], [4.0, 10.0, 25.0, -1.0])
     >>> estimate = sketch.product(np.ones(3))
     >>> estimate.value, estimate.exact
     (array([5., 5.]), True)
+
+    >>> likes = TransformedSketch(f="identity")
+    >>> likes.update(["ann", "bo", "bo", "cy"], ["tea", "tea", "cake", "beer"], [1, 1, 1, 1])
+    >>> likes.recommend("ann", n=1, k=1).ids
+    ['cake']
     """
 
     spec_type = TransformedSpec
@@ -43,7 +63,7 @@ class TransformedSketch(Sketch):
 
     def __init__(
         self,
-        shape: tuple[int, int],
+        shape: tuple[int, int] | None = None,
         memory: int | str = DEFAULT_MEMORY,
         f: Any = "log1p",
         method: Method = "auto",
@@ -54,7 +74,7 @@ class TransformedSketch(Sketch):
         fields = {"shape": shape, "memory": memory, "f": f, "method": method, "column_share": column_share}
         super().__init__(TransformedSpec.parse(fields | {"seed": seed, "b": b}))
         self._f = parse_transform(f)
-        self._engine = ENGINES[self.spec.method](self.spec)
+        self._engine = (GrowingCells if self.spec.is_open else ENGINES[self.spec.method])(self.spec)
         self._max_volume = self._engine.max_volume(self.spec)
         self._count = 0
         self._volume = 0.0
@@ -75,21 +95,15 @@ class TransformedSketch(Sketch):
                 sketch.update(i, j, delta)
         sketch.merge(from_bytes(sketch.to_bytes()))
         sketch.factors(1)
+        named = cls()
+        for ids in ["a"], [1]:
+            named.update(ids, ids, [1])
+        named.merge(named)
+        named.recommend("a")
         for spec in cls.example_specs(1, 1)[1:]:
             sketch = cls.from_spec(TransformedSpec.parse(spec))
             sketch.update([0], [0], [1])
             sketch.factors(1)
-
-    def update(self, i: Any, j: Any, delta: Any) -> None:
-        """Add each delta to the cell (i, j); three equally long arrays."""
-        i, j, delta = checked_updates(i, j, delta, self.spec.shape)
-        if len(delta):
-            slices = (delta[start : start + WIDENED_AT_ONCE] for start in range(0, len(delta), WIDENED_AT_ONCE))
-            added = sum(sum_of_magnitudes(frozen(some.astype(np.float64, copy=False))) for some in slices)
-            volume = self._volume_with(added, "delta")
-            self._engine.update(i, j, delta)
-            self._count += len(delta)
-            self._volume = volume
 
     def raise_memory(self, memory: int | str) -> None:
         """Go on with a larger budget, in bytes or as a size such as "1GiB". Only the default method can.
@@ -99,54 +113,91 @@ class TransformedSketch(Sketch):
         self.spec = self._engine.spec = self.spec.with_memory(memory)
 
     @query("product")
-    def product(self, b: Any = None, f: Any = None, unbiased: bool = False) -> Estimate:
+    def product(
+        self, b: Any = None, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+    ) -> Estimate:
         """f(A)·b, for b of shape (d, m) or (d,). The method polysum knows only its spec's b and f.
 
         From a sample, it is the estimate of least error, and `stderr` covers its bias too. With `unbiased` it is
         noisier, but linear in b and right on average, which suits sums over many sketches.
+
+        `rows` are the ids of the only rows to give. `columns` are the ids of the columns that b's rows stand for; the
+        others count as zero.
         """
         unbiased = as_flag(unbiased, "unbiased")
-        columns, is_vector = (None, False) if b is None else self._as_columns(b, "b", 0)
-        return self._shaped(self._engine.product(columns, self._transform(f), unbiased), is_vector, 0)
+        wanted, given, warning = self._chosen(rows, columns)
+        vectors, is_vector = (None, False) if b is None else self._as_columns(b, "b", 0, given)
+        found = self._engine.product(vectors, self._transform(f), unbiased, wanted)
+        return self._with_warning(self._shaped(found, is_vector, 0, wanted, warning))
 
     @query("left_product")
-    def left_product(self, c: Any, f: Any = None, unbiased: bool = False) -> Estimate:
-        """c·f(A), for c of shape (m, n) or (n,); otherwise as `product`."""
+    def left_product(
+        self, c: Any, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+    ) -> Estimate:
+        """c·f(A), for c of shape (m, n) or (n,); otherwise as `product`, with `rows` and `columns` trading parts."""
         unbiased = as_flag(unbiased, "unbiased")
         if c is None:
             raise SketchError("is required", "c")
-        columns, is_vector = self._as_columns(c, "c", 1)
-        return self._shaped(self._engine.estimator(self._transform(f)).product(columns, 1, unbiased), is_vector, 1)
+        given, wanted, warning = self._chosen(rows, columns)
+        vectors, is_vector = self._as_columns(c, "c", 1, given)
+        found = self._engine.estimator(self._transform(f)).product(vectors, 1, unbiased, wanted)
+        return self._with_warning(self._shaped(found, is_vector, 1, wanted, warning))
 
     @query("norms")
-    def norms(self, axis: Literal["rows", "columns"] = "rows", f: Any = None) -> Estimate:
+    def norms(self, axis: Axis = "rows", f: Any = None) -> Estimate:
         """The 2-norm of each row, or of each column, of f(A)."""
-        if not isinstance(axis, str) or axis not in AXES:
-            raise SketchError(f'must be "rows" or "columns", not {quoted(axis)}', "axis")
-        found = self._engine.estimator(self._transform(f)).norms(AXES.index(axis))
-        return dataclasses.replace(found, exact_memory=self._exact_memory)
+        number = _axis_number(axis)
+        return self._named(self._engine.estimator(self._transform(f)).norms(number), number)
 
     @query("solve")
     def solve(self, b: Any, f: Any = None, ridge: float = 0.0, sketch_size: int | None = None) -> Regression:
         """argmin ‖f(A)·x − b‖² + ridge·‖x‖², for b of n entries; on a CountSketch of the rows if given its size."""
-        b, (height, width) = as_floats(b, "b"), self.spec.shape
+        b, (height, width) = as_floats(b, "b"), self.shape
+        if not height:
+            raise SketchError("there is nothing to fit: the sketch has no rows yet", "solve")
         if b.shape not in ((height,), (height, 1)):
             raise SketchError(f"must have one entry for each of the {height} rows, not the shape {b.shape}", "b")
         size = None if sketch_size is None else as_count(sketch_size, "sketch_size", min(width, height), height)
         found = regress(self.cells(f), b.ravel(), as_weight(ridge, "ridge"), size, self.spec.seed)
-        return dataclasses.replace(found, exact_memory=self._exact_memory)
+        return dataclasses.replace(found, exact_memory=self._exact_memory, column_names=self._names_of(1))
 
     @query("factors")
-    def factors(self, k: int, f: Any = None) -> Factors:
-        """Rank-k factors of f(A). `residual` estimates ‖f(A) − left·diag(singular_values)·right‖_F."""
-        k = as_count(k, "k", 1, min(self.spec.shape))
-        require_affordable(k * sum(self.spec.shape), "k")
-        return dataclasses.replace(
-            self._engine.factors(k, self._transform(f)),
-            row_names=list(self.labels.rows) or None,
-            column_names=list(self.labels.columns) or None,
-            exact_memory=self._exact_memory,
-        )
+    def factors(
+        self, k: int, f: Any = None, *, rows: Any = None, columns: Any = None, top: int | None = None
+    ) -> Factors:
+        """Rank-k factors of f(A). `residual` estimates ‖f(A) − left·diag(singular_values)·right‖_F.
+
+        An open sketch with fewer than k rows or columns gives that many. `rows` and `columns` are the ids of the only
+        rows of `left` and columns of `right` to give. For a side with no such ids, `top` keeps the lines that are among
+        the so many largest of any factor. The factors are kept until the sketch changes.
+        """
+        k = as_count(k, "k", 1, None if self.spec.is_open else min(self.shape))
+        return self._with_warning(self._factors_answer(partial(self._factored, k, f), rows, columns, top))
+
+    @query("recommend")
+    def recommend(self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, f: Any = None) -> Ranking:
+        """The n columns that score highest in this row of f(A) at rank k, less those in which the row has a value.
+
+        A sampled sketch leaves out only the values that it has kept.
+        """
+        row, n = self._one_line(id, 0), as_count(n, "n")
+        factorization = self._factored(as_count(k, "k"), f)
+        scores = factorization.row(row.indices[0])
+        for chunk in self._engine.estimator(self._transform(f)).cells.sample.chunks_of_rows(row.indices):
+            scores[chunk.j] = -np.inf
+        return self._with_warning(self._ranking(factorization, scores, 1, n, row.warning))
+
+    @query("similar")
+    def similar(
+        self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, axis: Axis = "columns", f: Any = None
+    ) -> Ranking:
+        """The n other columns, or rows, nearest to this one, by the cosine of their k factors times singular values."""
+        number = _axis_number(axis)
+        line, n = self._one_line(id, number), as_count(n, "n")
+        factorization = self._factored(as_count(k, "k"), f)
+        scores = factorization.cosines(number, line.indices[0])
+        scores[line.indices] = -np.inf
+        return self._with_warning(self._ranking(factorization, scores, number, n, line.warning))
 
     @property
     def nbytes(self) -> int:
@@ -154,10 +205,11 @@ class TransformedSketch(Sketch):
 
     @property
     def cached_bytes(self) -> int:
-        return self._engine.cached_bytes
+        return super().cached_bytes + self._engine.cached_bytes
 
     def summary(self) -> dict[str, Any]:
-        return {"updates": self._count} | self._engine.accuracy()
+        shape = {"shape": list(self.shape)} if self.spec.is_open else {}
+        return {"updates": self._count} | shape | self._engine.accuracy()
 
     def cells(self, f: Any = None) -> Transformed:
         """f of the known cells, with their weights: the start of any other estimate."""
@@ -172,23 +224,84 @@ class TransformedSketch(Sketch):
     def _transform(self, f: Any) -> Transform:
         return self._f if f is None else parse_transform(f)
 
-    def _as_columns(self, factor: Any, place: str, axis: int) -> tuple[np.ndarray, bool]:
-        """The vectors that f(A) (axis 0) or its transpose is to multiply, and whether one came as a vector."""
-        inner, outer = self.spec.shape[1 - axis], self.spec.shape[axis]
+    def _add_cells(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray, new_names: tuple[Texts, Texts]) -> None:
+        slices = (delta[start : start + WIDENED_AT_ONCE] for start in range(0, len(delta), WIDENED_AT_ONCE))
+        added = sum(sum_of_magnitudes(frozen(some.astype(np.float64, copy=False))) for some in slices)
+        volume = self._volume_with(added, "delta")
+        self._grow(new_names)
+        self._engine.update(i, j, delta)
+        self._count += len(delta)
+        self._volume = volume
+
+    def _grow(self, new_names: tuple[Texts, Texts]) -> None:
+        if any(new_names):
+            self._append_names(new_names)
+            if isinstance(self._engine, GrowingCells):
+                self._engine.grow(self._names)
+
+    def _factored(self, k: int, f: Any) -> Factorization:
+        """At rank k, or at the most that the shape allows."""
+        k, transform = min(k, *self.shape), self._transform(f)
+        require_affordable(k * sum(self.shape), "k")
+
+        def compute() -> Factors:
+            if not k:
+                return Factors(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), None, 0.0, True, relative_error=0.0)
+            return dataclasses.replace(self._engine.factors(k, transform), exact_memory=self._exact_memory)
+
+        return self._factorization((k, transform), compute)
+
+    def _one_line(self, id: Any, axis: int) -> Located:
+        if isinstance(id, list | tuple) or np.ndim(id):
+            raise SketchError(f"must be one id, not {quoted(id)}", "id")
+        try:
+            return self._addressing(axis).for_query([id], "id")
+        except SketchError as error:
+            cause = error.cause
+        if isinstance(id, str | int) and self._names[1 - axis].find(Texts.of([str(id)]))[0] >= 0:
+            cause += f", but a {AXES[1 - axis][:-1]} is"
+        raise SketchError(cause, "id")
+
+    def _ranking(self, found: Factorization, scores: np.ndarray, axis: int, n: int, warning: str | None) -> Ranking:
+        named = len(self._names[axis])
+        if named < len(scores):  # a shape may have lines to spare, which are nobody's
+            scores[named:][found.lengths(axis)[named:] == 0] = -np.inf
+        best = highest(scores, n)
+        error = None if found.factors.exact else found.factors.relative_error
+        return Ranking(self._addressing(axis).names_at(best), scores[best], error, self._exact_memory, warning)
+
+    def _as_columns(self, factor: Any, place: str, axis: int, lines: np.ndarray | None) -> tuple[np.ndarray, bool]:
+        """The vectors that f(A) (axis 0) or its transpose is to multiply, and whether one came as a vector.
+
+        `lines` are those that the factor's entries stand for, if not all.
+        """
+        inner, outer = self.shape[1 - axis], self.shape[axis]
+        length = inner if lines is None else len(lines)
         if sp.issparse(factor):
             require_affordable(int(np.prod(factor.shape, dtype=float)), place)
             factor = factor.toarray()
         factor = as_floats(factor, place)
         columns = factor.T if axis else factor
-        if factor.ndim not in (1, 2) or len(columns) != inner:
-            wanted = f"(m, {inner})" if axis else f"({inner}, m)"
-            raise SketchError(f"must have the shape {wanted} or ({inner},), not {factor.shape}", place)
-        require_affordable(outer * (factor.size // inner), place)
-        return np.ascontiguousarray(columns.reshape(inner, factor.size // inner)), factor.ndim == 1
+        if factor.ndim not in (1, 2) or len(columns) != length:
+            wanted = f"(m, {length})" if axis else f"({length}, m)"
+            cause = f"must have the shape {wanted} or ({length},), not {factor.shape}"
+            advice = f"; {AXES[1 - axis]} can say which ids it is for" if self.spec.is_open and lines is None else ""
+            raise SketchError(cause + advice, place)
+        columns = columns if factor.ndim == 2 else columns[:, None]
+        require_affordable(max(outer, inner) * columns.shape[1], place)
+        if lines is None:
+            return np.ascontiguousarray(columns), factor.ndim == 1
+        spread = np.zeros((inner, columns.shape[1]))
+        np.add.at(spread, lines, columns)
+        return spread, factor.ndim == 1
 
-    def _shaped(self, found: Estimate, is_vector: bool, axis: int) -> Estimate:
+    def _shaped(self, found: Estimate, is_vector: bool, axis: int, lines: Any, warning: str | None) -> Estimate:
         value, stderr = (a[:, 0] if is_vector else a.T if axis else a for a in (found.value, found.stderr))
-        return dataclasses.replace(found, value=value, stderr=stderr, exact_memory=self._exact_memory)
+        return self._named(dataclasses.replace(found, value=value, stderr=stderr, warning=warning), axis, lines)
+
+    def _named(self, found: Estimate, axis: int, lines: np.ndarray | None = None) -> Estimate:
+        names: dict[str, Any] = {"column_names" if axis else "row_names": self._names_of(axis, lines)}
+        return dataclasses.replace(found, exact_memory=self._exact_memory, **names)
 
     def _volume_with(self, more: float, place: str) -> float:
         if not self._volume + more <= self._max_volume:
@@ -200,6 +313,32 @@ class TransformedSketch(Sketch):
         volume = self._volume_with(other._volume, "merge")
         self._engine.merge(other._engine)
         self._count, self._volume = min(self._count + other._count, 2**62), volume
+
+    def _merge_with_names(self, other: Self) -> None:
+        ours, theirs = self._engine, other._engine
+        if not (isinstance(ours, GrowingCells) and isinstance(theirs, GrowingCells)):
+            self._require_same(other, "shape")
+            super()._merge_with_names(other)
+            return
+        self._require_same(other, *ours.fixed_fields)
+        volume = self._volume_with(other._volume, "merge")
+        rows, columns = (
+            self._addressing(axis).for_update(other._names[axis], "merge", has_data=True) for axis in (0, 1)
+        )
+        self._grow((rows.new_names, columns.new_names))
+        ours.merge(theirs.renumbered((rows.indices, columns.indices), ours))
+        self._count, self._volume = min(self._count + other._count, 2**62), volume
+        self._factorizations = {}
+
+    def _names_state(self) -> State:
+        return self._names.state() if self.spec.is_open else super()._names_state()
+
+    def _restore_names(self, state: State) -> None:
+        if isinstance(self._engine, GrowingCells):
+            self._names = AxisNames.restore(state, MAX_NAMES)
+            self._engine.grow(self._names)
+        else:
+            super()._restore_names(state)
 
     def __getstate__(self) -> dict[str, Any]:
         # A snapshot leaves out a caller's function, but a pickle can name it.
@@ -213,7 +352,7 @@ class TransformedSketch(Sketch):
         vars(self).update(vars(self.from_spec(spec)))
         self._restore(stored)
         # Its labels, its function, and whatever the caller has added.
-        vars(self).update({name: value for name, value in state.items() if name == "_f" or name[0] != "_"})
+        super().__setstate__({name: value for name, value in state.items() if name == "_f" or name[0] != "_"})
         self.spec = spec
 
     def _state(self) -> State:
@@ -224,3 +363,9 @@ class TransformedSketch(Sketch):
     def _restore(self, state: State) -> None:
         self._count, self._volume = state.integer("updates", 0, 2**62), state.number("volume", 0, self._max_volume)
         self._engine.restore(state.part("engine"))
+
+
+def _axis_number(axis: Any) -> int:
+    if not isinstance(axis, str) or axis not in AXES:
+        raise SketchError(f'must be "rows" or "columns", not {quoted(axis)}', "axis")
+    return AXES.index(axis)

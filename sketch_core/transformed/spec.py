@@ -13,6 +13,8 @@ Method = Literal["auto", "logsum", "polysum"]
 DEFAULT_MEMORY = 64 * 2**20
 DEFAULT_COLUMN_SHARE = 0.8
 MAX_CELLS = 2**52
+MAX_NAMES = 2**26
+"""On each axis of an open sketch, so that its cells stay within MAX_CELLS."""
 HEADER_BYTES = 2048
 """Set aside from the budget, so that a snapshot fits it too."""
 
@@ -28,7 +30,7 @@ class TransformedSpec(Spec):
     """A sketch of a matrix A under (i, j, Δ) updates, for questions about f(A)."""
 
     kind: Literal["transformed"] = "transformed"
-    shape: tuple[Extent, Extent]
+    shape: tuple[Extent, Extent] | None = Field(None, description="Leave it out, and ids are names and the axes grow.")
     memory: ByteCount = Field(DEFAULT_MEMORY, description='The budget: bytes, or a size such as "64MiB".')
     f: Annotated[str | dict[str, Any], BeforeValidator(lambda f: parse_transform(f, "spec.f").as_json())] = "log1p"
     method: Method = "auto"
@@ -48,16 +50,20 @@ class TransformedSpec(Spec):
     def _fits(self) -> Self:
         from sketch_core.transformed.methods import ENGINES
 
-        if self.shape[0] * self.shape[1] > MAX_CELLS:
+        height, width = self.matrix_shape()
+        if self.is_open and self.method != "auto":
+            raise SketchError(f"is required by the method {self.method}; only auto can grow", "spec.shape")
+        if height * width > MAX_CELLS:
             raise SketchError(f"has more than 2^52 cells: {self.shape}", "spec.shape")
         if (self.method == "polysum") != (self.b is not None):
             raise SketchError("is required by the method polysum, and taken by no other", "spec.b")
-        if self.b is not None and (len(self.b) != self.shape[1] or not self.b[0]):
-            raise SketchError(f"must have {self.shape[1]} rows and at least one column", "spec.b")
+        if self.b is not None and (len(self.b) != width or not self.b[0]):
+            raise SketchError(f"must have {width} rows and at least one column", "spec.b")
         if self.b is not None and self.power < 0.1:
             raise SketchError('must be |x|^p with p from 0.1 to 2 for polysum, such as "sqrt"', "spec.f")
         if self.memory < (least := ENGINES[self.method].least_memory(self)):
-            cause = f"{self.memory:,} bytes is too little for the shape {self.shape}; the least is {least:,}"
+            what = "an open sketch" if self.is_open else f"the shape {self.shape}"
+            cause = f"{self.memory:,} bytes is too little for {what}; the least is {least:,}"
             raise SketchError(cause, "spec.memory")
         return self
 
@@ -83,4 +89,8 @@ class TransformedSpec(Spec):
         return self.memory
 
     def matrix_shape(self) -> tuple[int, int]:
-        return self.shape
+        return self.shape or (MAX_NAMES, MAX_NAMES)
+
+    @property
+    def is_open(self) -> bool:
+        return self.shape is None

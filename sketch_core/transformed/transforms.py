@@ -121,6 +121,10 @@ class Custom(Transform):
     name: Literal["custom"] = "custom"
     function: Callable[[np.ndarray], Any] | None = Field(None, exclude=True)
 
+    # Equal only to itself: a function that is given again may have changed its mind, so no answer is reused for it.
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
     def of_values(self, values: np.ndarray) -> np.ndarray:
         if self.function is None:
             raise SketchError("is required: this sketch's own was a function, which is never stored", "f")

@@ -88,3 +88,11 @@ def test_standard_input():
     command = [sys.executable, "-m", "sketchd", "fit", "-", "--json"]
     done = subprocess.run(command, input=gzip.compress(b"3,0\n0,4\n"), capture_output=True, check=True)
     assert json.loads(done.stdout)["singular_values"] == [4, 3]
+
+
+@pytest.mark.parametrize("first", [2_000_000_001, 10**20])
+def test_ids_too_sparse_to_be_indices_are_names(run, first):
+    Path("a.csv").write_text(f"i,j,delta\n{first},1,1\n{first + 1},2,1\n")
+    outcome = run("fit", "a.csv", "--json")
+    assert outcome.json()["shape"] == [2, 2] and "--ids index" in outcome.err
+    assert run("fit", "a.csv", "--ids", "index").code == 3

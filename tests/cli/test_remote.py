@@ -5,6 +5,7 @@ import socket
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 
@@ -153,7 +154,7 @@ def test_files_over_rest_and_the_cli_share_one_mapping_of_ids(run, server, clien
     assert client.sketch("s").factors(1).row_names == ["ann", "bo", "cy"]
     np.save("b.npy", np.eye(2))
     assert run("product", "s", "b.npy", "--json", "-o", "p.csv").json()["value"] == [[2.5, 0], [0, 2], [0, 4]]
-    assert Path("p.csv").read_text().splitlines()[:2] == ["value_0,value_1,stderr_0,stderr_1", "2.5,0.0,0.0,0.0"]
+    assert Path("p.csv").read_text().splitlines()[:2] == ["value_0,value_1,stderr_0,stderr_1,id", "2.5,0.0,0.0,0.0,ann"]
     np.save("c.npy", np.ones(3))
     assert run("product", "s", "c.npy", "--left", "--json").json()["value"] == [2.5, 6]
     assert "4.47214" in run("query", "s", "norms", "--axis", "columns").out
@@ -208,3 +209,65 @@ def test_a_sampled_sketch_says_so_and_its_budget_can_be_raised(run, client):
     assert unbiased == sketch.product(np.ones(200), unbiased=True).value.tolist()
     assert "budget of 1MiB. It loses no more" in run("raise-memory", "s", "1MiB").out
     assert sketch.info()["spec"]["memory"] == 2**20 and run("raise-memory", "s", "1kB").code == 3
+
+
+def test_from_an_event_log_to_answers_by_name(run):
+    Path("a.csv").write_text("user,item,stars\nann,tea,4\nbo,tea,5\nbo,=cake,2\n")
+    Path("b.csv").write_text("user,item,stars\n007,beer,1\n")
+    pushed = [
+        run("push", "s", name, "--triples", "user,item,stars", "--json").json() for name in ("a.csv", "b.csv") * 2
+    ]
+    assert [each["accepted"] for each in pushed] == [3, 1, 0, 0] and "3 × 3" in run("list").out
+    assert run("recommend", "s", "ann", "-k", 1).out.splitlines()[1].split()[0] == "=cake"
+    assert run("similar", "s", "ann", "--axis", "rows", "--json").json()["ids"] == ["bo", "007"]
+    assert "no row is named 'cy'" in run("recommend", "s", "cy").err
+    assert run("factors", "s", "--row", "bo", "--column", "tea", "--json").json()["row_names"] == ["bo"]
+
+    assert "bo +" in run("factors", "s", "--f", "identity", "-o", "f.csv").out
+    right, left = pd.read_csv("f.csv"), pd.read_csv("f.rows.csv", index_col="id", dtype={"id": str})
+    whole = left * right.singular_value.to_numpy() @ right.iloc[:, 2:].set_index(left.columns)
+    assert whole.round(9).loc["bo"].to_dict() == {"tea": 5, "'=cake": 2, "beer": 0}
+    Path("one.csv").write_text("2\n")
+    assert "007" in run("product", "s", "one.csv", "--column", "beer", "--f", "identity", "-o", "p.csv").out
+    assert Path("p.csv").read_text().splitlines()[::3] == ["value,stderr,id", "2.0,0.0,007"]
+    run("query", "s", "norms", "--axis", "columns", "-o", "n.csv")
+    assert pd.read_csv("n.csv").id.tolist() == ["tea", "'=cake", "beer"]
+
+
+@pytest.mark.parametrize(
+    ("ids", "options", "is_open"),
+    [
+        ("0 1", [], False),
+        ("0 1", ["--ids", "text"], True),
+        ("1 4000", [], True),
+        (f"1 {10**25}", [], True),
+        ("1 x", [], True),
+    ],
+)
+def test_ids_that_cannot_be_indices_make_an_open_sketch(run, ids, options, is_open):
+    Path("u.csv").write_text("i,j,delta\n" + "".join(f"0,{name},1\n" for name in ids.split()))
+    outcome = run("push", "s", "u.csv", *options)
+    if is_open:
+        assert run("query", "s", "labels", "--json").json()["columns"] == ids.split()
+    else:
+        assert outcome.code == 3 and "--shape" in outcome.err and "--ids text" in outcome.err
+
+
+def test_pushing_numbers_as_names_into_a_shape_gets_no_warning(run):
+    Path("u.csv").write_text("i,j,delta\n7,9,1\n5,9,1\n")
+    assert run("push", "s", "u.csv", "--ids", "text", "--shape", "2x1").err == ""
+    assert run("similar", "s", "7", "--axis", "rows", "--json").json()["ids"] == ["5"]
+
+
+def test_answers_of_a_covariance_sketch_name_its_columns(run):
+    np.savetxt("a.csv", ROWS[:, :2], delimiter=",", header="heat,load", comments="")
+    run("push", "s", "a.csv")
+    assert run("query", "s", "solve", "--target", "heat").out.splitlines()[2].split()[0] == "load"
+    assert run("query", "s", "covariance").out.split()[:5] == [
+        "id",
+        "covariance_heat",
+        "covariance_load",
+        "columns",
+        "heat",
+    ]
+    assert run("factors", "s", "--column", "load", "--json").json()["column_names"] == ["load"]

@@ -82,6 +82,31 @@ def test_a_sampled_sketch_says_how_far_off_it_is_and_what_would_be_exact(page, s
     expect(page.get_by_role("group", name="Size")).to_contain_text("of a budget of 1 MiB")
 
 
+def test_from_an_event_log_to_recommendations(page, server, client, tenant):
+    log = f"when,user,item\n1,ann,tea\n2,bo,tea\n3,bo,{MARKUP}\n4,cy,beer\n"
+    page.goto(f"{server.url}/#/{tenant}")
+    page.get_by_role("button", name="New sketch").first.click()
+    page.get_by_label("Kind").select_option("transformed")
+    page.evaluate(DROP, ["dialog", "log.csv", log])
+    page.get_by_text("How to read the file").click()
+    page.get_by_label("Triples").fill("user,item")
+    page.get_by_role("button", name="Create").click()
+    expect(page.locator(".traits")).to_contain_text("3 × 3, open")
+    expect(page.get_by_role("region", name="Map").locator("text")).to_have_count(3)
+
+    search = page.get_by_role("search").get_by_label("Id")
+    search.fill("ann")
+    search.press("Enter")
+    recommended = page.get_by_role("region", name="Recommended columns").get_by_role("button")
+    expect(recommended).to_have_text(client.sketch("log").recommend("ann", k=16).ids)
+    expect(page.get_by_role("region", name="Similar rows").get_by_role("button").first).to_have_text("bo")
+    page.get_by_role("region", name="Map").locator("text", has_text="tea").click()
+    expect(page.get_by_role("region", name="Similar columns").get_by_role("button").first).to_have_text(MARKUP)
+    search.fill("nobody")
+    search.press("Enter")
+    expect(page.get_by_role("alert").filter(has_text="No row or column is named “nobody”")).to_be_visible()
+
+
 def test_it_polls_with_etags_and_tells_offline_from_deleted(page, server, client, tenant):
     sketch = client.create("clicks", kind="transformed", shape=(3, 3))
     sketch.push_updates([0], [1], [5])

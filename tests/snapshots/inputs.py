@@ -17,6 +17,8 @@ SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHO
     "transformed-logsum": _CELLS | {"memory": 50_000, "method": "logsum"},
     "transformed-polysum": _CELLS
     | {"shape": (3, 40), "memory": 90_000, "method": "polysum", "f": "sqrt", "b": [1] * 40},
+    "open-exact": {"kind": "transformed", "memory": "1MiB"},
+    "open-thinned": {"kind": "transformed", "memory": 14_000},
     "linear": {"kind": "linear", "shape": (120, 40), "size": 6},
 }
 
@@ -30,6 +32,9 @@ def feed(sketch, a):
     if sketch.takes[0] == "rows":
         sketch.update(a[:-3])
         sketch.update(a[-3:])
+    elif sketch.spec.is_open:
+        i, j = np.nonzero(a)
+        sketch.update([f"user ä{row}" for row in i], j, a[i, j])
     else:
         a = a[: sketch.spec.shape[0]]
         sketch.update(*np.nonzero(a), a[np.nonzero(a)])

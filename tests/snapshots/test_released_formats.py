@@ -146,4 +146,7 @@ def test_redis_keys_log_and_receipts(folder, tmp_path):
             if folder.name != "v1":
                 single = a[:10].astype(np.float32).astype(float)
                 np.testing.assert_allclose(client.sketch("weighted").covariance(), 2.5 * single.T @ single)
+            if folder.name not in ("v1", "v2"):
+                assert client.sketch("open").push_updates(["größe", 7], ["tea", "tea"], [5, 6], key="first").repeat
+                assert client.sketch("open").product([1], "identity", rows=[7]).value.tolist() == [6]
             assert client.operator("op").export() == (folder / "operator.bin").read_bytes()

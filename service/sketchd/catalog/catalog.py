@@ -19,11 +19,10 @@ from sketchd.catalog.cache import AnswerCache, cache_key
 from sketchd.catalog.lanes import Lanes, Outcome
 from sketchd.errors import InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.formats.bodies import Body
-from sketchd.receipts import Receipt
 from sketchd.settings import Settings
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import Head, SketchStore
-from sketchd.workers.calls import Answer, Question, Write
+from sketchd.workers.calls import Acknowledgement, Answer, Question, Write
 from sketchd.workers.pool import Pool
 
 # Fewer than half of a worker's threads, so that two busy tenants still leave some for a third.
@@ -99,11 +98,11 @@ class Catalog:
         choice = xxhash.xxh3_64_intdigest(name.encode()) if name else next(self._rotation)
         return self._lanes.submit(shard_address(address, choice % write.shards), write, ticket)
 
-    async def write(self, address: Address, write: Write, ticket: Ticket) -> Receipt:
+    async def write(self, address: Address, write: Write, ticket: Ticket) -> Acknowledgement:
         """Returns once the write is durable."""
         return _settled(await (await self.submit(address, write, ticket)))
 
-    async def name_axes(self, address: Address, body: Body) -> Receipt:
+    async def name_axes(self, address: Address, body: Body) -> Acknowledgement:
         return await self._write_to_every_shard(address, "labels", body)
 
     async def raise_memory(self, address: Address, body: Body) -> Head:
@@ -135,13 +134,15 @@ class Catalog:
     async def drain(self, timeout: float) -> None:
         await self._lanes.drain(timeout)
 
-    async def _write_to_every_shard(self, address: Address, what: Literal["labels", "memory"], body: Body) -> Receipt:
+    async def _write_to_every_shard(
+        self, address: Address, what: Literal["labels", "memory"], body: Body
+    ) -> Acknowledgement:
         """The first shard decides between rivals, so the shards never disagree."""
         count, receipts = (await self._last_seen(address)).shards, []
         for shard in shard_addresses(address, count):
             write = Write(what, body, shards=count)
             receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))
-        return Receipt(receipts[0].accepted, sum(receipt.version for receipt in receipts))
+        return Acknowledgement(receipts[0].accepted, sum(receipt.version for receipt in receipts))
 
     async def _last_seen(self, shard: Address) -> Head:
         if shard not in self._heads:
@@ -180,7 +181,7 @@ class Catalog:
         return turn
 
 
-def _settled(outcome: Outcome) -> Receipt:
+def _settled(outcome: Outcome) -> Acknowledgement:
     if isinstance(outcome, SketchdError):
         raise outcome
     return outcome
@@ -190,7 +191,9 @@ def _count(writes: Sequence[Write], outcomes: Sequence[Outcome], seconds: float)
     metrics.COMMITS.labels("done").observe(seconds)
     metrics.GROUP_WRITES.observe(len(writes))
     new = [
-        (w.what, o.accepted) for w, o in zip(writes, outcomes, strict=True) if isinstance(o, Receipt) and not o.repeat
+        (w.what, o.accepted)
+        for w, o in zip(writes, outcomes, strict=True)
+        if isinstance(o, Acknowledgement) and not o.repeat
     ]
     for what in {what for what, _ in new}:
         metrics.ACCEPTED.labels(what).inc(sum(count for kind, count in new if kind == what))

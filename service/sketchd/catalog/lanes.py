@@ -10,15 +10,14 @@ from typing import NamedTuple
 from sketchd.addresses import Address
 from sketchd.catalog.admission import Ticket
 from sketchd.errors import SketchdError
-from sketchd.receipts import Receipt
-from sketchd.workers.calls import Write
+from sketchd.workers.calls import Acknowledgement, Write
 
 log = logging.getLogger(__name__)
 
 MAX_GROUP_WRITES = 1024
 MAX_GROUP_BYTES = 64 * 2**20
 
-Outcome = Receipt | SketchdError
+Outcome = Acknowledgement | SketchdError
 CommitGroup = Callable[[Address, Sequence[Write]], Awaitable[Sequence[Outcome]]]
 
 

@@ -2,13 +2,14 @@
 
 import io
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import sketchd
-from sketchd.cli import asking, embed, failures, fit, keys, learn, managing, push, serve
+from sketchd.cli import asking, embed, failures, fit, keys, learn, managing, output, push, serve
 from sketchd.cli.groups import with_groups
 
 app = typer.Typer(
@@ -26,6 +27,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "fit": fit.fit,
     "push": push.push,
     "factors": asking.factors,
+    "recommend": asking.recommend,
+    "similar": asking.similar,
     "product": asking.product,
     "query": asking.query,
     "list": managing.list_sketches,
@@ -63,6 +66,8 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal's encoding lacks
     try:
-        app(prog_name="sketchd")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: output.print_warning(str(message))
+            app(prog_name="sketchd")
     except Exception as error:
         sys.exit(failures.report(error))

@@ -1,7 +1,6 @@
 """The commands that ask a sketch on a server."""
 
 import itertools
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,10 +10,17 @@ from sketchd.cli import options, output, saving
 from sketchd.cli.groups import Reading, Remote
 
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 8
-_NOTED = "warning", "relative_error", "exact_memory"
+_NOTED = "warning", "relative_error", "exact_memory", "ids", "row_names", "column_names"
 Unbiased = Annotated[
     bool, typer.Option("--unbiased", help="For a product from a sample: noisier, but right on average.")
 ]
+
+Rows = Annotated[
+    list[str] | None, typer.Option("--row", metavar="ID", help="Only this row, by name or index. It may be repeated.")
+]
+Columns = Annotated[list[str] | None, typer.Option("--column", metavar="ID", help="Likewise for a column.")]
+Length = Annotated[int | None, typer.Option("-n", min=1, help="How many to list. Default: 10.")]
+RankingRank = Annotated[int | None, typer.Option("-k", min=1, help="How many factors to use. Default: 20.")]
 
 
 def factors(
@@ -22,6 +28,8 @@ def factors(
     name: options.Name,
     k: options.Rank = None,
     f: options.Transform = None,
+    row_ids: Rows = None,
+    column_ids: Columns = None,
     to: options.Output = None,
     plot: options.Plot = None,
     as_json: options.AsJson = False,
@@ -31,13 +39,13 @@ def factors(
     \b
     sketchd factors telemetry -k 5 --plot spectrum.png
     sketchd factors clicks --f sqrt -o factors.npz
+    sketchd factors ratings --row ann --column tea --json
     """
-    from sketchd.cli.specs import default_rank
-
     saving.check(to, plot)
     with remote.connect() as client:
-        sketch = client.sketch(name)
-        found = sketch.factors(k or default_rank(sketch.spec), options.parse_transform(f))
+        found = client.sketch(name).factors(
+            k, options.parse_transform(f), rows=row_ids or None, columns=column_ids or None
+        )
     saving.save_factors(found, to, plot)
     output.note_dominant_columns(found)
     output.note_inexact(vars(found), "the sketch")
@@ -45,6 +53,44 @@ def factors(
         output.print_json(options.given(**vars(found)))
     else:
         output.print_factors(found)
+
+
+def recommend(
+    remote: Remote,
+    name: options.Name,
+    row: Annotated[str, typer.Argument(metavar="ID", help="A row, such as a user.")],
+    n: Length = None,
+    k: RankingRank = None,
+    f: options.Transform = None,
+    to: options.Output = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """A row's best columns, less those that it has.
+
+    \b
+    sketchd recommend ratings ann -n 5
+    """
+    query(Reading(), remote, name, "recommend", line=row, n=n, k=k, f=f, to=to, as_json=as_json)
+
+
+def similar(
+    remote: Remote,
+    name: options.Name,
+    line: Annotated[str, typer.Argument(metavar="ID", help="A column, such as an item; or a row.")],
+    n: Length = None,
+    k: RankingRank = None,
+    axis: Annotated[str | None, typer.Option(metavar="columns|rows", help="Which ID is. Default: columns.")] = None,
+    f: options.Transform = None,
+    to: options.Output = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """The nearest other columns, or rows, by the cosine of their factors.
+
+    \b
+    sketchd similar ratings tea
+    sketchd similar ratings ann --axis rows
+    """
+    query(Reading(), remote, name, "similar", line=line, n=n, k=k, axis=axis, f=f, to=to, as_json=as_json)
 
 
 def product(
@@ -55,10 +101,12 @@ def product(
     left: Annotated[bool, typer.Option("--left", help="The file is C, m × n: give C·f(A).")] = False,
     f: options.Transform = None,
     unbiased: Unbiased = False,
+    row_ids: Rows = None,
+    column_ids: Columns = None,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """f(A)·B, with the standard error of each entry.
+    """f(A)·B, with the standard error of each entry. With --column, B has one row for each of those, in their order.
 
     \b
     sketchd product clicks b.npy --f log1p -o product.csv
@@ -71,6 +119,8 @@ def product(
         file,
         f=f,
         unbiased=unbiased,
+        row_ids=row_ids,
+        column_ids=column_ids,
         to=to,
         as_json=as_json,
     )
@@ -89,8 +139,12 @@ def query(
     whiten: Annotated[bool, typer.Option("--whiten", help="For project and reconstruct.")] = False,
     target: Annotated[str | None, typer.Option(help="For solve: a column's name, or its index from 0.")] = None,
     ridge: Annotated[float | None, typer.Option(help="For solve.")] = None,
-    axis: Annotated[str | None, typer.Option(metavar="rows|columns", help="For norms.")] = None,
+    axis: Annotated[str | None, typer.Option(metavar="rows|columns", help="For norms and similar.")] = None,
     unbiased: Unbiased = False,
+    line: Annotated[str | None, typer.Option("--id", help="For recommend and similar.")] = None,
+    n: Length = None,
+    row_ids: Rows = None,
+    column_ids: Columns = None,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -114,21 +168,27 @@ def query(
         ridge=ridge,
         axis=axis,
         unbiased=unbiased or None,
+        id=line,
+        n=n,
+        rows=row_ids or None,
+        columns=column_ids or None,
     )
     with remote.connect() as client:
         sketch = client.sketch(name)
-        height, width = sketch.spec.get("shape") or (0, sketch.spec["dim"])
+        extents = sketch.info() | sketch.spec if file else {}
+        height, width = extents.get("shape") or (0, extents.get("dim", 0))
         if file and what in ("project", "scores"):
             given["rows"] = inputs.read_matrix(
                 file, reading.checked(), Target("rows", (None, width), sketch.labels(), True)
             )
         elif file:
             parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
-            given[parameter] = inputs.read_factor(file, reading.checked(), width if what == "product" else height)
+            length = len(column_ids or range(width)) if what == "product" else len(row_ids or range(height))
+            given[parameter] = inputs.read_factor(file, reading.checked(), length)
         answer = sketch.query(what, **given)
     if warning := answer.get("warning"):
-        print(output.printable(f"warning: {warning}"), file=sys.stderr)
-    output.note_inexact(answer, "this answer")
+        output.print_warning(warning)
+    output.note_inexact(answer, "the sketch" if "ids" in answer else "this answer")
     if to:
         saving.save(answer, to)
     if as_json:
@@ -138,11 +198,14 @@ def query(
 
 
 def _print_answer(answer: dict[str, Any]) -> None:
-    headings, rows = saving.as_table(answer)
+    headings, rows, ids = saving.as_table(answer)
     first = list(itertools.islice(rows, _ROWS_SHOWN + 1))
-    shown = [[str(n), *(f"{value:.6g}" for value in row[:_COLUMNS_SHOWN])] for n, row in enumerate(first[:_ROWS_SHOWN])]
+    shown = [
+        [ids[n] if ids else str(n), *(f"{value:.6g}" for value in row[:_COLUMNS_SHOWN])]
+        for n, row in enumerate(first[:_ROWS_SHOWN])
+    ]
     if shown:
-        output.print_table(["", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
+        output.print_table(["id" if ids else "", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
     if len(first) > _ROWS_SHOWN or len(headings) > _COLUMNS_SHOWN:
         print("This is the start only: --output or --json gives all of it.")
     scalars = {name: value for name, value in answer.items() if not hasattr(value, "shape") and name not in _NOTED}

@@ -11,7 +11,11 @@ from sketchd.errors import InvalidInput
 
 if TYPE_CHECKING:
     from sketch_core import Factors
+    from sketchd.formats.content import Content
     from sketchd.formats.sources import Source
+
+# A shape of this many lines is harmless, however few of them are used.
+_MOST_IDLE_LINES = 2**21
 
 
 def fit(
@@ -30,15 +34,15 @@ def fit(
     sketchd fit sensors.csv -k 5 --center --plot spectrum.png
     sketchd fit ratings.csv.gz --triples user,item,rating --f log1p -o factors.npz
     """
+    from sketch_core.spec import DEFAULT_RANK
     from sketchd.cli import inputs, specs
-    from sketchd.formats import files
     from sketchd.formats.content import Content
 
     saving.check(to, plot, file)
-    chosen = shaping.chosen(k or specs.DEFAULT_RANK)
-    source = inputs.open_source(Content.of_path(file), reading.checked(), specs.target_for(chosen))
+    chosen, content = shaping.chosen(k or DEFAULT_RANK), Content.of_path(file)
+    source = inputs.open_source(content, reading.checked(), specs.target_for(chosen))
     if source.shape is None:
-        chosen["shape"] = files.survey(output.with_progress(source.batches(), "Finding the shape", None))[1]
+        source, chosen["shape"] = _with_shape(source, content, reading, chosen)
     spec = specs.spec_for(source, chosen)
     height, width = spec.matrix_shape()
     if k and k > min(height or width, width):
@@ -49,7 +53,7 @@ def fit(
         if shaping.size is None and 2 * k > fields["size"]:  # the guarantee for k factors needs rows to spare
             spec = specs.spec_for(source, chosen | {"size": 2 * k})
 
-    rank = k or specs.default_rank(spec.as_json())
+    rank = k or spec.default_rank()
     factors, count = _in_one_pass(source, spec, rank) if passes == 1 else _in_passes(source, spec, rank, passes)
     if not count:
         raise InvalidInput(f"holds no {source.holds}", str(file))
@@ -65,6 +69,31 @@ def fit(
     else:
         print(f"{count:,} {source.holds}, {width:,} columns")
         output.print_factors(factors)
+
+
+def _with_shape(
+    source: "Source", content: "Content", reading: Reading, chosen: dict[str, Any]
+) -> tuple["Source", tuple[int, int]]:
+    """The least shape that holds the updates. Ids that would make it absurdly large are read again, as names."""
+    from sketchd.cli import specs
+    from sketchd.formats import files
+    from sketchd.formats.id_columns import HugeIndex
+
+    def survey(source: "Source") -> tuple[int, tuple[int, int]]:
+        return files.survey(output.with_progress(source.batches(), "Finding the shape", None))
+
+    try:
+        count, shape = survey(source)
+        if reading.ids or "memory" in chosen or sum(shape) <= max(_MOST_IDLE_LINES, 2 * count):
+            return source, shape
+    except HugeIndex:
+        if reading.ids:
+            raise
+    options = reading.checked().model_copy(update={"ids": "text"})
+    source = files.open_content(content, options, specs.target_for(chosen))
+    if getattr(next(source.batches()), "is_located", False):
+        output.print_note("the ids are too sparse to be indices, and are read as names; --ids index overrides this")
+    return source, survey(source)[1]
 
 
 def _in_one_pass(source: "Source", spec: Any, k: int) -> tuple["Factors", int]:

@@ -1,6 +1,5 @@
 """Files as the commands open them."""
 
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketchd.batches import RowBatch
-from sketchd.cli.output import printable
+from sketchd.cli.output import print_note
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
 from sketchd.formats.content import Content
@@ -18,7 +17,7 @@ from sketchd.formats.sources import ReadOptions, Source, Target
 def open_source(content: Content, options: ReadOptions, target: Target) -> Source:
     source = files.open_content(content, options, target)
     for note in source.notes:
-        print(printable(f"note: {note}"), file=sys.stderr)
+        print_note(note)
     return source
 
 

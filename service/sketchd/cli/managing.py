@@ -36,7 +36,7 @@ def _describe(info: Mapping[str, Any]) -> list[str]:
 
     if not (spec := info["spec"]):
         return [info["name"], "damaged", "", "", "", "", ""]
-    shape = " × ".join(map(str, spec.get("shape") or ["n", spec["dim"]]))
+    shape = " × ".join(map(str, (info | spec).get("shape") or ["n", spec["dim"]]))
     taken = ", ".join(f"{info[what]:,} {what}" for what in ("rows", "updates") if what in info)
     accuracy = "exact" if info.get("exact") else ""
     if "relative_error" in info:

@@ -20,6 +20,14 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
+def print_warning(text: str) -> None:
+    print(printable(f"warning: {text}"), file=sys.stderr)
+
+
+def print_note(text: str) -> None:
+    print(printable(f"note: {text}"), file=sys.stderr)
+
+
 def print_json(value: Any) -> None:
     from sketchd.formats.values import write_json
 
@@ -33,7 +41,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
 
     table = Table(box=None, pad_edge=False)
     for heading in headings:
-        table.add_column(heading, justify="right" if heading in numeric else "left", overflow="fold")
+        table.add_column(printable(heading), justify="right" if heading in numeric else "left", overflow="fold")
     for row in rows:
         table.add_row(*map(printable, row))
     # In a pipe, a line is a record and is never folded.
@@ -44,11 +52,13 @@ def print_factors(factors: "Factors") -> None:
     rows = []
     for number, (value, loadings) in enumerate(zip(factors.singular_values, factors.right, strict=True)):
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
-        shown = [f"{_column_name(factors, j)} {loadings[j]:+.2f}" for j in largest]
+        shown = [f"{line_name(factors.column_names, factors.column_indices, j)} {loadings[j]:+.2f}" for j in largest]
+        heaviest = [] if not factors.row_names else [_heaviest_rows(factors, number) if value else ""]
         interval = [] if factors.intervals is None else ["{:.4g} to {:.4g}".format(*factors.intervals[number])]
-        rows.append([str(number + 1), f"{value:.6g}", ", ".join(shown), *interval])
+        rows.append([str(number + 1), f"{value:.6g}", ", ".join(shown), *heaviest, *interval])
     numeric = ["factor", "singular value"]
-    print_table([*numeric, "largest loadings", *([] if factors.intervals is None else ["true value"])], rows, numeric)
+    more = ["largest rows"] * bool(factors.row_names) + ["true value"] * (factors.intervals is not None)
+    print_table([*numeric, "largest loadings", *more], rows, numeric)
     # Beside a dominant column the one bound says nothing of the other factors, and their intervals do.
     if factors.error_bound is not None and not factors.dominant_columns:
         print(f"Each squared singular value is within {factors.error_bound:.3g} of the true one.")
@@ -57,12 +67,12 @@ def print_factors(factors: "Factors") -> None:
 
 
 def note_dominant_columns(factors: "Factors") -> None:
-    if columns := factors.dominant_columns:
-        names = " and ".join(_column_name(factors, j) for j in columns)
+    if (columns := factors.dominant_columns) and factors.column_indices is None:
+        names = " and ".join(line_name(factors.column_names, None, j) for j in columns)
         subject = f"the column {names} holds" if len(columns) == 1 else f"the columns {names} hold"
         whole = "sum of squares" if factors.mean is None else "variance"
         advice = "If the columns are in different units, make the sketch with --standardize."
-        print(printable(f"note: {subject} nearly all the {whole}. {advice}"), file=sys.stderr)
+        print_note(f"{subject} nearly all the {whole}. {advice}")
 
 
 def size_text(size: int) -> str:
@@ -90,12 +100,19 @@ def note_inexact(fields: Mapping[str, Any], subject: str) -> None:
     state = "is not exact" if error is None else f"is {inexactness(error)}"
     how_far = "" if error is None else f" The relative error of {subject} is about {share_text(error)}."
     advice = f"About {size_text(fields['exact_memory'])} of memory would have been exact."
-    print(f"note: the matrix did not fit, and {state}.{how_far} {advice}", file=sys.stderr)
+    print_note(f"the matrix did not fit, and {state}.{how_far} {advice}")
 
 
-def _column_name(factors: "Factors", column: int) -> str:
-    names = factors.column_names or ()
-    return names[column] if column < len(names) else f"[{column}]"
+def line_name(names: Sequence[str] | None, indices: Sequence[int] | None, at: int, unnamed: str = "[{}]") -> str:
+    """Of the row or column at this place in an answer."""
+    return names[at] if names and at < len(names) else unnamed.format(indices[at] if indices else at)
+
+
+def _heaviest_rows(factors: "Factors", number: int) -> str:
+    assert factors.left is not None
+    loadings = factors.left[:, number]
+    largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN]
+    return ", ".join(f"{line_name(factors.row_names, factors.row_indices, i)} {loadings[i]:+.2f}" for i in largest)
 
 
 def progress_bar() -> "Progress":

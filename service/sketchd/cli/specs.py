@@ -1,14 +1,19 @@
-"""From a file and the options given to a spec, and from a spec to the number of factors to show."""
+"""From a file and the options given to a spec."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from sketch_core.naming.names import AxisNames
 from sketch_core.registry import parse_spec, sketch_type
 from sketch_core.spec import Spec
+from sketchd.batches import UpdateBatch
 from sketchd.errors import Conflict, InvalidInput
+from sketchd.formats.cells import POINT
 from sketchd.formats.sources import Source, Target
 
-DEFAULT_RANK, DEFAULT_LINEAR_SIZE = 10, 40
+DEFAULT_LINEAR_SIZE = 40
+# Numbers are too sparse to be indices if the largest is this many times their count.
+_SPARSE = 4
 
 
 def target_for(chosen: Mapping[str, Any]) -> Target:
@@ -16,7 +21,27 @@ def target_for(chosen: Mapping[str, Any]) -> Target:
     return Target(sketch_type(chosen["kind"]).takes[0] if "kind" in chosen else None, chosen.get("shape"))
 
 
-def spec_for(source: Source, chosen: Mapping[str, Any]) -> Spec:
+def may_be_open(chosen: Mapping[str, Any]) -> bool:
+    return chosen.get("kind", "transformed") == "transformed" and chosen.get("method", "auto") == "auto"
+
+
+def has_names(source: Source) -> bool:
+    """Whether any ids are text, or numbers too sparse to be indices. The source must be read for an open sketch."""
+    axes = AxisNames.of()
+    largest = [0.0, 0.0]
+    for batch in source.batches():
+        assert isinstance(batch, UpdateBatch)
+        for axis, ids in enumerate((batch.i, batch.j)):
+            new = axes[axis].place(ids)[1]
+            for number in map(POINT.number, new):
+                if number is None or number < 0 or number % 1:
+                    return True
+                largest[axis] = max(largest[axis], number)
+            axes[axis].extend(new)
+    return any(most > _SPARSE * len(names) for most, names in zip(largest, axes, strict=True))
+
+
+def spec_for(source: Source, chosen: Mapping[str, Any], *, is_open: bool = False) -> Spec:
     """The spec of a new sketch for `source`, with the fields that the user has `chosen`."""
     fields: dict[str, Any]
     if source.holds == "rows" and source.shape:
@@ -24,8 +49,12 @@ def spec_for(source: Source, chosen: Mapping[str, Any]) -> Spec:
     elif shape := chosen.get("shape", source.shape):
         fields = {"kind": chosen.get("kind", "transformed"), "shape": shape}
         fields |= {"size": DEFAULT_LINEAR_SIZE} if fields["kind"] == "linear" else {}
+    elif is_open:
+        fields = {"kind": "transformed"}
     else:
-        raise InvalidInput("is needed for a new sketch, as the file does not say how large the matrix is", "--shape")
+        cause = "is needed for a new sketch, as the file does not say how large the matrix is"
+        advice = "; or give --ids text, and the ids are names and the sketch grows" if may_be_open(chosen) else ""
+        raise InvalidInput(cause + advice, "--shape")
     return _with_options(fields, chosen)
 
 
@@ -38,10 +67,6 @@ def require_agreement(stored: Mapping[str, Any], chosen: Mapping[str, Any]) -> N
         if wanted.get(name) != stored.get(name):
             cause = f"the sketch exists with {name} {stored.get(name, 'off')}, not {wanted.get(name)}"
             raise Conflict(cause + ("; sketchd raise-memory can raise it" if name == "memory" else ""), _flag(name))
-
-
-def default_rank(spec: Mapping[str, Any]) -> int:
-    return min(DEFAULT_RANK, *spec.get("shape", ()), spec.get("dim", DEFAULT_RANK), spec.get("size", DEFAULT_RANK))
 
 
 def _flag(name: str) -> str:

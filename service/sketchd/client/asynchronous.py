@@ -53,6 +53,8 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     factors = _threaded(RemoteSketch.factors)
     product = _threaded(RemoteSketch.product)
     left_product = _threaded(RemoteSketch.left_product)
+    recommend = _threaded(RemoteSketch.recommend)
+    similar = _threaded(RemoteSketch.similar)
     norms = _threaded(RemoteSketch.norms)
     project = _threaded(RemoteSketch.project)
     reconstruct = _threaded(RemoteSketch.reconstruct)

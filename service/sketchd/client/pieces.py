@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.validation import as_indices, as_numbers, as_row_weights, as_rows, as_updates, require_finite
-from sketchd.batches import RowBatch, UpdateBatch
+from sketch_core.naming.ids import Ids, as_ids
+from sketch_core.naming.texts import Texts
+from sketch_core.validation import as_indices, as_numbers, as_row_weights, as_rows, checked_deltas, require_finite
+from sketchd.batches import RowBatch, UpdateBatch, narrowed
 from sketchd.errors import InvalidInput
 from sketchd.refusals import refusing_bad_input
 
 PIECE_BYTES = 16 * 2**20
+_MOST_NUMBER_BYTES = 24
+"""Of one update."""
 
 
 def row_pieces(
@@ -47,12 +51,25 @@ def row_pieces(
     )
 
 
-def update_pieces(i: Any, j: Any, delta: Any, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[UpdateBatch]:
-    height, width = shape
-    if height is None:
-        raise InvalidInput("this sketch takes rows, not updates", "updates")
+def update_pieces(i: Any, j: Any, delta: Any, shape: tuple[int, int] | None, piece_bytes: int) -> Iterator[UpdateBatch]:
+    """An open sketch has no `shape`."""
     with refusing_bad_input():
-        i, j, delta = as_updates(i, j, delta, (height, width))
-    i, j = i.astype(np.min_scalar_type(height - 1)), j.astype(np.min_scalar_type(width - 1))
-    step = max(1, piece_bytes // 16)
-    return (UpdateBatch(i[at : at + step], j[at : at + step], delta[at : at + step]) for at in range(0, len(i), step))
+        i, j = (_checked_ids(ids, "ij"[axis], shape and shape[axis]) for axis, ids in enumerate((i, j)))
+        delta = np.ascontiguousarray(checked_deltas(delta, len(i), len(j)), np.float64)
+    texts = [ids.offsets for ids in (i, j) if isinstance(ids, Texts)]
+    if texts:
+        sizes = sum(texts) + _MOST_NUMBER_BYTES * np.arange(len(delta) + 1)
+        cuts = np.searchsorted(sizes, np.arange(0, sizes[-1], piece_bytes))
+    else:
+        cuts = np.arange(0, len(delta), max(1, piece_bytes // (16 if shape else _MOST_NUMBER_BYTES)))
+    edges = np.unique([*cuts, len(delta)]).tolist()
+    return (UpdateBatch(i[span], j[span], delta[span]) for span in map(slice, edges, edges[1:]))
+
+
+def _checked_ids(values: Any, place: str, extent: int | None) -> Ids:
+    ids = as_ids(values, place, is_open=extent is None)
+    if isinstance(ids, Texts):
+        return ids
+    if extent is None:
+        return narrowed(ids)
+    return as_indices(ids, extent, place).astype(np.min_scalar_type(extent - 1))

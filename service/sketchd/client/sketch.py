@@ -10,13 +10,14 @@ import numpy as np
 from sketch_core import Labels, Sketch
 from sketch_core.errors import quoted
 from sketch_core.labels import AXES
-from sketch_core.results import Estimate, Factors, Regression, Scores
+from sketch_core.results import Estimate, Factors, Ranking, Regression, Scores
+from sketch_core.spec import MAX_EXTENT
 from sketchd.addresses import Address, checked_name
 from sketchd.batches import ROW_EXTRAS, Batch
 from sketchd.client import tables
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
-from sketchd.client.wire import as_result, encode_batch, key_prefix, numbers
+from sketchd.client.wire import Result, as_result, encode_batch, id_list, key_prefix, numbers, pass_on
 from sketchd.errors import InvalidInput
 from sketchd.formats.values import JSON, SNAPSHOT, write_json
 from sketchd.receipts import Receipt
@@ -40,7 +41,8 @@ class RemoteSketch:
     def __init__(self, session: Session, address: Address, spec: dict[str, Any]) -> None:
         self.name, self.spec = address.name, spec
         self._session, self._address, self._path = session, address, path_of(address)
-        self._shape = (spec["shape"][0], spec["shape"][1]) if "shape" in spec else (None, spec["dim"])
+        self._shape = (None, spec["dim"]) if "dim" in spec else tuple(spec.get("shape", (MAX_EXTENT, MAX_EXTENT)))
+        self._is_open = not spec.keys() & {"dim", "shape"}
         self._column_names: tuple[str, ...] = ()
 
     def push_rows(self, rows: Any, index: Any = None, *, weights: Any = None, key: str | None = None) -> Receipt:
@@ -51,7 +53,10 @@ class RemoteSketch:
         return self._push("rows", self._row_pieces(rows, index, weights), key)
 
     def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
-        """Add each delta to the cell (i, j), over REST. One table of those three columns will do too."""
+        """Add each delta to the cell (i, j), over REST. One table of those three columns will do too.
+
+        In an open sketch an id is a name: text, or an integer. With a shape, a number is an index and a string a name.
+        """
         return self._push("updates", self._update_pieces(i if j is None and delta is None else (i, j, delta)), key)
 
     def stream_rows(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
@@ -91,16 +96,39 @@ class RemoteSketch:
     def covariance(self, columns: Any = None) -> np.ndarray:
         return self.query("covariance", columns=list(columns) if isinstance(columns, range) else columns)["covariance"]
 
-    def factors(self, k: int | None = None, f: Any = None) -> Factors:
-        return as_result(Factors, self.query("factors", k=k, f=f))
+    def factors(
+        self, k: int | None = None, f: Any = None, *, rows: Any = None, columns: Any = None, top: int | None = None
+    ) -> Factors:
+        """Rank-k factors; up to 10 by default. `rows` and `columns` are the ids of the only ones to fetch.
 
-    def product(self, b: Any = None, f: Any = None, unbiased: bool = False) -> Estimate:
-        """f(A)·b. From a sample it is the estimate of least error, unless `unbiased`."""
-        return as_result(Estimate, self.query("product", b=numbers(b, "b"), f=f, unbiased=unbiased or None))
+        For a side with no such ids, `top` keeps the lines that are among the so many largest of any factor.
+        """
+        return self._ask(Factors, "factors", rows, columns, k=k, f=f, top=top)
 
-    def left_product(self, c: Any, f: Any = None, unbiased: bool = False) -> Estimate:
-        """c·f(A), as `product`."""
-        return as_result(Estimate, self.query("left_product", c=numbers(c, "c"), f=f, unbiased=unbiased or None))
+    def product(
+        self, b: Any = None, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+    ) -> Estimate:
+        """f(A)·b. From a sample it is the estimate of least error, unless `unbiased`.
+
+        `rows` are the ids of the only rows to give, and `columns` those of the columns that b's rows stand for.
+        """
+        return self._ask(Estimate, "product", rows, columns, b=numbers(b, "b"), f=f, unbiased=unbiased or None)
+
+    def left_product(
+        self, c: Any, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+    ) -> Estimate:
+        """c·f(A), as `product`, with `rows` and `columns` trading parts."""
+        return self._ask(Estimate, "left_product", rows, columns, c=numbers(c, "c"), f=f, unbiased=unbiased or None)
+
+    def recommend(self, id: Any, n: int | None = None, k: int | None = None, f: Any = None) -> Ranking:
+        """The n columns (10 by default) that score highest in this row at rank k (20), less those that it has."""
+        return self._ask(Ranking, "recommend", id=self._one_id(id), n=n, k=k, f=f)
+
+    def similar(
+        self, id: Any, n: int | None = None, k: int | None = None, axis: str = "columns", f: Any = None
+    ) -> Ranking:
+        """The n other columns (10 by default), or rows, nearest to this one by the cosine of their k factors (20)."""
+        return self._ask(Ranking, "similar", id=self._one_id(id), n=n, k=k, axis=axis, f=f)
 
     def norms(self, axis: str = "rows", f: Any = None) -> Estimate:
         return as_result(Estimate, self.query("norms", axis=axis, f=f))
@@ -149,12 +177,25 @@ class RemoteSketch:
         reply = self._session.http.request("POST", f"{self._path}/merge", content=body, headers=headers).json()
         return Receipt(reply["accepted"], reply["version"])
 
+    def _ask(self, kind: type[Result], query: str, rows: Any = None, columns: Any = None, **parameters: Any) -> Result:
+        """A query that takes ids."""
+        rows, columns = id_list(rows, "rows", is_open=self._is_open), id_list(columns, "columns", is_open=self._is_open)
+        answer = self.query(query, rows=rows, columns=columns, **parameters)
+        pass_on(answer.get("warning"))
+        return as_result(kind, answer)
+
+    def _one_id(self, id: Any) -> Any:
+        ids = id_list(id, "id", is_open=self._is_open)
+        if not ids or isinstance(id, list | tuple) or np.ndim(id):
+            raise InvalidInput(f"must be one id, not {quoted(id)}", "id")
+        return ids[0]
+
     def _aligned(self, rows: Any) -> Any:
         """A pandas or Arrow table's columns go in the order of the sketch's names."""
         if not tables.is_table(rows):
             return numbers(rows, "rows")
         self._column_names = self._column_names or self.labels().columns
-        return np.column_stack(tables.columns_of(rows, self._column_names))
+        return tables.rows_of(rows, self._column_names)
 
     def _batch_pieces(self, batch: Any) -> Iterator[Batch]:
         if type(batch) is not dict:  # not a subclass: SciPy's dok_array is one
@@ -164,6 +205,8 @@ class RemoteSketch:
         return self._row_pieces(**batch)
 
     def _row_pieces(self, rows: Any, index: Any = None, weights: Any = None) -> Iterator[Batch]:
+        if self._is_open:
+            raise InvalidInput(f"a {self.spec['kind']} sketch takes updates, not rows", "rows")
         pieces = row_pieces(self._aligned(rows), index, weights, self._shape, self._session.piece_bytes)
         if tables.is_table(rows) and not self._column_names and (names := tables.names_of(rows)):
             self.set_labels(Labels(columns=names))
@@ -173,15 +216,18 @@ class RemoteSketch:
     def _update_pieces(self, batch: Any) -> Iterator[Batch]:
         if tables.is_table(batch):
             by_name = set(tables.names_of(batch)) == set(_UPDATE_COLUMNS)
-            batch = tables.columns_of(batch, _UPDATE_COLUMNS if by_name else ())
+            batch = tables.columns_of(batch, _UPDATE_COLUMNS if by_name else ()).values()
         try:
             i, j, delta = batch
         except (TypeError, ValueError):
             raise InvalidInput("must be three arrays, or a table of three columns: i, j and delta", "updates") from None
-        return update_pieces(i, j, delta, self._shape, self._session.piece_bytes)
+        if self._shape[0] is None:
+            raise InvalidInput("this sketch takes rows, not updates", "updates")
+        return update_pieces(i, j, delta, None if self._is_open else self._shape, self._session.piece_bytes)
 
     def _push(self, route: str, pieces: Iterable[Batch], key: str | None) -> Receipt:
         prefix, accepted, version = key_prefix(key), 0, None
+        warning = None
         repeat = key is not None  # until a piece turns out to be new
         for number, piece in enumerate(pieces):
             media_type, body = encode_batch(piece)
@@ -189,6 +235,8 @@ class RemoteSketch:
             reply = self._session.http.request("POST", f"{self._path}/{route}", content=body, headers=headers)
             receipt, repeat = reply.json(), repeat and "Idempotency-Replayed" in reply.headers
             accepted, version = accepted + receipt["accepted"], receipt["version"]
+            warning = warning or receipt.get("warning")
+        pass_on(warning)
         return Receipt(accepted, self.info()["version"] if version is None else version, repeat=repeat)
 
     def _stream(self, method: str, pieces: Iterable[Batch], producer: str | None) -> Receipt:
@@ -205,7 +253,9 @@ class RemoteSketch:
                 if not stream.broken:
                     stream.finish()
                 raise
-            return stream.finish()
+            receipt = stream.finish()
+        pass_on(stream.warning)
+        return receipt
 
     def __repr__(self) -> str:
         return f"RemoteSketch({str(self._address)!r}, {self.spec})"

@@ -33,12 +33,16 @@ def serialize(batch: Batch, address: Address, producer: str, sequence: int) -> b
         "producer": producer,
         "sequence": sequence,
     }
-    message: Any = pb.RowBatch(**header) if isinstance(batch, RowBatch) else pb.UpdateBatch(**header)
+    if not isinstance(batch, RowBatch):
+        updates = pb.UpdateBatch(**header)
+        messages.write_updates(updates.packed, batch.arrays())
+        return updates.SerializeToString()
+    message = pb.RowBatch(**header)
     for name, array in batch.arrays().items():
         if name in ("rows", *ROW_EXTRAS):
             target = getattr(message, "dense" if name == "rows" else name)
         else:
-            target = getattr(message.sparse if isinstance(batch, RowBatch) else message.packed, name)
+            target = getattr(message.sparse, name)
         messages.write_array(target, np.asarray(array))
     return message.SerializeToString()
 
@@ -91,6 +95,8 @@ class BatchStream:
         self._bytes = self._sequence = self._durable = self._accepted = self._version = 0
         self._connection = _Connection(open_call, ())
         self.broken = False
+        self.warning: str | None = None
+        """The first that the server has sent."""
 
     def send(self, batch: Batch) -> None:
         self._sequence += 1
@@ -130,6 +136,7 @@ class BatchStream:
             self._connection = _Connection(self._open_call, [message for _, _, message in self._unacknowledged])
             return
         self._patience.reset()
+        self.warning = self.warning or event.warning
         self._durable, self._version = max(self._durable, event.sequence), event.version
         while self._unacknowledged and self._unacknowledged[0][0] <= self._durable:
             _, count, message = self._unacknowledged.popleft()

@@ -25,8 +25,8 @@ def names_of(table: Any) -> tuple[str, ...]:
     return names
 
 
-def columns_of(table: Any, order: Sequence[str] = ()) -> list[np.ndarray]:
-    """In `order`, if both it and the table have names."""
+def columns_of(table: Any, order: Sequence[str] = ()) -> dict[str, Any]:
+    """In `order`, if both it and the table have names. The keys are their places, for messages."""
     names, positions = names_of(table), list(range(table.shape[1]))
     if names and order:
         place_of = dict(zip(names, positions, strict=True))
@@ -34,11 +34,14 @@ def columns_of(table: Any, order: Sequence[str] = ()) -> list[np.ndarray]:
             state = "is not one of the sketch's" if odd[0] in place_of else "is missing"
             raise InvalidInput(state, f"column {quoted(odd[0])}")
         positions = [place_of[name] for name in order]
+    return {
+        f"column {quoted(names[at] if names else at)}": table.iloc[:, at]
+        if hasattr(table, "iloc")
+        else table.column(at)
+        for at in positions
+    }
+
+
+def rows_of(table: Any, order: Sequence[str]) -> np.ndarray:
     with refusing_bad_input():
-        return [
-            as_numbers(
-                table.iloc[:, at] if hasattr(table, "iloc") else table.column(at),
-                f"column {quoted(names[at] if names else at)}",
-            )
-            for at in positions
-        ]
+        return np.column_stack([as_numbers(column, place) for place, column in columns_of(table, order).items()])

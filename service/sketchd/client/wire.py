@@ -1,12 +1,20 @@
 """Callers' values to requests, and answers to the library's result types."""
 
 import dataclasses
+import inspect
+import itertools
+import traceback
 import uuid
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sketch_core.validation import as_numbers
+from sketch_core.errors import SketchWarning
+from sketch_core.naming.ids import MixedIds, as_ids
+from sketch_core.naming.texts import Texts
+from sketch_core.spec import MAX_EXTENT
+from sketch_core.validation import as_indices, as_numbers
 from sketchd.batches import Batch, RowBatch
 from sketchd.formats.arrays import write_npy, write_npz
 from sketchd.formats.values import NPY, NPZ
@@ -35,6 +43,25 @@ def numbers(values: Any, place: str) -> Any:
         return values
     with refusing_bad_input():
         return np.atleast_1d(as_numbers(values, place))
+
+
+def id_list(values: Any, place: str, *, is_open: bool) -> list[Any] | None:
+    """Ids as JSON values."""
+    if values is None:
+        return None
+    with refusing_bad_input():
+        ids = as_ids(values, place, is_open=is_open)
+        if isinstance(ids, MixedIds):
+            return [name or index for name, index in zip(ids, ids.indices.tolist(), strict=True)]
+        return (ids if is_open or isinstance(ids, Texts) else as_indices(ids, MAX_EXTENT, place)).tolist()
+
+
+def pass_on(warning: str | None) -> None:
+    """Show the server's warning as coming from the caller's own line."""
+    if warning:
+        frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        inside = itertools.takewhile(lambda frame: frame.f_globals.get("__package__") == __package__, frames)
+        warnings.warn(warning, SketchWarning, len(list(inside)) + 1)
 
 
 def as_result(kind: type[Result], answer: dict[str, Any]) -> Result:

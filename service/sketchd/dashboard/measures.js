@@ -10,13 +10,22 @@ const LEAST_PICTURE_SIDE = 4;
 export const range = (length) => Array.from({ length }, (_, at) => at);
 export const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 const dot = (a, b, lag = 0) => a.reduce((sum, value, at) => sum + value * (b[at + lag] ?? 0), 0);
+const subtract = (a, b, times) => a.map((value, at) => value - times * b[at]);
 
 export const isCovariance = (spec) => spec.kind === "covariance";
 export const unitOf = (spec) => (isCovariance(spec) ? "rows" : "updates");
 export const totalOf = (info) => info[unitOf(info.spec)] ?? 0;
-export const widthOf = (spec) => spec.dim ?? spec.shape[1];
-export const shapeText = (spec) => (spec.shape ? spec.shape.map(count).join(" × ") : `${count(spec.dim)} columns`);
-export const nameAt = (names, at) => names?.[at] || `#${at}`;
+export const isOpen = (spec) => !spec.shape && !spec.dim;
+export const nameAt = (names, at, indices) => names?.[at] || `#${indices?.[at] ?? at}`;
+
+export function shapeText({ spec, shape = spec.shape }) {
+  if (!shape) return `${count(spec.dim)} columns`;
+  return `${shape.map(count).join(" × ")}${isOpen(spec) ? ", open" : ""}`;
+}
+
+/** What a query would call each column of these factors. */
+export const columnIds = ({ right, column_names: names, column_indices: indices }) =>
+  (right[0] ?? []).map((_, at) => names?.[at] ?? String(indices?.[at] ?? at));
 
 /** The indices of the `most` largest magnitudes, largest first. */
 export const strongest = (values, most) =>
@@ -48,7 +57,17 @@ export class Rate {
   }
 }
 
-/** How far the span of the top factors has turned from a baseline. */
+function orthonormal(vectors) {
+  const basis = [];
+  for (const vector of vectors) {
+    const rest = basis.reduce((left, unit) => subtract(left, unit, dot(left, unit)), vector);
+    const length = Math.sqrt(dot(rest, rest));
+    basis.push(rest.map((value) => (length > 1e-9 ? value / length : 0)));
+  }
+  return basis;
+}
+
+/** How far the span of the top factors has turned from a baseline, on the columns that both answers have. */
 export class Drift {
   #baseline = null;
   #samples = [];
@@ -57,11 +76,15 @@ export class Drift {
     [this.#baseline, this.#samples] = [null, []];
   }
 
-  add({ right, singular_values: values }) {
+  add(factors) {
+    const { right, singular_values: values } = factors;
+    const places = new Map(columnIds(factors).map((id, at) => [id, at]));
     // Past the rank of the data, the vectors are arbitrary.
-    const basis = right.filter((_, at) => values[at] > 1e-7 * values[0]);
-    if (!this.#baseline?.length) this.#baseline = basis;
-    this.#samples.push({ time: Date.now(), cosines: this.#baseline.map((old) => basis.map((now) => dot(old, now))) });
+    const latest = { places, vectors: right.filter((_, at) => values[at] > 1e-7 * values[0]) };
+    if (!this.#baseline?.vectors.length) this.#baseline = latest;
+    const shared = [...places.keys()].filter((id) => this.#baseline.places.has(id));
+    const [before, now] = [this.#baseline, latest].map((side) => orthonormal(side.vectors.map((vector) => shared.map((id) => vector[side.places.get(id)]))));
+    this.#samples.push({ time: Date.now(), cosines: before.map((old) => now.map((vector) => dot(old, vector))) });
     if (this.#samples.length > KEPT_DRIFTS) this.#samples = this.#samples.filter((_, at) => at % 2 === 0);
   }
 
@@ -83,8 +106,8 @@ export const pictureWidths = (length) =>
   );
 
 /** The width at which the factors look like pictures, if any: an entry then resembles the one just below it. */
-export function guessPictureWidth({ right, column_names: names }) {
-  if (right[0].length < 64 || names?.some((name) => !/\d/.test(name))) return null;
+export function guessPictureWidth({ right, column_names: names, column_indices: some }) {
+  if (some || right[0].length < 64 || names?.some((name) => !/\d/.test(name))) return null;
   const top = right.slice(0, 4);
   const likeness = (lag) => top.reduce((sum, factor) => sum + dot(factor, factor, lag), 0) / top.length;
   const [best] = pictureWidths(right[0].length).sort((a, b) => likeness(b) - likeness(a));

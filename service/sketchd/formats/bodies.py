@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from sketch_core import Sketch
 from sketch_core.errors import quoted
+from sketch_core.naming.ids import Ids, RoundedIdError, as_ids
+from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
 from sketch_core.validation import as_numbers, as_row_weights
 from sketchd import batches
@@ -18,7 +20,16 @@ from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
 from sketchd.formats import messages, uploads
 from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
-from sketchd.formats.values import JSON, NPY, NPZ, PROTOBUF, read_json, read_json_object, read_npz_values
+from sketchd.formats.values import (
+    JSON,
+    NPY,
+    NPZ,
+    PROTOBUF,
+    read_json,
+    read_json_object,
+    read_npz_values,
+    with_exact_integers,
+)
 from sketchd.limits import Limits
 
 
@@ -66,12 +77,13 @@ def decode_batch(what: str, body: Body, sketch: Sketch, limits: Limits) -> Batch
     """`what` is "rows" or "updates". The values themselves are left for the sketch to check."""
     batches.require_input(sketch, what)
     if body.media_type in uploads.FILE_MEDIA_TYPES:
-        return uploads.read_batch(body.plain(limits), body.media_type, body.options, what, sketch, limits)
-    if stray := body.options.keys() - {"encoding"}:
+        batch = uploads.read_batch(body.plain(limits), body.media_type, body.options, what, sketch, limits)
+    elif stray := body.options.keys() - {"encoding"}:
         raise InvalidInput(f"is not a parameter for a body of the type {body.media_type[:60]}", min(stray)[:60])
-    batch = _decode_rows(body, sketch, limits) if what == "rows" else _decode_updates(body, limits)
-    limits.require("batch_bytes", 8 * sum(array.size for array in batch.arrays().values()), what)
-    return batch
+    else:
+        batch = _decode_rows(body, sketch, limits) if what == "rows" else _decode_updates(body, sketch, limits)
+        limits.require("batch_bytes", batches.decoded_bytes(batch), what)
+    return batches.located(batch, sketch) if isinstance(batch, UpdateBatch) else batch
 
 
 def inspect_body(body: Body, limits: Limits) -> dict[str, Any]:
@@ -87,7 +99,9 @@ def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, A
     if body.media_type != JSON:
         raise _unsupported(body, JSON, NPZ)
     parameters = read_json_object(data) if len(data) else {}
-    if "rows" in parameters:
+    if sketch.spec.is_open and parameters.keys() & {"id", "rows", "columns"}:
+        parameters = with_exact_integers(parameters, str(data, "utf-8"))
+    elif "rows" in parameters:
         parameters["rows"] = _json_rows(parameters["rows"], sketch.spec.matrix_shape()[1])
     return parameters
 
@@ -153,11 +167,11 @@ def _json_rows(rows: Any, width: int) -> Any:
     return csr_from_parts(parts, width)
 
 
-def _decode_updates(body: Body, limits: Limits) -> UpdateBatch:
+def _decode_updates(body: Body, sketch: Sketch, limits: Limits) -> UpdateBatch:
     data = body.plain(limits)
     fields: Mapping[str, Any]
     if body.media_type == NPZ:
-        fields = read_npz(data, limits.body_bytes)
+        fields = batches.join_ids(read_npz(data, limits.body_bytes))
     elif body.media_type == PROTOBUF:
         fields = messages.read_updates(data)
     elif body.media_type == JSON:
@@ -165,8 +179,19 @@ def _decode_updates(body: Body, limits: Limits) -> UpdateBatch:
     else:
         raise _unsupported(body, JSON, NPZ, *uploads.FILE_MEDIA_TYPES)
     _require_exactly(fields, ("i", "j", "delta"))
-    i, j, delta = (np.atleast_1d(as_numbers(fields[name], name)) for name in ("i", "j", "delta"))
-    return UpdateBatch(i, j, delta)
+    try:
+        i, j = (_ids(fields[name], name, sketch) for name in "ij")
+    except RoundedIdError:
+        if body.media_type != JSON:
+            raise
+        fields = with_exact_integers(fields, str(data, "utf-8"))
+        i, j = (_ids(fields[name], name, sketch) for name in "ij")
+    return UpdateBatch(i, j, np.atleast_1d(as_numbers(fields["delta"], "delta")))
+
+
+def _ids(values: Any, place: str, sketch: Sketch) -> Ids:
+    ids = as_ids(values, place, is_open=sketch.spec.is_open)
+    return ids if isinstance(ids, Texts) else np.atleast_1d(as_numbers(ids, place))
 
 
 def _require_exactly(fields: Mapping[str, Any], keys: tuple[str, ...], optional: tuple[str, ...] = ()) -> None:

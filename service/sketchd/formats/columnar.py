@@ -13,11 +13,11 @@ from sketchd.errors import InvalidInput, Malformed, TooLarge
 from sketchd.formats.arrow_sizes import unpacked_size
 from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
-from sketchd.formats.sources import ReadOptions, Source, Target
-from sketchd.formats.tables import Block, Table, source_of
+from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.tables import Block, Table
 
 
-def open_parquet(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_parquet(content: Content, options: ReadOptions, target: Target) -> Table:
     def read() -> Iterator[pa.RecordBatch]:
         with content.seekable() as stream:
             file = pyarrow.parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
@@ -30,7 +30,7 @@ def open_parquet(content: Content, options: ReadOptions, target: Target) -> Sour
     return _open(content, read, "Parquet", options, target)
 
 
-def open_arrow(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_arrow(content: Content, options: ReadOptions, target: Target) -> Table:
     def read() -> Iterator[pa.RecordBatch]:
         with content.seekable() as stream:
             if content.head.startswith(b"ARROW1"):
@@ -47,7 +47,7 @@ def open_arrow(content: Content, options: ReadOptions, target: Target) -> Source
 
 def _open(
     content: Content, read: Callable[[], Iterator[pa.RecordBatch]], kind: str, options: ReadOptions, target: Target
-) -> Source:
+) -> Table:
     def batches() -> Iterator[pa.RecordBatch]:
         size = 0
         with _reading(content, kind):
@@ -88,9 +88,7 @@ def _open(
     unused = tuple(at for at, name in enumerate(names) if name in index)
     numbered = names == tuple(map(str, range(len(names))))
     notation = Notation(options.decimal or ".", assumed=not options.decimal)
-    return source_of(
-        Table(content.name, () if numbered else names, len(names), blocks, unused, notation), options, target
-    )
+    return Table(content.name, () if numbered else names, len(names), blocks, unused, notation)
 
 
 def _parts(column: pa.Array) -> Sequence[int | None]:

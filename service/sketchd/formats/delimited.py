@@ -18,8 +18,8 @@ from sketchd.errors import InvalidInput
 from sketchd.formats.cells import MISSING, Notation, looks_numeric, notation_of
 from sketchd.formats.content import Content
 from sketchd.formats.headers import Record, Start, find_start, is_blank, usual_width
-from sketchd.formats.sources import ReadOptions, Source, Target
-from sketchd.formats.tables import Block, Table, source_of
+from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.tables import Block, Table
 from sketchd.formats.text import Text
 
 _DELIMITERS = "\t;|, "
@@ -27,7 +27,7 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 200, 2**16, 50
 _SPACES = re.compile(r"[ \t]+")
 
 
-def open_delimited(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_delimited(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
     skipped, sample = options.skip_lines, _sample(text, options.skip_lines)
     delimiter = {"tab": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
@@ -43,11 +43,7 @@ def open_delimited(content: Content, options: ReadOptions, target: Target) -> So
     cells = (cell for _, row in start.data for cell in row[: 20 * _SAMPLE_CELLS])
     notation = Notation(options.decimal) if options.decimal else notation_of(cells, delimiter)
     reader = _Reader(text, delimiter, notation, start, max(start.after, skipped), max(1, target.batch_bytes // 4))
-    return source_of(
-        Table(text.name, start.names, start.width, reader.blocks, start.unused, notation, None, text.notes),
-        options,
-        target,
-    )
+    return Table(text.name, start.names, start.width, reader.blocks, start.unused, notation, None, text.notes)
 
 
 def _sample(text: Text, skipped: int) -> list[str]:

@@ -4,17 +4,21 @@ import re
 from collections.abc import Iterator
 from importlib import import_module
 from pathlib import PurePath
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from sketch_core import Labels
+from sketch_core.naming.texts import Texts
 from sketchd.batches import Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, UnsupportedMedia
 from sketchd.formats.content import PACKED_SUFFIXES, Content
-from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.sources import UPDATE_FIELDS, ReadOptions, Source, Target
 from sketchd.formats.text import Text
+
+if TYPE_CHECKING:
+    from sketchd.formats.tables import Table
 
 # Imported on first use: several load a large library.
 READERS = {
@@ -40,18 +44,27 @@ def open_content(content: Content, options: ReadOptions | None = None, target: T
     options, target = options or ReadOptions(), target or Target()
     if not content.head:
         raise InvalidInput("is empty", content.name)
-    name = options.format or _detect(content, options)
+    name = options.format or detect(content, options)
     if name in _UNNAMED and (options.columns or options.triples or options.weights or options.missing != "refuse"):
         raise InvalidInput(
             f"--columns, --triples, --weights and --missing are for tables, and this is {name}", content.name
         )
-    source = _reader(name)(content, options, target)
+    opened = _reader(name)(content, options, target)
+    source = opened if isinstance(opened, Source) else opened.source(options, target)
     if options.weights and "updates" in (source.holds, target.wants):
         raise InvalidInput("--weights is for the rows of a covariance sketch, not for updates", content.name)
-    if source.holds == "rows" and target.wants == "updates":
+    if source.holds == "rows" and target.wants == "updates" and source.shape:
         shape = source.shape[0] or max(sum(map(len, source.batches())), 1), source.shape[1]
         return Source("updates", lambda: _cells_of(source), shape, notes=source.notes)
     return source
+
+
+def open_table(content: Content, options: ReadOptions) -> "Table":
+    """For a caller that wants the cells themselves."""
+    name = options.format or detect(content, options)
+    if name in _UNNAMED:
+        raise InvalidInput(f"must be a table, and this is {name}", content.name)
+    return _reader(name)(content, options, Target())
 
 
 def load_readers() -> None:
@@ -64,7 +77,7 @@ def _reader(name: str) -> Any:
     return getattr(import_module(f"sketchd.formats.{module}"), function)
 
 
-def _detect(content: Content, options: ReadOptions) -> str:
+def detect(content: Content, options: ReadOptions) -> str:
     """By content where that is certain, since names are often wrong."""
     head, path = content.head, PurePath(content.name.lower())
     if found := next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None):
@@ -115,7 +128,7 @@ def survey(batches: Iterator[Batch]) -> tuple[int, tuple[int, int]]:
         if isinstance(batch, RowBatch):
             height, width = count, batch.rows.shape[1]
         elif len(batch):
-            height, width = max(height, int(batch.i.max()) + 1), max(width, int(batch.j.max()) + 1)
+            height, width = max(height, int(np.max(batch.i)) + 1), max(width, int(np.max(batch.j)) + 1)
     return count, (height, width)
 
 
@@ -125,8 +138,12 @@ def joined(parts: list[Any], width: int) -> Batch:
         *(tuple(name for part in parts for name in getattr(part.new_labels, axis)) for axis in ("rows", "columns"))
     )
     if parts and isinstance(parts[0], UpdateBatch):
-        i, j, delta = (np.concatenate([getattr(part, name) for part in parts]) for name in ("i", "j", "delta"))
-        return UpdateBatch(i, j, delta, labels)
+        i, j, delta = (_concatenated([getattr(part, name) for part in parts]) for name in UPDATE_FIELDS)
+        return UpdateBatch(i, j, delta, labels, parts[0].is_located)
     rows = [part.rows for part in parts] or [np.empty((0, width))]
     weights = np.concatenate([part.weights for part in parts]) if parts and parts[0].weights is not None else None
     return RowBatch(sp.vstack(rows, "csr") if sp.issparse(rows[0]) else np.concatenate(rows), None, labels, weights)
+
+
+def _concatenated(parts: list[Any]) -> Any:
+    return Texts.joined(parts) if isinstance(parts[0], Texts) else np.concatenate(parts)

@@ -11,22 +11,24 @@ from sketch_core.errors import quoted
 from sketchd.errors import InvalidInput, Malformed
 from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
-from sketchd.formats.sources import ReadOptions, Source, Target
-from sketchd.formats.tables import Block, Table, source_of
+from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.tables import Block, Table
 from sketchd.formats.text import Text
-from sketchd.formats.values import read_json
+from sketchd.formats.values import read_json, with_exact_integers
 
-Records = Callable[[], Iterator[tuple[int, Any]]]
+Records = Callable[[bool], Iterator[tuple[int, Any]]]
+"""Numbered records. It takes whether integers of any length must be exact, which is slower."""
 
 
-def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
 
-    def records() -> Iterator[tuple[int, Any]]:
+    def records(exact: bool) -> Iterator[tuple[int, Any]]:
         for number, line in enumerate(text.lines(), 1):
             try:
                 if number > options.skip_lines and line.strip("\x1a \t\n"):
-                    yield number, orjson.loads(line)
+                    record = orjson.loads(line)
+                    yield number, with_exact_integers(record, line) if exact else record
             except orjson.JSONDecodeError as error:
                 raise Malformed(
                     f"is not valid JSON: {error.msg}", f"{text.name}, line {number}, column {error.colno}"
@@ -35,10 +37,11 @@ def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Sourc
     return _open(text, records, "line", options, target)
 
 
-def open_json(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_json(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
     with text.open() as stream:
-        value = read_json(stream.read().encode(), text.name)
+        whole = stream.read()
+    value = with_exact_integers(read_json(whole.encode(), text.name), whole)
     if isinstance(value, dict) and value and all(isinstance(column, list) for column in value.values()):
         if len(set(map(len, value.values()))) > 1:
             raise InvalidInput("its lists must be equally long", text.name)
@@ -49,12 +52,12 @@ def open_json(content: Content, options: ReadOptions, target: Target) -> Source:
         )
     if not isinstance(value, list):
         raise InvalidInput("must be a list of rows, or an object of equally long lists", text.name)
-    return _open(text, lambda: enumerate(value, 1), "row", options, target)
+    return _open(text, lambda _: enumerate(value, 1), "row", options, target)
 
 
-def _open(text: Text, records: Records, unit: str, options: ReadOptions, target: Target) -> Source:
+def _open(text: Text, records: Records, unit: str, options: ReadOptions, target: Target) -> Table:
     place = f"{text.name}, {unit}"
-    number, first = next(records(), (1, None))
+    number, first = next(records(False), (1, None))
     if not isinstance(first, list | dict) or not first:
         raise InvalidInput("must be a list of numbers or an object", f"{place} {number}")
     keys: list[Any] = list(_flat(first) if isinstance(first, dict) else range(len(first)))
@@ -71,8 +74,8 @@ def _open(text: Text, records: Records, unit: str, options: ReadOptions, target:
             raise InvalidInput(cause, f"{place} {number}")
         return record
 
-    def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[Block]:
-        rest = records()
+    def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[Block]:
+        rest = records(bool(as_text))
         while run := list(itertools.islice(rest, max(1, target.batch_bytes // (64 * len(keys))))):
             rows = list(itertools.starmap(checked, run))
             columns = [_column([row.get(keys[at]) for row in rows]) for at in wanted]
@@ -82,7 +85,7 @@ def _open(text: Text, records: Records, unit: str, options: ReadOptions, target:
         tuple(keys) if isinstance(first, dict) else (),
         Notation(options.decimal or ".", not options.decimal),
     )
-    return source_of(Table(text.name, names, len(keys), blocks, (), notation, None, text.notes), options, target)
+    return Table(text.name, names, len(keys), blocks, (), notation, None, text.notes)
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:

@@ -1,15 +1,17 @@
 """Arrays to and from protobuf messages, for both ends of the gRPC API."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from google.protobuf.message import DecodeError, Message
 
 from sketch_core.errors import quoted
+from sketch_core.naming.ids import Ids, MixedIds
+from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
-from sketchd.batches import ROW_EXTRAS
+from sketchd.batches import ROW_EXTRAS, join_ids
 from sketchd.errors import InvalidInput, Malformed
 from sketchd.formats import values
 from sketchd.formats.arrays import csr_from_parts
@@ -86,10 +88,38 @@ def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, np.ndarray]]:
     return (rows if batch.dense.shape else rows.reshape(-1, width)), extras
 
 
-def read_updates(data: Buffer) -> dict[str, np.ndarray]:
+def read_updates(data: Buffer) -> dict[str, Any]:
     batch = parse(pb.UpdateBatch, data)
     if not batch.HasField("packed"):
-        return {"i": np.array(batch.i, np.int64), "j": np.array(batch.j, np.int64), "delta": np.array(batch.delta)}
-    if batch.i or batch.j or batch.delta:
+        return {"i": _plain_ids(batch.i, batch.i_names), "j": _plain_ids(batch.j, batch.j_names)} | {
+            "delta": np.array(batch.delta)
+        }
+    if batch.i or batch.j or batch.delta or batch.i_names or batch.j_names:
         raise InvalidInput("has both plain and packed updates", "updates")
-    return {name: read_array(getattr(batch.packed, name), name) for name in ("i", "j", "delta")}
+    packed: Any = batch.packed
+    arrays = {"delta": read_array(packed.delta, "delta")}
+    for name in "ij":
+        if has_names := packed.HasField(f"{name}_names"):
+            names = getattr(packed, f"{name}_names")
+            arrays[f"{name}.text"] = np.frombuffer(names.text, np.uint8)
+            arrays[f"{name}.lengths"] = read_array(names.lengths, f"{name}_names.lengths")
+        if packed.HasField(name) or not has_names:
+            arrays[name] = read_array(getattr(packed, name), name)
+    return join_ids(arrays)
+
+
+def write_updates(message: pb.PackedUpdates, arrays: Mapping[str, np.ndarray]) -> None:
+    """From the arrays of an `UpdateBatch`."""
+    for key, array in arrays.items():
+        name, _, part = key.partition(".")
+        if part == "text":
+            getattr(message, f"{name}_names").text = array.tobytes()
+        else:
+            write_array(getattr(message, f"{name}_names").lengths if part else getattr(message, name), array)
+
+
+def _plain_ids(numbers: Sequence[int], names: Sequence[str]) -> Ids:
+    if not names:
+        return np.array(numbers, np.int64)
+    texts = Texts.of(list(names))
+    return MixedIds(texts, np.array(numbers, np.int64)) if numbers else texts

@@ -14,14 +14,14 @@ from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
 from sketchd.formats.delimited import block_of
 from sketchd.formats.headers import Record, find_start, is_blank
-from sketchd.formats.sources import ReadOptions, Source, Target
-from sketchd.formats.tables import Block, Table, source_of
+from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.tables import Block, Table
 
 _SAMPLE_ROWS = 100
 _MAX_ROWS = 2**20
 
 
-def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Source:
+def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Table:
     notation, place = Notation(options.decimal or ".", assumed=not options.decimal), f"{content.name}, row"
     sample = list(itertools.islice(_records(content, options, target), _SAMPLE_ROWS))
     if not sample:
@@ -34,7 +34,7 @@ def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Source:
         while records := list(itertools.islice(data, max(1, target.batch_bytes // (64 * width)))):
             yield block_of(records, start, wanted, place)
 
-    return source_of(Table(content.name, start.names, start.width, blocks, start.unused, notation), options, target)
+    return Table(content.name, start.names, start.width, blocks, start.unused, notation)
 
 
 def _padded(record: Record, width: int) -> Record:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
 
 from sketch_core import Labels
 from sketch_core.base import Input
+from sketch_core.naming.names import AxisNames
 from sketchd.batches import Batch
 
 UPDATE_FIELDS = ("i", "j", "delta")
@@ -43,11 +44,13 @@ class Target:
 
     wants: Input | None = None
     shape: tuple[int | None, int] | None = None
-    labels: Labels = field(default_factory=Labels)
+    labels: Labels | AxisNames = field(default_factory=Labels)
     has_data: bool = False
     max_bytes: int | None = None
     """For a file from others: the most that it may unpack to, and that a part read whole may take."""
     batch_bytes: int = 16 * 2**20
+    is_open: bool = False
+    """Then it has no shape, and ids are passed on as they stand."""
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,10 @@ import pyarrow.compute as pc
 
 from sketch_core import Labels
 from sketch_core.errors import quoted
-from sketch_core.labels import AXES
-from sketch_core.spec import MAX_EXTENT
 from sketchd.batches import RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.cells import POINT, Notation, is_missing, looks_numeric
+from sketchd.formats.id_columns import IdColumn, id_texts
 from sketchd.formats.sources import UPDATE_FIELDS, ReadOptions, Source, Target
 
 
@@ -41,12 +41,17 @@ class Table:
     def cell(self, block: Block, row: int, column: int) -> str:
         return f"{block.place(row)}, column {column + 1}" + (f" ({quoted(self.names[column])})" if self.names else "")
 
+    def source(self, options: ReadOptions, target: Target) -> Source:
+        return _source_of(self, options, target)
 
-def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
+
+def _source_of(table: Table, options: ReadOptions, target: Target) -> Source:
     picked = options.triples or options.columns
     flag = "--triples" if options.triples else "--columns"
-    chosen = _chosen(table, picked, flag) if picked else [at for at in range(table.width) if at not in table.unused]
-    weighing = _chosen(table, options.weights, "--weights") if options.weights else []
+    chosen = (
+        chosen_columns(table, picked, flag) if picked else [at for at in range(table.width) if at not in table.unused]
+    )
+    weighing = chosen_columns(table, options.weights, "--weights") if options.weights else []
     if len(weighing) > 1:
         raise InvalidInput("must be one column", "--weights")
     if not options.triples:
@@ -67,10 +72,10 @@ def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
 
 def _is_triples(width: int, target: Target) -> bool:
     """For a sketch of updates, a table that is as wide as the matrix is the matrix itself; three columns never are."""
-    return width == 3 or (target.shape is not None and width != target.shape[1])
+    return width == 3 or target.is_open or (target.shape is not None and width != target.shape[1])
 
 
-def _chosen(table: Table, listing: str, flag: str) -> list[int]:
+def chosen_columns(table: Table, listing: str, flag: str) -> list[int]:
     """Names, numbers from 1 and ranges such as 2-5, separated by commas."""
     chosen: list[int] = []
     places, counts = {name: at for at, name in enumerate(table.names)}, Counter(table.names)
@@ -96,7 +101,7 @@ def _rows(
     """`weighing` holds the column of the rows' weights, if there is one."""
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InvalidInput(f"two columns are named {quoted(twice[0])}; choose by number with --columns", table.name)
-    known = target.labels.columns
+    known = tuple(target.labels.columns)
     if names and known:
         if odd := sorted(set(known) - set(names)) or sorted(set(names) - set(known)):
             cause = "is missing" if odd[0] in known else "is not one of the sketch's; leave it out with --columns"
@@ -177,9 +182,9 @@ def _settle_missing(numbers: np.ndarray, options: ReadOptions, place: Callable[[
 
 
 def _updates(table: Table, chosen: list[int], options: ReadOptions, target: Target) -> Iterator[UpdateBatch]:
-    axes = [_Axis(table, chosen[number], number, options, target) for number in range(2)]
+    axes = [IdColumn(axis, table.notation, options, target) for axis in range(2)]
     for block in table.blocks(chosen, chosen[:2]):
-        texts = [axis.texts(block) for axis in axes]
+        texts = [id_texts(block.columns[at], partial(table.cell, block, column=chosen[at])) for at in range(2)]
         delta = _as_numbers(table, block, [2], chosen[2:]) if len(chosen) == 3 else np.ones((len(texts[0]), 1))
         kept = _settle_missing(delta, options, lambda row, _, block=block: table.cell(block, row, chosen[2]))  # type: ignore[misc]
         kept = np.ones(len(delta), bool) if kept is None else kept
@@ -191,45 +196,11 @@ def _updates(table: Table, chosen: list[int], options: ReadOptions, target: Targ
             kept &= ~absent
         if len(rows := np.flatnonzero(kept)):
             (i, new_rows), (j, new_columns) = (
-                a.indices(t.take(rows), block, rows) for a, t in zip(axes, texts, strict=True)
+                axes[at].read(texts[at].take(rows), partial(_kept_cell, table, block, rows, chosen[at]))
+                for at in range(2)
             )
-            yield UpdateBatch(i, j, delta[rows, 0], Labels(new_rows, new_columns))
+            yield UpdateBatch(i, j, delta[rows, 0], Labels(new_rows, new_columns), is_located=not target.is_open)
 
 
-class _Axis:
-    """One column of ids. Whole numbers are indices; text gets the next free index on first sight."""
-
-    def __init__(self, table: Table, column: int, number: int, options: ReadOptions, target: Target) -> None:
-        self._table, self._column, self._number, self._axis = table, column, number, AXES[number]
-        self._known = {name: at for at, name in enumerate(getattr(target.labels, self._axis))}
-        self._extent = (target.shape and target.shape[number]) or MAX_EXTENT
-        self._mode = options.ids or ("text" if self._known else "index" if target.has_data else None)
-        if self._mode == "text" and target.has_data and not self._known:
-            raise InvalidInput(f"the sketch's {self._axis} already hold data by index, and have no names", "--ids")
-
-    def texts(self, block: Block) -> pa.Array:
-        try:
-            return pc.utf8_trim_whitespace(block.columns[self._number].cast(pa.string()))
-        except pa.ArrowException:
-            raise InvalidInput("must hold text or whole numbers", self._table.cell(block, 0, self._column)) from None
-
-    def indices(self, texts: pa.Array, block: Block, rows: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
-        encoded = texts.dictionary_encode()
-        distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
-        self._mode = self._mode or ("index" if POINT.number(distinct[0]) is not None else "text")
-        if self._mode == "text":
-            new = tuple(name for name in distinct if name not in self._known)
-            self._known |= {name: at for at, name in enumerate(new, len(self._known))}
-            found = np.array([self._known[name] for name in distinct], float)
-        else:
-            new, found = (), np.array([self._table.notation.number(name) for name in distinct], float)
-        with np.errstate(invalid="ignore"):
-            bad = ~((found >= 0) & (found < self._extent) & (found % 1 == 0))
-        if bad.any():
-            code = int(bad.argmax())
-            cause = f"must be a whole number from 0 to {self._extent - 1}, not {quoted(distinct[code])}"
-            cause += "; for names, give --ids text"
-            if self._mode == "text":
-                cause = f"{quoted(distinct[code])} is one id more than the sketch's {self._extent} {self._axis} hold"
-            raise InvalidInput(cause, self._table.cell(block, int(rows[(codes == code).argmax()]), self._column))
-        return found.astype(np.int64)[codes], new
+def _kept_cell(table: Table, block: Block, kept: np.ndarray, column: int, row: int) -> str:
+    return table.cell(block, int(kept[row]), column)

@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from sketch_core import Sketch
 from sketch_core.snapshot import Buffer
 from sketch_core.spec import first_fault
-from sketchd.batches import Batch, UpdateBatch
+from sketchd.batches import Batch, UpdateBatch, decoded_bytes
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
 from sketchd.formats.content import Content
@@ -37,10 +37,12 @@ def read_batch(
     data: Buffer, media_type: str, query: Mapping[str, str], what: Any, sketch: Sketch, limits: Limits
 ) -> Batch:
     shape, has_data = sketch.spec.matrix_shape(), bool(sketch.summary()[sketch.takes[0]])
-    source = _open(data, media_type, query, Target(what, shape, sketch.labels, has_data, limits.body_bytes))
+    is_open = sketch.spec.is_open
+    target = Target(what, None if is_open else shape, sketch.axis_names, has_data, limits.body_bytes, is_open=is_open)
+    source = _open(data, media_type, query, target)
     if source.holds != what:
         raise InvalidInput(f"holds {source.holds}, not {what}", "body")
-    if source.shape and source.shape[1] != shape[1]:
+    if source.shape and not is_open and source.shape[1] != shape[1]:
         raise InvalidInput(f"has {source.shape[1]} columns, but the sketch has {shape[1]}", "body")
     parts = list(_within(source, limits))
     if not parts and what == "updates":
@@ -73,6 +75,6 @@ def _open(data: Buffer, media_type: str, query: Mapping[str, str], target: Targe
 def _within(source: Source, limits: Limits) -> Iterator[Batch]:
     size = 0
     for batch in source.batches():
-        size += 8 * sum(array.size for array in batch.arrays().values())
+        size += decoded_bytes(batch)
         limits.require("batch_bytes", size, source.holds)
         yield batch

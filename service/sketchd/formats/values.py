@@ -1,5 +1,7 @@
 """A mapping of arrays and JSON values, as a query's parameters or its answer, in JSON and in npz."""
 
+import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +17,7 @@ JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
 PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"
 MAX_NESTING = 16
 _SPARSE_PARTS = ("data", "indices", "indptr")
+_LONG_INTEGER = re.compile(r"(?<![0-9.])[0-9]{19}")
 
 
 def read_json(data: Buffer, place: str = "body") -> Any:
@@ -26,6 +29,14 @@ def read_json(data: Buffer, place: str = "body") -> Any:
         raise Malformed(f"is not valid JSON: {cause}", f"{place}, line {error.lineno}, column {error.colno}") from None
     _require_shallow(value, place, MAX_NESTING)
     return value
+
+
+def with_exact_integers(value: Any, text: str) -> Any:
+    """The `value` that this valid JSON was read as, but with integers past 64 bits, which orjson reads as floats."""
+    try:
+        return json.loads(text.removeprefix("\ufeff")) if _LONG_INTEGER.search(text) else value
+    except RecursionError:
+        raise TooLarge(f"is nested deeper than {MAX_NESTING} levels", "body") from None
 
 
 def _require_shallow(value: Any, place: str, depth: int) -> None:

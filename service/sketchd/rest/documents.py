@@ -32,6 +32,7 @@ NUMBER, TEXT, FLAG = {"type": "number"}, {"type": "string"}, {"type": "boolean"}
 COUNT = {"type": "integer", "minimum": 0}
 VECTOR, INDICES = list_of(NUMBER), list_of(COUNT)
 MATRIX, NAMES = list_of(VECTOR), list_of(TEXT)
+IDS = list_of({"anyOf": [TEXT, {"type": "integer"}]})
 BINARY = {"schema": {"type": "string", "format": "binary"}}
 TRANSFORM = {"anyOf": [TEXT, {"type": "object"}], "description": "A transform; the spec's by default."}
 ROWS = {
@@ -51,6 +52,7 @@ INFO = record(
     version=COUNT,
     rows=COUNT,
     updates=COUNT,
+    shape=INDICES,
     bytes=COUNT,
     exact=optional(FLAG),
     relative_error=NUMBER,
@@ -97,7 +99,11 @@ def answers(example: dict[str, Any], **properties: Schema) -> dict[int | str, Sc
 
 
 ACCEPTED: dict[int | str, Schema] = {
-    200: gives("Durable.", record("accepted", "version", accepted=COUNT, version=COUNT), {"accepted": 2, "version": 1})
+    200: gives(
+        "Durable.",
+        record("accepted", "version", accepted=COUNT, version=COUNT, warning=TEXT),
+        {"accepted": 2, "version": 1},
+    )
 }
 
 

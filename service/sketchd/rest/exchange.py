@@ -13,9 +13,8 @@ from sketchd.catalog.admission import Ticket
 from sketchd.errors import InvalidInput, Malformed
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import JSON, NPZ, SNAPSHOT, write_json
-from sketchd.receipts import Receipt
 from sketchd.store.sketches import Head
-from sketchd.workers.calls import Question
+from sketchd.workers.calls import Acknowledgement, Question
 
 TENANT = "/v1/tenants/{tenant}"
 SKETCH = TENANT + "/sketches/{name}"
@@ -37,9 +36,10 @@ def json_response(value: Any, status: int = 200, headers: dict[str, str] | None 
     return Response(write_json(value), status, headers, JSON)
 
 
-def receipt_response(receipt: Receipt) -> Response:
+def receipt_response(receipt: Acknowledgement) -> Response:
     headers = {"Idempotency-Replayed": "true"} if receipt.repeat else None
-    return json_response({"accepted": receipt.accepted, "version": receipt.version}, headers=headers)
+    warning = {"warning": receipt.warning} if receipt.warning else {}
+    return json_response({"accepted": receipt.accepted, "version": receipt.version} | warning, headers=headers)
 
 
 async def receive(request: Request, tenant: str, *, shared: bool = False) -> tuple[Body, Ticket]:

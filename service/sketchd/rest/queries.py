@@ -15,6 +15,13 @@ from sketchd.workers.calls import Question
 router = APIRouter(tags=["Queries"])
 TransformText = Annotated[str | None, Query(description="A transform's name or JSON object; the spec's by default.")]
 
+Rank = Annotated[int | None, Query(ge=1, lt=2**31, description="How many factors to use; 20 by default.")]
+Length = Annotated[int | None, Query(ge=1, lt=2**31, description="How many to give; 10 by default.")]
+Id = Annotated[str, Query(description="A name; or in a sketch with a shape, an index.", examples=["0"])]
+Lines = Annotated[
+    list[str] | None, Query(description="Only these, by name or index. Repeat it for several; leave it empty for none.")
+]
+
 
 async def _get(request: Request, address: Address, query: str, **parameters: Any) -> Response:
     require_parameters(request, *parameters)
@@ -72,6 +79,10 @@ def _index_or_name(text: str) -> int | str:
         dominant_columns=optional(INDICES),
         relative_error=optional(NUMBER),
         exact_memory=optional(COUNT),
+        row_names=optional(doc.NAMES),
+        column_names=optional(doc.NAMES),
+        row_indices=INDICES,
+        column_indices=INDICES,
     ),
 )
 async def get_factors(
@@ -80,9 +91,50 @@ async def get_factors(
     name: Name,
     k: Annotated[int | None, Query(ge=1, lt=2**31, description="How many; up to 10 by default.")] = None,
     f: TransformText = None,
+    rows: Lines = None,
+    columns: Lines = None,
+    top: Annotated[int | None, Query(ge=1, lt=2**31, description="Only so many largest lines of each factor.")] = None,
 ) -> Response:
     """The rank-k factors, with how wrong they can be."""
-    return await _get(request, Address.checked(tenant, name), "factors", k=k, f=read_transform(f))
+    part = {"rows": _filled(rows), "columns": _filled(columns), "top": top}
+    return await _get(request, Address.checked(tenant, name), "factors", k=k, f=read_transform(f), **part)
+
+
+def _filled(ids: list[str] | None) -> list[str] | None:
+    return None if ids is None else [text for text in ids if text]
+
+
+_RANKING = doc.NOT_MODIFIED | doc.answers(
+    {"ids": ["cake", "beer"], "scores": [0.9, 0.2]},
+    ids=doc.NAMES,
+    scores=VECTOR,
+    relative_error=NUMBER,
+    exact_memory=COUNT,
+)
+
+
+@router.get(SKETCH + "/recommend", responses=_RANKING)
+async def get_recommend(
+    request: Request, tenant: Tenant, name: Name, id: Id, n: Length = None, k: Rank = None, f: TransformText = None
+) -> Response:
+    """The row's best columns at rank k, less those that it has."""
+    return await _get(request, Address.checked(tenant, name), "recommend", id=id, n=n, k=k, f=read_transform(f))
+
+
+@router.get(SKETCH + "/similar", responses=_RANKING)
+async def get_similar(
+    request: Request,
+    tenant: Tenant,
+    name: Name,
+    id: Id,
+    n: Length = None,
+    k: Rank = None,
+    axis: Literal["rows", "columns"] = "columns",
+    f: TransformText = None,
+) -> Response:
+    """The nearest other columns, or rows, by the cosine of their factors times the singular values."""
+    address = Address.checked(tenant, name)
+    return await _get(request, address, "similar", id=id, n=n, k=k, axis=axis, f=read_transform(f))
 
 
 @router.get(
@@ -122,14 +174,14 @@ _ESTIMATE = {"value": [[0.69], [0], [0.41]], "stderr": [[0], [0], [0]], "exact":
 _add_posted_query(
     "product",
     "f(A)B, with the standard error of each entry. From a sample it has the least error, unless `unbiased`.",
-    {"b": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG},
+    {"b": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG, "rows": doc.IDS, "columns": doc.IDS},
     {"row sums": {"b": [[1], [1], [1]], "f": "log1p"}},
     _ESTIMATE,
 )
 _add_posted_query(
     "left_product",
     "C·f(A), with the standard error of each entry.",
-    {"c": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG},
+    {"c": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG, "rows": doc.IDS, "columns": doc.IDS},
     {"column sums": {"c": [[1, 1, 1]]}},
     {"value": [[0, 1.1, 0]], "stderr": [[0, 0, 0]], "exact": True},
 )

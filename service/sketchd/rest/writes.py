@@ -26,8 +26,8 @@ _ROWS = doc.takes(
     *FILE_MEDIA_TYPES,
 )
 _UPDATES = doc.takes(
-    doc.record("i", "j", "delta", i=doc.INDICES, j=doc.INDICES, delta=doc.VECTOR),
-    {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}},
+    doc.record("i", "j", "delta", i=doc.IDS, j=doc.IDS, delta=doc.VECTOR),
+    {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}, "names": {"i": ["ann"], "j": ["tea"], "delta": [4]}},
     NPZ,
     *FILE_MEDIA_TYPES,
 )

@@ -46,9 +46,13 @@ async def acknowledge(
             if isinstance(outcome := await pending, SketchdError):
                 # Later batches of this producer are refused too, for the gap that this one leaves.
                 raise outcome
-            accepted, version, sequence, _ = outcome
             yield pb.Acknowledgement(
-                name=name, producer=producer, sequence=sequence, version=version, accepted=accepted
+                name=name,
+                producer=producer,
+                sequence=outcome.sequence,
+                version=outcome.version,
+                accepted=outcome.accepted,
+                warning=outcome.warning,
             )
     finally:
         reader.cancel()

@@ -15,6 +15,10 @@ def _address(request: Any) -> Address:
     return Address.checked(request.tenant, request.name)
 
 
+def _lines(request: pb.FactorsRequest | pb.ProductRequest) -> dict[str, Any]:
+    return {"rows": list(request.rows) or None, "columns": list(request.columns) or None}
+
+
 def _info(name: str, head: Head, created: bool = False) -> pb.SketchInfo:
     described = write_json(describe(name, head)).decode()
     return pb.SketchInfo(name=name, version=head.version, created=created, info_json=described)
@@ -52,12 +56,12 @@ class UnaryCalls:
 
     async def GetFactors(self, request: pb.FactorsRequest) -> bytes:
         k = request.k if request.HasField("k") else None
-        return await self._ask(request, "factors", k=k, f=read_transform(request.f))
+        return await self._ask(request, "factors", k=k, f=read_transform(request.f), **_lines(request))
 
     async def Product(self, request: pb.ProductRequest) -> bytes:
         values = pb.Values(arrays={"b": request.b})
         f = read_transform(request.f)
-        return await self._ask(request, "product", values, f=f, unbiased=request.unbiased or None)
+        return await self._ask(request, "product", values, f=f, unbiased=request.unbiased or None, **_lines(request))
 
     async def Query(self, request: pb.QueryRequest) -> bytes:
         return await self._ask(request, request.query, request.parameters)

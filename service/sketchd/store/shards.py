@@ -39,5 +39,7 @@ def combined(heads: Sequence["Head"]) -> "Head":
     if inexact := [head.summary for head in heads if head.summary.get("exact") is False]:
         worst = max(inexact, key=lambda shard: shard.get("relative_error", -1))
         summary = worst | summary
+    if "shape" in heads[0].summary:  # of an open sketch, whose merge has at least so many names
+        summary["shape"] = [max(head.summary["shape"][axis] for head in heads) for axis in (0, 1)]
     version, updated = sum(head.version for head in heads), max(head.updated for head in heads)
     return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated)

@@ -87,7 +87,7 @@ class SparseRows(_message.Message):
     def __init__(self, indptr: _Optional[_Union[Array, _Mapping]] = ..., indices: _Optional[_Union[Array, _Mapping]] = ..., data: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class UpdateBatch(_message.Message):
-    __slots__ = ("tenant", "name", "producer", "sequence", "i", "j", "delta", "packed")
+    __slots__ = ("tenant", "name", "producer", "sequence", "i", "j", "delta", "packed", "i_names", "j_names")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     PRODUCER_FIELD_NUMBER: _ClassVar[int]
@@ -96,6 +96,8 @@ class UpdateBatch(_message.Message):
     J_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
     PACKED_FIELD_NUMBER: _ClassVar[int]
+    I_NAMES_FIELD_NUMBER: _ClassVar[int]
+    J_NAMES_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     producer: str
@@ -104,31 +106,47 @@ class UpdateBatch(_message.Message):
     j: _containers.RepeatedScalarFieldContainer[int]
     delta: _containers.RepeatedScalarFieldContainer[float]
     packed: PackedUpdates
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., i: _Optional[_Iterable[int]] = ..., j: _Optional[_Iterable[int]] = ..., delta: _Optional[_Iterable[float]] = ..., packed: _Optional[_Union[PackedUpdates, _Mapping]] = ...) -> None: ...
+    i_names: _containers.RepeatedScalarFieldContainer[str]
+    j_names: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., i: _Optional[_Iterable[int]] = ..., j: _Optional[_Iterable[int]] = ..., delta: _Optional[_Iterable[float]] = ..., packed: _Optional[_Union[PackedUpdates, _Mapping]] = ..., i_names: _Optional[_Iterable[str]] = ..., j_names: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class PackedUpdates(_message.Message):
-    __slots__ = ("i", "j", "delta")
+    __slots__ = ("i", "j", "delta", "i_names", "j_names")
     I_FIELD_NUMBER: _ClassVar[int]
     J_FIELD_NUMBER: _ClassVar[int]
     DELTA_FIELD_NUMBER: _ClassVar[int]
+    I_NAMES_FIELD_NUMBER: _ClassVar[int]
+    J_NAMES_FIELD_NUMBER: _ClassVar[int]
     i: Array
     j: Array
     delta: Array
-    def __init__(self, i: _Optional[_Union[Array, _Mapping]] = ..., j: _Optional[_Union[Array, _Mapping]] = ..., delta: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    i_names: PackedNames
+    j_names: PackedNames
+    def __init__(self, i: _Optional[_Union[Array, _Mapping]] = ..., j: _Optional[_Union[Array, _Mapping]] = ..., delta: _Optional[_Union[Array, _Mapping]] = ..., i_names: _Optional[_Union[PackedNames, _Mapping]] = ..., j_names: _Optional[_Union[PackedNames, _Mapping]] = ...) -> None: ...
+
+class PackedNames(_message.Message):
+    __slots__ = ("text", "lengths")
+    TEXT_FIELD_NUMBER: _ClassVar[int]
+    LENGTHS_FIELD_NUMBER: _ClassVar[int]
+    text: bytes
+    lengths: Array
+    def __init__(self, text: _Optional[bytes] = ..., lengths: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
 
 class Acknowledgement(_message.Message):
-    __slots__ = ("name", "producer", "sequence", "version", "accepted")
+    __slots__ = ("name", "producer", "sequence", "version", "accepted", "warning")
     NAME_FIELD_NUMBER: _ClassVar[int]
     PRODUCER_FIELD_NUMBER: _ClassVar[int]
     SEQUENCE_FIELD_NUMBER: _ClassVar[int]
     VERSION_FIELD_NUMBER: _ClassVar[int]
     ACCEPTED_FIELD_NUMBER: _ClassVar[int]
+    WARNING_FIELD_NUMBER: _ClassVar[int]
     name: str
     producer: str
     sequence: int
     version: int
     accepted: int
-    def __init__(self, name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., version: _Optional[int] = ..., accepted: _Optional[int] = ...) -> None: ...
+    warning: str
+    def __init__(self, name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., version: _Optional[int] = ..., accepted: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
 class SketchRequest(_message.Message):
     __slots__ = ("tenant", "name")
@@ -197,30 +215,38 @@ class CovarianceRequest(_message.Message):
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., columns: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class FactorsRequest(_message.Message):
-    __slots__ = ("tenant", "name", "k", "f")
+    __slots__ = ("tenant", "name", "k", "f", "rows", "columns")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
     F_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     k: int
     f: str
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ...) -> None: ...
+    rows: _containers.RepeatedScalarFieldContainer[str]
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class ProductRequest(_message.Message):
-    __slots__ = ("tenant", "name", "b", "f", "unbiased")
+    __slots__ = ("tenant", "name", "b", "f", "unbiased", "rows", "columns")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
     F_FIELD_NUMBER: _ClassVar[int]
     UNBIASED_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     b: Array
     f: str
     unbiased: bool
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ...) -> None: ...
+    rows: _containers.RepeatedScalarFieldContainer[str]
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("arrays", "fields_json")

@@ -174,7 +174,7 @@ class SketchServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Query(self, request, context):
-        """Any query by its name.
+        """Any query by its name, such as "recommend" and "similar".
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

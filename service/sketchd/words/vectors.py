@@ -1,17 +1,23 @@
-"""Word vectors, and the word2vec text format."""
+"""Word vectors, and the text formats of word2vec and GloVe."""
 
+import contextlib
+import itertools
+import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sketch_core import Factors
 from sketch_core.errors import quoted
 from sketchd.errors import InvalidInput
-from sketchd.words.corpus import normalized
+from sketchd.formats.content import Content
+from sketchd.formats.text import Text
+from sketchd.words.tokens import Tokenizer
 
-# The paper's weights let the ten commonest words drown all others, which suits its error measure but not neighbours.
-PMI_FOR_WORDS = {"name": "pmi", "weighted": False, "smoothing": 0.75}
+_SPACES = re.compile(r"[ \t]+")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,35 +31,52 @@ class WordVectors:
         return cls(words, factors.left * np.sqrt(factors.singular_values))
 
     @classmethod
-    def load(cls, path: Path) -> "WordVectors":
-        words, vectors, number = [], [], 1
-        try:
-            with path.open(encoding="utf-8-sig") as lines:
-                count, width = map(int, next(lines, "").split())
-                for line in lines:
-                    number += 1
-                    if line.strip():
-                        word, *values = line.rstrip().split(" ")
-                        words.append(word)
-                        vectors.append(np.array(values, float).reshape(width))
-        except ValueError:
-            cause = "is not word2vec text: a line `count width`, then a word and its numbers on each line"
-            raise InvalidInput(cause, f"{path}, line {number}") from None
-        if len(words) != count:
-            raise InvalidInput(f"promises {count} words, but has {len(words)}", str(path))
+    def load(cls, path: Path, encoding: str | None = None, note: Callable[[str], Any] = str) -> "WordVectors":
+        """Each line is a word and its numbers. word2vec starts with a line `count width`, and GloVe does not."""
+        text = Text(Content.of_path(path), encoding)
+        for remark in text.notes:
+            note(remark)
+        lines = ((number, line.rstrip()) for number, line in enumerate(text.lines(), 1) if not line.isspace())
+        first = list(itertools.islice(lines, 2))
+        if not first:
+            raise InvalidInput("is empty", text.name)
+        width = len(_SPACES.split(first[-1][1])) - 1
+        header = re.fullmatch(r"\s*([0-9]{1,18})\s+([0-9]{1,9})", first[0][1])
+        if header and (width != 1 or header[2] == "1"):
+            width, first = int(header[2]), first[1:]
+        else:
+            header, width = None, len(_SPACES.split(first[0][1])) - 1
+        words, vectors = [], []
+        for number, line in itertools.chain(first, lines):
+            # From the right, since some published files have words with spaces in them.
+            word, *values = line.replace("\t", " ").rsplit(" ", width) if "  " not in line else line.rsplit(None, width)
+            words.append(word)
+            vectors.append(_vector(values, width, f"{text.name}, line {number}"))
+        if header and len(words) != int(header[1]):
+            raise InvalidInput(f"promises {header[1]} words, but has {len(words)}", text.name)
         return cls(words, np.array(vectors))
 
     def save(self, path: Path) -> None:
         with path.open("w", encoding="utf-8", newline="\n") as file:
             print(*self.vectors.shape, file=file)
-            for word, vector in zip(self.words, self.vectors.tolist(), strict=True):
-                print(word, *(f"{value:.6g}" for value in vector), file=file)
+            numbers = " %.6g" * self.vectors.shape[1]
+            for word, vector in zip(self.words, self.vectors, strict=True):
+                file.write(f"{word}{numbers % tuple(vector.tolist())}\n")
 
     def neighbours(self, word: str, count: int = 10) -> list[tuple[str, float]]:
         """The nearest other words, with their cosines."""
-        known = word if word in self.words else normalized(word)
-        if known not in self.words:
+        spellings = word, Tokenizer(keeps_case=True).normalized(word), Tokenizer().normalized(word), word.lower()
+        known = next((spelling for spelling in spellings if spelling in self.words), None)
+        if known is None:
             raise InvalidInput(f"{quoted(word)} is not among the {len(self.words):,} words", "word")
         own, norms = self.words.index(known), np.linalg.norm(self.vectors, axis=1)
         cosines = self.vectors @ self.vectors[own] / np.maximum(norms * norms[own], 1e-300)
         return [(self.words[at], float(cosines[at])) for at in np.argsort(-cosines)[: count + 1] if at != own][:count]
+
+
+def _vector(values: list[str], width: int, place: str) -> np.ndarray:
+    with contextlib.suppress(ValueError):
+        vector = np.array(values, float)
+        if 0 < len(vector) == width and np.isfinite(vector).all():
+            return vector
+    raise InvalidInput(f"must be a word and {width or 'its'} finite numbers, as in word2vec or GloVe text", place)

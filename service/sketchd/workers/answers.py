@@ -1,5 +1,6 @@
 """A question to a sketch, and the bytes of its answer."""
 
+import inspect
 import math
 from typing import Any
 
@@ -13,8 +14,6 @@ from sketchd.limits import Limits
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
 
-DEFAULT_RANK = 10
-
 
 def answer(sketch: Sketch, version: int, question: Question, limits: Limits) -> bytes:
     if question.media_type == values.SNAPSHOT:
@@ -24,10 +23,10 @@ def answer(sketch: Sketch, version: int, question: Question, limits: Limits) -> 
         raise InvalidInput("is given both in the URL and in the body", twice[0])
     parameters = {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
     if question.name == "factors":
-        parameters.setdefault("k", min(DEFAULT_RANK, *filter(None, sketch.spec.matrix_shape())))
-    if question.name == "covariance" and "columns" not in parameters:
+        parameters.setdefault("k", sketch.spec.default_rank())
+    if question.name == "covariance" and "columns" not in parameters and "covariance" in sketch.queries:
         limits.require("answer_bytes", 8 * sketch.spec.matrix_shape()[1] ** 2, "columns")
-    _require_affordable(sketch, parameters, limits)
+    _require_affordable(sketch, question.name, parameters, limits)
     result = sketch.answer(question.name, parameters)
     limits.require("answer_bytes", sum(8 * v.size for v in result.values() if isinstance(v, np.ndarray)), "answer")
     return encode(result, version, question.media_type)
@@ -42,15 +41,20 @@ def encode(result: dict[str, Any], version: int, media_type: str) -> bytes:
     return write(result | {"version": version})
 
 
-def _require_affordable(sketch: Sketch, parameters: dict[str, Any], limits: Limits) -> None:
+def _require_affordable(sketch: Sketch, query: str, parameters: dict[str, Any], limits: Limits) -> None:
     """Refuse a query whose answer is plainly too large, before any work is done on it."""
-    height, width = sketch.spec.matrix_shape()
+    if query not in sketch.queries:
+        return
+    height, width = sketch.shape
     shapes = {name: _shape(value) for name, value in parameters.items()}
-    k = parameters.get("k")
-    rank = k if isinstance(k, int) and k <= width else 0
+    accepted = inspect.signature(getattr(sketch, sketch.queries[query])).parameters
+    k = parameters.get("k", getattr(accepted.get("k"), "default", 0))
+    rank = min(k, width, height or width) if isinstance(k, int) else 0
     vectors = max(rank, math.prod(shapes.get("b", ())[1:]), math.prod(shapes.get("c", ())[:-1]))
     count = max(math.prod(shapes.get("rows", ())[:-1]) * rank, math.prod(shapes.get("coordinates", ())[:-1]) * width)
-    limits.require("answer_bytes", 8 * max(vectors * ((height or 0) + width), count), "query")
+    is_partial = height is not None and parameters.keys() & {"id", "rows", "columns", "top"}
+    limits.require("factor_bytes" if is_partial else "answer_bytes", 8 * vectors * ((height or 0) + width), "query")
+    limits.require("answer_bytes", 8 * count, "query")
     if (work := vectors * sketch.nbytes / 8) > limits.query_work:
         raise TooLarge(f"its work of {work:.1e} is past the limit of {limits.query_work:.1e} (query_work)", "query")
 

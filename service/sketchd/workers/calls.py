@@ -8,7 +8,6 @@ from sketchd.errors import SketchdError
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import JSON, SNAPSHOT
 from sketchd.limits import Limits
-from sketchd.receipts import Receipt
 from sketchd.store.sketches import Head
 
 
@@ -41,9 +40,19 @@ class Write:
         return None if self.key is None else f"key:{self.key}"
 
 
+class Acknowledgement(NamedTuple):
+    """The fields of the client's `Receipt`, and what else the sender should hear."""
+
+    accepted: int
+    version: int
+    sequence: int = 0
+    repeat: bool = False
+    warning: str | None = None
+
+
 class Written(NamedTuple):
     head: Head
-    outcomes: list[Receipt | SketchdError]
+    outcomes: list[Acknowledgement | SketchdError]
 
 
 @dataclass(slots=True)

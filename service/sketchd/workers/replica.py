@@ -22,11 +22,10 @@ from sketchd.errors import Conflict, Damaged, InvalidInput, SketchdError, Unavai
 from sketchd.formats.bodies import decode_batch
 from sketchd.formats.values import read_json_object
 from sketchd.limits import Limits
-from sketchd.receipts import Receipt
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.sketches import Commit, Fenced, SketchStore
-from sketchd.workers.calls import Write, Written
-from sketchd.workers.naming import label_bytes, new_labels
+from sketchd.workers.calls import Acknowledgement, Write, Written
+from sketchd.workers.naming import names_from_merge, new_labels, require_room
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +82,7 @@ class Replica:
             self._epoch = self._store.claim(self._address)
         names = list({name for write in writes if (name := write.receipt_name)})
         group = _Group(self.head.version, self._store.receipts(self._address, names), self._log_room())
-        outcomes: list[Receipt | SketchdError] = []
+        outcomes: list[Acknowledgement | SketchdError] = []
         for position, write in enumerate(writes):
             try:
                 with refusing_bad_input():
@@ -101,11 +100,13 @@ class Replica:
     def _log_room(self) -> int:
         return max(self._snapshot_bytes, MIN_LOG_BYTES) - self._log_bytes
 
-    def _apply(self, write: Write, group: "_Group") -> Receipt:
+    def _apply(self, write: Write, group: "_Group") -> Acknowledgement:
         if write.what == "labels":
             names = LabelBatch(new_labels(write.body, self.sketch, self._limits))
             return (
-                self._apply_batch(write, names, group, None) if len(names) else Receipt(0, group.version, repeat=True)
+                self._apply_batch(write, names, group, None)
+                if len(names)
+                else Acknowledgement(0, group.version, repeat=True)
             )
         if write.what == "memory":
             return self._raise_memory(write, group)
@@ -113,7 +114,7 @@ class Replica:
         if write.producer is not None:
             last = earlier["sequence"] if earlier else 0
             if write.sequence <= last:
-                return Receipt(0, group.version, last, repeat=True)
+                return Acknowledgement(0, group.version, last, repeat=True)
             if write.sequence != last + 1:
                 raise Conflict(f"must be {last + 1}, the next of this producer, not {write.sequence}", "sequence")
         batch = None
@@ -127,22 +128,22 @@ class Replica:
             if earlier and earlier["digest"] != digest:
                 raise Conflict("was used before for different content; give each batch its own", "Idempotency-Key")
             if earlier:
-                return Receipt(earlier["accepted"], earlier["version"], repeat=True)
+                return Acknowledgement(earlier["accepted"], earlier["version"], repeat=True)
         if batch is None:
             return group.add(write, None, self._take_snapshot(write), digest)
         if batch.new_labels != _NO_LABELS:
-            self._require_unsharded("new names; give them first with POST S/labels")
-        return self._apply_batch(write, batch, group, digest)
+            self._require_own_names()
+        return self._apply_batch(write, batch, group, digest)._replace(warning=getattr(batch, "warning", None))
 
-    def _apply_batch(self, write: Write, batch: Batch | LabelBatch, group: "_Group", digest: str | None) -> Receipt:
+    def _apply_batch(
+        self, write: Write, batch: Batch | LabelBatch, group: "_Group", digest: str | None
+    ) -> Acknowledgement:
         if batch.new_labels != _NO_LABELS:
-            self._limits.require(
-                "label_bytes", label_bytes(self.sketch.labels) + label_bytes(batch.new_labels), "labels"
-            )
+            require_room(self.sketch, (batch.new_labels.rows, batch.new_labels.columns), self._limits)
         batches.apply(batch, self.sketch)
         return group.add(write, batch, len(batch), digest)
 
-    def _raise_memory(self, write: Write, group: "_Group") -> Receipt:
+    def _raise_memory(self, write: Write, group: "_Group") -> Acknowledgement:
         """The quota comes first: if the commit then fails, the tenant has only been charged early."""
         fields = read_json_object(write.body.plain(self._limits.model_copy(update={"json_bytes": 4096})))
         if fields.keys() != {"memory"}:
@@ -152,12 +153,17 @@ class Replica:
             raise InvalidInput(f"is not part of a {sketch.spec.kind} sketch's spec", "memory")
         spec = sketch.spec.with_memory(fields["memory"])
         if spec == sketch.spec:
-            return Receipt(0, group.version, repeat=True)
+            return Acknowledgement(0, group.version, repeat=True)
         self._limits.require("sketch_bytes", spec.max_bytes(), "memory")
         self._store.reserve(self._address, self.head.uid, spec.max_bytes() * self.head.shards, self._limits)
         sketch.raise_memory(spec.memory)
         group.spec = spec.as_json()
         return group.add(write, None, 0, None)
+
+    def _require_own_names(self) -> None:
+        """Shards of an open sketch are merged by name. Others must agree on every index."""
+        if not self.sketch.spec.is_open:
+            self._require_unsharded("new names; give them first with POST S/labels")
 
     def _require_unsharded(self, what: str) -> None:
         if self.head.shards > 1:
@@ -166,10 +172,11 @@ class Replica:
     def _take_snapshot(self, write: Write) -> int:
         """Merge a snapshot in, or put it in the sketch's place. Gives the rows or updates that it stands for."""
         other = sc.from_bytes(write.body.plain(self._limits), self._limits.sketch_bytes)
-        self._limits.require("label_bytes", label_bytes(other.labels), "labels")
+        require_room(other, (), self._limits)
         if write.what == "merge":
-            if self.sketch.labels.merged(other.labels) != self.sketch.labels:
-                self._require_unsharded("new names; give them first with POST S/labels")
+            if any(new := names_from_merge(self.sketch, other)):
+                self._require_own_names()
+                require_room(self.sketch, new, self._limits)
             self.sketch.merge(other)
         elif unsharded(other.spec) == unsharded(self.sketch.spec):
             self._require_unsharded("a snapshot in its place; merge it into a new one")
@@ -216,7 +223,7 @@ class _Group:
         found = self._receipts.get(write.receipt_name or "")
         return None if found is None else orjson.loads(found)
 
-    def add(self, write: Write, batch: Batch | LabelBatch | None, accepted: int, digest: str | None) -> Receipt:
+    def add(self, write: Write, batch: Batch | LabelBatch | None, accepted: int, digest: str | None) -> Acknowledgement:
         self.version += 1
         if name := write.receipt_name:
             fields = {"accepted": accepted, "version": self.version, "digest": digest}
@@ -227,4 +234,4 @@ class _Group:
             self.logged.append(batch)
         if batch is None or self._log_room < 0:
             self.logged = None
-        return Receipt(accepted, self.version, write.sequence)
+        return Acknowledgement(accepted, self.version, write.sequence)

@@ -5,6 +5,7 @@ import random
 import secrets
 import threading
 import time
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -29,7 +30,7 @@ from sketchd.workers import learned
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.gathered import Gathered
-from sketchd.workers.naming import label_bytes
+from sketchd.workers.naming import require_room
 from sketchd.workers.replica import Replica, WriteCrashed, summary_of, unsharded
 
 log = logging.getLogger(__name__)
@@ -81,6 +82,7 @@ class Worker:
 
     def warm_up(self) -> None:
         """Compile every kind's loops, so that no request waits for that."""
+        warnings.filterwarnings("ignore", category=sc.SketchWarning)  # they go to the caller, in the answer
         files.load_readers()
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
@@ -91,7 +93,7 @@ class Worker:
         if body.media_type == SNAPSHOT:
             sketch = sc.from_bytes(data, self._limits.sketch_bytes)
             sketch.spec = unsharded(sketch.spec)
-            self._limits.require("label_bytes", label_bytes(sketch.labels), "labels")
+            require_room(sketch, (), self._limits)
         else:
             self._limits.require("spec_bytes", len(data), "spec")
             spec = sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes)
@@ -182,7 +184,7 @@ class Worker:
         finally:
             with self._lock:
                 replica = slot.replica
-                nbytes = replica.head.summary["bytes"] + replica.sketch.cached_bytes if replica else 0
+                nbytes = _held_bytes(replica) if replica else 0
                 self._held_bytes += nbytes - slot.nbytes
                 slot.nbytes = nbytes
                 if self._held_bytes > self._config.memory_bytes:
@@ -202,6 +204,11 @@ class Worker:
                 self._held_bytes -= slot.nbytes
         for address in dropped:
             del self._slots[address]
+
+
+def _held_bytes(replica: Replica | Gathered) -> int:
+    names = sum(axis.nbytes for axis in replica.sketch.axis_names)
+    return replica.head.summary["bytes"] + replica.sketch.cached_bytes + names
 
 
 def _same_spec(address: Address, head: Head, spec: Spec) -> Head:

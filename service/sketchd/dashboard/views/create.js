@@ -23,27 +23,34 @@ function specFields() {
   const halfLife = html("input", { type: "number", min: 1, step: "any" });
   const center = html("input", { type: "checkbox", checked: true });
   const standardize = html("input", { type: "checkbox" });
+  const open = html("input", { type: "checkbox", checked: true });
   const [memory, f] = ["64MiB", "log1p"].map((value) => html("input", { required: true, value }));
   const fields = [
+    [html("label", { class: "check" }, open, "Ids are names, and the matrix grows with them"), "transformed", "open"],
     [field("Height", height, "The number of rows"), "transformed", "linear"],
     [field("Width", width, "The number of columns"), "covariance", "transformed", "linear"],
     [field("Size", size, "Larger is more accurate"), "covariance", "linear"],
     [field("Half-life", halfLife, "In rows; empty never forgets"), "covariance"],
     [html("label", { class: "check" }, center, "Subtract the mean, as PCA does"), "covariance"],
     [html("label", { class: "check" }, standardize, "Standardize, for columns in different units"), "covariance"],
-    [field("Memory", memory, "Exact while the matrix fits"), "transformed"],
-    [field("Transform", f, "Such as log1p or sqrt"), "transformed"],
+    [field("Memory", memory, "Exact while the matrix fits"), "transformed", "open"],
+    [field("Transform", f, "Such as log1p or sqrt"), "transformed", "open"],
   ];
   const node = html("div", { class: "fields" });
-  const arrange = () => node.replaceChildren(...fields.filter((entry) => entry.includes(kind.value)).map(([shown]) => shown));
+  const form = () => (kind.value === "transformed" && open.checked ? "open" : kind.value);
+  const arrange = () => node.replaceChildren(...fields.filter((entry) => entry.includes(form())).map(([shown]) => shown));
   kind.addEventListener("change", arrange);
+  open.addEventListener("change", () => {
+    arrange();
+    open.focus();
+  });
   arrange();
 
   function spec() {
     const shape = [height.valueAsNumber, width.valueAsNumber];
     const byKind = {
       covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, standardize: standardize.checked, half_life: halfLife.valueAsNumber || undefined },
-      transformed: { shape, memory: memory.value.trim(), f: f.value.trim() },
+      transformed: { shape: open.checked ? undefined : shape, memory: memory.value.trim(), f: f.value.trim() },
       linear: { shape, size: size.valueAsNumber },
     };
     return { kind: kind.value, ...byKind[kind.value] };

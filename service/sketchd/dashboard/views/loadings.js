@@ -3,16 +3,16 @@
 import { picture } from "../charts/pixels.js";
 import { caption, card, html, setText } from "../dom.js";
 import { number } from "../format.js";
-import { guessPictureWidth, largest, nameAt, pictureWidths, range, strongest, widthOf } from "../measures.js";
+import { guessPictureWidth, largest, nameAt, pictureWidths, range, strongest } from "../measures.js";
 import { choice } from "./panels.js";
 
 const BARS = 14;
 const PICTURES = 12;
 
-function bars(loadings, names) {
+function bars(loadings, names, indices) {
   const top = largest(loadings) || 1;
   const lines = strongest(loadings, BARS).map((at) => {
-    const [name, value] = [nameAt(names, at), loadings[at]];
+    const [name, value] = [nameAt(names, at, indices), loadings[at]];
     const bar = html("span", { class: value < 0 ? "negative" : "positive" });
     bar.style.width = `${(50 * Math.abs(value)) / top}%`;
     const text = value.toFixed(3).replace("-", "−");
@@ -27,9 +27,10 @@ function gallery({ right, mean, singular_values: values }, width) {
   return html("div", { class: "gallery" }, shown.map(([pixels, text]) => html("figure", {}, picture(pixels, width, text), html("figcaption", {}, text))));
 }
 
-export function loadingsPanel(spec, rank) {
-  const [content, about, length] = [html("div"), caption(""), widthOf(spec)];
-  const forms = [["columns", "Columns"], ...(spec.shape ? [["rows", "Rows"]] : [])];
+/** `length` is the number of columns if all are fetched, and else 0. */
+export function loadingsPanel(spec, rank, length) {
+  const [content, about] = [html("div"), caption("")];
+  const forms = [["columns", "Columns"], ...(spec.dim ? [] : [["rows", "Rows"]])];
   const form = choice("Show as", [...forms, ...pictureWidths(length).map((width) => [width, `Pictures ${width} × ${length / width}`])], draw);
   const factor = choice("Factor", range(rank).map((at) => [at, `Factor ${at + 1}`]), draw);
   form.hidden = form.length === 1;
@@ -40,8 +41,8 @@ export function loadingsPanel(spec, rank) {
     factor.hidden = Boolean(width);
     if (width) content.replaceChildren(gallery(latest, width));
     else if (!latest.singular_values[at]) content.replaceChildren();
-    else if (form.value === "rows") content.replaceChildren(bars(latest.left.map((row) => row[at]), latest.row_names));
-    else content.replaceChildren(bars(latest.right[at], latest.column_names));
+    else if (form.value === "rows") content.replaceChildren(bars(latest.left.map((row) => row[at]), latest.row_names, latest.row_indices));
+    else content.replaceChildren(bars(latest.right[at], latest.column_names, latest.column_indices));
     const listed = latest.singular_values[at] ? `The ${form.value} that weigh most in this factor.` : "The sketch holds nothing in this factor.";
     setText(about, width ? "Each factor as a picture: blue is positive, orange negative." : listed);
   }

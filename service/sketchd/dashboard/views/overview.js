@@ -23,7 +23,8 @@ function sketchRow(tenant, { name, spec }) {
   const [speed, total, size, bound] = HEADINGS.slice(1).map(() => html("span", {}, "…"));
   const [trend, boundNote] = [html("span"), html("small")];
   const cells = [[html("span", { class: "rate" }, speed, trend)], [total, html("small", {}, unitOf(spec))], [size], [bound, boundNote]];
-  const title = [html("a", { href: linkTo(tenant, name) }, name), html("small", {}, `${spec.kind} · ${shapeText(spec)}`)];
+  const about = html("small");
+  const title = [html("a", { href: linkTo(tenant, name) }, name), about];
   const showBound = (texts) => [bound, boundNote].forEach((node, at) => setText(node, texts[at]));
   let [version, boundVersion] = [null, null];
   return {
@@ -32,6 +33,7 @@ function sketchRow(tenant, { name, spec }) {
     isStale: () => isCovariance(spec) && version !== boundVersion,
     show(info) {
       version = info.version;
+      setText(about, `${spec.kind} · ${shapeText(info)}`);
       rate.add(totalOf(info));
       setText(speed, rate.text);
       trend.replaceChildren(sparkline(rate.history));

@@ -4,16 +4,20 @@ import { Refusal, sketchPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
 import { bytes, count, number, percent } from "../format.js";
-import { boundTexts, inexactness, isCovariance, nameAt, Rate, shapeText, totalOf, unitOf, widthOf } from "../measures.js";
+import { boundTexts, inexactness, isCovariance, isOpen, nameAt, Rate, shapeText, totalOf, unitOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { downloadsCard } from "./downloads.js";
 import { loadingsPanel } from "./loadings.js";
+import { mapPanel } from "./map.js";
 import { covariancePanel, driftPanel, spectrumPanel, variancePanel } from "./panels.js";
+import { searchPanel } from "./search.js";
 import { uploadCard } from "./upload.js";
 
 const MOST_FACTORS = 16;
-/** Of a very large matrix, fewer factors are fetched, to keep an answer near this many numbers. */
-const MOST_NUMBERS = 1_000_000;
+/** While the factors have no more numbers than this, all are fetched. */
+const MOST_NUMBERS = 50_000;
+/** Else only so many lines of each, which is enough for its bars and for the map. */
+const TOP_LINES = 24;
 const handedOver = new Map();
 
 /** Files for a new sketch, which its page sends once it opens. */
@@ -21,16 +25,14 @@ export function handOver(tenant, name, files, options) {
   if (files.length) handedOver.set(sketchPath(tenant, name), [files, options]);
 }
 
-function rankFor(spec) {
-  const extents = spec.shape ?? [spec.dim];
-  const affordable = Math.floor(MOST_NUMBERS / extents.reduce((sum, extent) => sum + extent));
-  return Math.max(1, Math.min(MOST_FACTORS, affordable, spec.size ?? Infinity, ...extents));
-}
+const rankFor = (spec) => Math.min(MOST_FACTORS, spec.size ?? Infinity, spec.dim ?? Infinity, ...(spec.shape ?? []));
+const isDrawnWhole = (spec) => isCovariance(spec) || (!isOpen(spec) && rankFor(spec) * (spec.shape[0] + spec.shape[1]) <= MOST_NUMBERS);
 
-function traitsOf(spec) {
+function traitsOf(info) {
+  const { spec } = info;
   return [
     spec.kind,
-    shapeText(spec),
+    shapeText(info),
     spec.size && `size ${count(spec.size)}`,
     spec.f && `f = ${typeof spec.f === "string" ? spec.f : JSON.stringify(spec.f)}`,
     spec.method !== "auto" && spec.method,
@@ -54,7 +56,7 @@ function figure(label) {
 }
 
 function sizeNote(info) {
-  const times = (8 * totalOf(info) * widthOf(info.spec)) / info.bytes;
+  const times = (8 * totalOf(info) * info.spec.dim) / info.bytes;
   if (isCovariance(info.spec)) return times >= 2 ? `${number(times)}× smaller than the rows` : "";
   return info.spec.memory ? `of a budget of ${bytes(info.spec.memory)}` : "";
 }
@@ -82,8 +84,11 @@ function board(path, { name, spec }) {
   const [watch, rate, factorsPath] = [new Watch(), new Rate(), `${path}/factors?k=${rank}`];
   const figures = [covariance ? "Rows" : "Updates", "Rate", "Size", covariance ? "Error bound" : "Residual"].map(figure);
   const [total, speed, size, accuracy] = figures;
-  const panels = [spectrumPanel(), variancePanel(), driftPanel(rank), loadingsPanel(spec, rank), covariance && covariancePanel(path, spec)].filter(Boolean);
-  const charts = html("div", { class: "panels", hidden: true }, panels.map((panel) => panel.node));
+  const drawnPath = isDrawnWhole(spec) ? factorsPath : `${factorsPath}&top=${TOP_LINES}`;
+  const search = spec.kind === "transformed" && spec.method !== "polysum" ? searchPanel(path, rank) : null;
+  const loadings = loadingsPanel(spec, rank, isDrawnWhole(spec) ? (spec.dim ?? spec.shape[1]) : 0);
+  const panels = [spectrumPanel(), variancePanel(), driftPanel(rank), loadings, covariance ? covariancePanel(path, spec) : mapPanel(rank, search?.search)];
+  const charts = html("div", { class: "view", hidden: true }, search?.node, html("div", { class: "panels" }, panels.map((panel) => panel.node)));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
   const [upload, notice] = [uploadCard(path, unit), errorNotice()];
   const caveat = html("p", { class: "notice", role: "status", hidden: true });
@@ -98,10 +103,11 @@ function board(path, { name, spec }) {
     empty.hidden = totalOf(info) > 0;
     if (!empty.hidden) return accuracy.show("–", "");
     try {
-      const factors = await watch.readPaced(factorsPath);
+      const factors = await watch.readPaced(drawnPath);
       accuracy.show(...(covariance ? boundTexts(factors) : residualTexts(factors)));
       notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
+      search?.show(factors);
       for (const panel of panels) await panel.show(factors);
       notify(notice, null);
     } catch (error) {
@@ -137,9 +143,10 @@ export function sketchView(tenant, name) {
     }
     if (info.created !== created) {
       [current, created] = [board(path, info), info.created];
-      traits.replaceChildren(...traitsOf(info.spec).map((text) => html("li", {}, text)));
       content.replaceChildren(current.node);
     }
+    const texts = traitsOf(info);
+    if (traits.textContent !== texts.join("")) traits.replaceChildren(...texts.map((text) => html("li", {}, text)));
     await current.show(info);
   }
   return { title: name, node: html("div", { class: "view" }, heading, content), refresh };

@@ -6,6 +6,7 @@ import { bytes, count } from "../format.js";
 
 const READING_OPTIONS = [
   ["columns", "Columns", "Names or numbers, with commas"],
+  ["triples", "Triples", "For events, such as user,item,rating"],
   ["missing", "Missing cells", "What to do with an empty cell"],
   ["decimal", "Decimal mark", "A point or a comma"],
 ];
@@ -43,8 +44,8 @@ export function uploadCard(path, unit) {
       while (queue.length) {
         const { file, key } = queue[0];
         notify(progress, [...done, `Sending ${file.name} (${bytes(file.size)})…`].join(" "));
-        const { accepted } = await postFile(`${path}/${unit}`, file, reading.values(), { "Idempotency-Key": key });
-        done.push(`Added ${count(accepted)} ${unit} from ${file.name}.`);
+        const { accepted, warning } = await postFile(`${path}/${unit}`, file, reading.values(), { "Idempotency-Key": key });
+        done.push(`Added ${count(accepted)} ${unit} from ${file.name}.${warning ? ` Warning: ${warning}.` : ""}`);
         queue.shift();
       }
     } catch (error) {

@@ -1,0 +1,110 @@
+"""What an id means on one axis of a sketch.
+
+In an open sketch every id is a name. With a shape, a string is a name and a number is an index.
+"""
+
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sketch_core.errors import LimitError, SketchError, quoted
+from sketch_core.labels import AXES
+from sketch_core.naming.ids import MixedIds, as_ids
+from sketch_core.naming.names import Names
+from sketch_core.naming.texts import NO_TEXTS, Texts
+from sketch_core.validation import as_indices
+
+_INDEX = re.compile(r"0|[1-9][0-9]{0,9}")
+
+
+class Located(NamedTuple):
+    """Where some ids lie."""
+
+    indices: Any
+    new_names: Texts = NO_TEXTS
+    """They take the next free indices."""
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Addressing:
+    axis: int
+    names: Names
+    extent: int
+    """The shape's; in an open sketch, the most that there may ever be."""
+    is_open: bool
+
+    def for_update(self, values: Any, place: str, *, has_data: bool) -> Located:
+        """Nothing changes yet. Indices that came as such may still be unchecked."""
+        ids = as_ids(values, place, is_open=self.is_open)
+        if not self.is_open and not isinstance(ids, Texts):
+            return Located(ids, warning=self._ambiguity(ids, place))
+        if not self.is_open and has_data and len(ids) and not len(self.names):
+            raise SketchError(f"is text, but the sketch's {self._lines} hold data by index, and have no names", place)
+        found, warning = self._found(ids, place)
+        indices, new = self.names.place(ids, found)
+        if len(self.names) + len(new) > self.extent:
+            at = int((indices == self.extent).argmax())
+            if self.is_open:
+                raise LimitError(f"an open sketch may have at most {self.extent:,} {self._lines}", f"{place}[{at}]")
+            cause = f"{quoted(ids[at])} is one id more than the sketch's {self.extent} {self._lines} hold"
+            raise SketchError(f"{cause}; a sketch made with no shape grows", f"{place}[{at}]")
+        return Located(indices, new, warning)
+
+    def for_query(self, values: Any, place: str) -> Located:
+        """int64 indices. An answer calls a line that has no name by its index in digits, so those are understood."""
+        ids = as_ids(values, place, is_open=self.is_open)
+        if not self.is_open and not isinstance(ids, Texts):
+            return Located(as_indices(ids, self.extent, place), warning=self._ambiguity(ids, place))
+        found, warning = self._found(ids, place)
+        for at in np.flatnonzero(found < 0).tolist():
+            name = str(ids[at])
+            is_index = not self.is_open and not self.names.numbers and _INDEX.fullmatch(name)
+            if not is_index or int(name) >= self.extent:
+                raise SketchError(self._unknown(name), f"{place}[{at}]" if len(ids) > 1 else place)
+            found[at] = int(name)
+        return Located(found.astype(np.int64), warning=warning)
+
+    def names_at(self, indices: np.ndarray) -> list[str]:
+        count = len(self.names)
+        return [self.names[index] if index < count else str(index) for index in indices.tolist()]
+
+    @property
+    def _lines(self) -> str:
+        return AXES[self.axis]
+
+    def _found(self, ids: Any, place: str) -> tuple[np.ndarray, str | None]:
+        found = self.names.find(ids)
+        if not isinstance(ids, MixedIds):
+            return found, None
+        is_index = ids.lengths == 0
+        found[is_index] = as_indices(np.where(is_index, ids.indices, 0), self.extent, place)[is_index]
+        return found, self._ambiguity(found[is_index], place)
+
+    def _ambiguity(self, numbers: Any, place: str) -> str | None:
+        """If half the names are numbers, or one of these numbers is the name of another line."""
+        if not self.names.numbers:
+            return None
+        try:
+            indices = as_indices(numbers, self.extent, place)
+        except SketchError as error:
+            advice = f"a number is an index here, so give the {self._lines}' names as strings"
+            raise SketchError(f"{error.cause}; {advice}", error.place) from None
+        if 2 * self.names.numbers >= len(self.names):
+            doubtful = indices[:1]
+        else:
+            named = self.names.find(indices)
+            doubtful = indices[(named >= 0) & (named != indices)]
+        if not len(doubtful):
+            return None
+        return (
+            f"{place}: numbers were taken as indices, but this sketch's {self._lines} also have numbers as names; "
+            f'to mean the name, give a string such as "{doubtful[0]}"'
+        )
+
+    def _unknown(self, name: str) -> str:
+        if not len(self.names) and not self.is_open:
+            return f"the {self._lines} have no names; give an index from 0 to {self.extent - 1}, not {quoted(name)}"
+        return f"no {self._lines[:-1]} is named {quoted(name)}"
