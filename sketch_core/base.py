@@ -1,5 +1,6 @@
 """The few verbs that every sketch has."""
 
+import copy
 import dataclasses
 import functools
 import inspect
@@ -16,11 +17,12 @@ from sketch_core.naming.addressing import Addressing
 from sketch_core.naming.names import AxisNames, Names
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
-from sketch_core.snapshot import State, pack
+from sketch_core.snapshot import Buffer, State, packed_parts
 from sketch_core.spec import Spec
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Input = Literal["rows", "updates"]
+_OWN = "_lock", "_names", "spec"
 
 
 def query(name: str) -> Callable[[Method], Method]:
@@ -157,6 +159,24 @@ class Sketch(ABC):
     def _restore(self, state: State) -> None:
         """Fill this empty sketch from an untrusted state, checking all that later calls rely on."""
 
+    @_locked
+    def copy(self) -> Self:
+        """A sketch with the same content, that later changes to either leave alone, and that takes its own turns.
+
+        With the default methods it shares nearly all its memory, and takes microseconds: query it while this one
+        goes on ingesting.
+        """
+        twin = type(self).__new__(type(self))
+        own = dict(vars(twin))
+        vars(twin).update(vars(self) | own)
+        twin._names = AxisNames(self._names.rows.copy(), self._names.columns.copy())
+        twin._detach()
+        return twin
+
+    def _detach(self) -> None:
+        """Replace each attribute of this shallow copy that either sketch could change in place."""
+        vars(self).update(copy.deepcopy({name: value for name, value in vars(self).items() if name not in _OWN}))
+
     def merge(self, other: "Sketch") -> None:
         """Make this a sketch of both streams. `other` does not change."""
         if type(other) is not type(self):
@@ -175,10 +195,15 @@ class Sketch(ABC):
     @_locked
     def to_bytes(self) -> bytes:
         """A snapshot for `sketch_core.from_bytes`."""
+        return b"".join(self.snapshot_parts())
+
+    @_locked
+    def snapshot_parts(self) -> list[Buffer]:
+        """The bytes of `to_bytes` in order, without joining them. They are good until the sketch next changes."""
         state = State({"spec": self.spec.as_json()})
         state.put("sketch", self._state())
         state.put("labels", self._names_state())
-        return pack(state)
+        return packed_parts(state)
 
     def answer(self, name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Run a named query, and give its result as a flat mapping of arrays and JSON values."""

@@ -82,6 +82,11 @@ def damaged(cause: str) -> SnapshotError:
 
 
 def pack(state: State) -> bytes:
+    return b"".join(packed_parts(state))
+
+
+def packed_parts(state: State) -> list[Buffer]:
+    """The bytes in order, as views of the state's own arrays."""
     arrays = {name: np.asarray(a, a.dtype.newbyteorder("<"), order="C") for name, a in state.arrays.items()}
     listing = [[name, a.dtype.str, a.shape] for name, a in arrays.items()]
     header = json.dumps({"fields": state.fields, "arrays": listing}, allow_nan=False, separators=(",", ":")).encode()
@@ -92,7 +97,7 @@ def pack(state: State) -> bytes:
     checksum = 0
     for part in parts:
         checksum = zlib.crc32(part, checksum)
-    return b"".join([*parts, _CHECKSUM.pack(checksum)])
+    return [*parts, _CHECKSUM.pack(checksum)]
 
 
 def unpack(data: Buffer) -> State:

@@ -66,6 +66,10 @@ class Spec(BaseModel):
         """The most memory that a sketch of this spec holds between calls, found without making one."""
         raise NotImplementedError
 
+    def peak_bytes(self) -> int:
+        """About the most that it takes during an update or a query, besides the call's own input and answer."""
+        return 3 * self.max_bytes()
+
     def matrix_shape(self) -> tuple[int | None, int]:
         """The largest shape that A can have; its height is `None` where rows are appended without end."""
         raise NotImplementedError

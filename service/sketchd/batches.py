@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import xxhash
 
-from sketch_core import Labels, Sketch, SketchError
+from sketch_core import Labels, Sketch, SketchError, from_bytes
 from sketch_core.naming.addressing import Located
 from sketch_core.naming.ids import Ids, MixedIds
 from sketch_core.naming.texts import Texts
@@ -17,6 +17,8 @@ from sketch_core.validation import as_numbers, is_float32_or_less
 
 ROW_EXTRAS = ("index", "weights")
 """The vectors that may come with rows, by their name in every encoding."""
+# Fewer values are not worth the passes that would find a shorter form.
+_LEAST_NARROWED = 256
 
 
 @dataclass
@@ -28,9 +30,15 @@ class RowBatch:
     """Names to append to the sketch's own."""
     weights: np.ndarray | None = None
     """How many times each row counts, in a covariance sketch."""
+    warning: str | None = None
 
     def __len__(self) -> int:
         return self.rows.shape[0]
+
+    def part(self, start: int, stop: int) -> "RowBatch":
+        """Without the names."""
+        extras = {name: getattr(self, name)[start:stop] for name in ROW_EXTRAS if getattr(self, name) is not None}
+        return RowBatch(self.rows[start:stop], **extras)
 
     def arrays(self) -> dict[str, np.ndarray]:
         rows = self.rows
@@ -52,6 +60,11 @@ class UpdateBatch:
 
     def __len__(self) -> int:
         return len(self.delta)
+
+    def part(self, start: int, stop: int) -> "UpdateBatch":
+        """Without the new names."""
+        span = slice(start, stop)
+        return UpdateBatch(self.i[span], self.j[span], self.delta[span], is_located=self.is_located)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return _id_arrays("i", self.i) | _id_arrays("j", self.j) | {"delta": self.delta}
@@ -85,7 +98,17 @@ class LabelBatch:
         return {}
 
 
+class Merge(NamedTuple):
+    snapshot: Buffer
+
+
+class MoreMemory(NamedTuple):
+    memory: int
+
+
 Batch = RowBatch | UpdateBatch
+Entry = Batch | LabelBatch | Merge | MoreMemory
+"""One version's change."""
 
 
 def require_input(sketch: Sketch, what: str) -> None:
@@ -103,18 +126,22 @@ def located(batch: UpdateBatch, sketch: Any) -> UpdateBatch:
     return UpdateBatch(i, j, batch.delta, new_labels, is_located=True, warning=rows.warning or columns.warning)
 
 
-def apply(batch: Batch | LabelBatch, sketch: Any) -> None:
+def apply(batch: Entry, sketch: Any) -> None:
     """Update `sketch`, or raise `SketchError` and leave it as it was."""
-    if isinstance(batch, UpdateBatch):
+    if isinstance(batch, Merge):
+        sketch.merge(from_bytes(batch.snapshot))
+    elif isinstance(batch, MoreMemory):
+        sketch.raise_memory(batch.memory)
+    elif isinstance(batch, UpdateBatch):
         require_input(sketch, "updates")
         batch = located(batch, sketch)
         new_rows, new_columns = Texts.of(batch.new_labels.rows), Texts.of(batch.new_labels.columns)
         sketch.update_located(Located(batch.i, new_rows), Located(batch.j, new_columns), batch.delta)
-        return
-    if isinstance(batch, RowBatch):
-        _add_rows(batch, sketch)
-    if batch.new_labels.rows or batch.new_labels.columns:
-        sketch.extend_labels(batch.new_labels)
+    else:
+        if isinstance(batch, RowBatch):
+            _add_rows(batch, sketch)
+        if batch.new_labels.rows or batch.new_labels.columns:
+            sketch.extend_labels(batch.new_labels)
 
 
 def _add_rows(batch: RowBatch, sketch: Any) -> None:
@@ -136,9 +163,12 @@ def decoded_bytes(batch: Batch) -> int:
     return sum(array.size * (1 if name.endswith(".text") else 8) for name, array in batch.arrays().items())
 
 
-def nbytes(batch: Batch | LabelBatch) -> int:
-    names = batch.new_labels.rows + batch.new_labels.columns
-    return sum(array.nbytes for array in batch.arrays().values()) + sum(map(len, names))
+def logged_bytes(entry: Entry) -> int:
+    """About the most that its log entry takes."""
+    if isinstance(entry, Merge | MoreMemory):
+        return len(entry.snapshot) if isinstance(entry, Merge) else 0
+    names = entry.new_labels.rows + entry.new_labels.columns
+    return sum(array.nbytes for array in entry.arrays().values()) + sum(map(len, names))
 
 
 def digest(batch: Batch) -> str:
@@ -150,9 +180,18 @@ def digest(batch: Batch) -> str:
     return hasher.hexdigest()
 
 
-def to_log_entry(batch: Batch | LabelBatch) -> bytes:
-    """The bytes of a batch that a sketch has accepted."""
-    state = State({}, {name: narrowed(array) for name, array in batch.arrays().items()})
+def to_log_entry(batch: Entry) -> bytes:
+    """The bytes of a change that a sketch has accepted."""
+    if isinstance(batch, Merge):
+        return pack(State({}, {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3))
+    if isinstance(batch, MoreMemory):
+        return pack(State({"memory": batch.memory}, version=3))
+    arrays = batch.arrays()
+    # Counts of events all have the same delta, which is half of their bytes.
+    is_constant = isinstance(batch, UpdateBatch) and len(batch) > _LEAST_NARROWED and _is_constant(batch.delta)
+    if is_constant:
+        arrays["delta"] = arrays["delta"][:1]
+    state = State({}, {name: narrowed(array) for name, array in arrays.items()}, version=3 if is_constant else 1)
     state.put("labels", batch.new_labels.state())
     if isinstance(batch, RowBatch):
         # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were narrowed.
@@ -161,14 +200,23 @@ def to_log_entry(batch: Batch | LabelBatch) -> bytes:
     return pack(state)
 
 
-def from_log_entry(entry: Buffer, sketch: Sketch) -> Batch | LabelBatch:
+def _is_constant(values: np.ndarray) -> bool:
+    return bool(values[0] == values[-1] and (values == values[0]).all())
+
+
+def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
     state, shape = unpack(entry), sketch.spec.matrix_shape()
+    if "snapshot" in state.arrays:
+        return Merge(state.arrays["snapshot"].data)
+    if "memory" in state.fields:
+        return MoreMemory(state.integer("memory"))
     arrays, labels = state.arrays, Labels.restore(state.part("labels"), shape)
     if not arrays:
         return LabelBatch(labels)
     try:
         if "delta" in arrays:
-            return UpdateBatch(arrays["i"], arrays["j"], arrays["delta"], labels, is_located=True)
+            delta = np.broadcast_to(arrays["delta"], arrays["i"].shape)
+            return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True)
         index, weights = arrays.get("index"), arrays.get("weights")
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)
@@ -183,13 +231,13 @@ def narrowed(array: np.ndarray) -> np.ndarray:
     """The same values in fewer bytes, where that loses nothing."""
     if array.dtype.kind == "f" and array.itemsize > 8:
         array = array.astype(np.float64)
-    if array.size < 256:
+    if array.size < _LEAST_NARROWED:
         return array
     if array.dtype.kind in "iu" and array.min() >= 0:
         return array.astype(np.min_scalar_type(array.max()), copy=False)
     if array.dtype == np.float64:
         with np.errstate(over="ignore"):
-            head = array.flat[:256]
+            head = array.flat[:_LEAST_NARROWED]
             if (head.astype(np.float32) == head).all() and ((single := array.astype(np.float32)) == array).all():
                 return single
     return array

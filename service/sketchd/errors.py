@@ -73,6 +73,18 @@ class Conflict(SketchdError):
     status, rpc_status, code = 409, "FAILED_PRECONDITION", "conflict"
 
 
+class PreconditionFailed(Conflict):
+    """The sketch is not the one that `If-Match` names. Nothing changed."""
+
+    status, code = 412, "precondition-failed"
+
+
+class Stalled(SketchdError):
+    """The body stopped arriving. Nothing changed."""
+
+    status, rpc_status, code, retryable = 408, "DEADLINE_EXCEEDED", "stalled", True
+
+
 class Busy(SketchdError):
     """Nothing changed. Try again shortly."""
 

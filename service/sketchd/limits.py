@@ -23,12 +23,19 @@ class Limits(BaseModel):
     sketch_bytes: ByteCount = Field(3 * GIB, description="The most memory that one spec may ask for.")
     queue_bytes: ByteCount = Field(1 * GIB, description="Requests waiting in one front end. A tenant gets half.")
     label_bytes: ByteCount = Field(512 * MIB, description="One sketch's row and column names, at 64 bytes more each.")
-    tenant_bytes: ByteCount = Field(384 * GIB, description="The most memory that all of a tenant's specs may ask for.")
+    tenant_bytes: ByteCount = Field(
+        384 * GIB, description="The memory that a tenant's specs may ask for, with its operators and receipts."
+    )
     sketches_per_tenant: int = Field(100_000, ge=1)
     operators_per_tenant: int = Field(64, ge=0)
     query_work: float = Field(2e11, gt=0, description="A sketch's bytes / 8, times the vectors that a query asks for.")
     requests_per_second: float = Field(20_000, gt=0, description="For each tenant; a streamed batch counts as one.")
     training_seconds: float = Field(3600, gt=0)
+
+    @property
+    def snapshot_bytes(self) -> int:
+        """An imported or merged snapshot: as large as any that can be exported."""
+        return max(self.body_bytes, self.sketch_bytes + self.label_bytes + self.spec_bytes)
 
     def require(self, limit: str, size: int, place: str) -> None:
         allowed = getattr(self, limit)

@@ -7,13 +7,14 @@ import logging
 import signal
 import socket
 import ssl
+import time
 from collections.abc import Iterator
 from typing import Any
 
 import uvicorn
 import uvloop
 
-from sketchd import demo, metrics
+from sketchd import demo, machine, metrics
 from sketchd.access.guard import Guard
 from sketchd.access.keys import KeyFile
 from sketchd.addresses import is_loopback, join_address
@@ -23,6 +24,7 @@ from sketchd.logs import configure_logging
 from sketchd.operators.service import Operators
 from sketchd.operators.trainer import train_for_ever
 from sketchd.rest.app import create_app
+from sketchd.rest.protocol import DecliningProtocol
 from sketchd.rpc.server import RpcServer
 from sketchd.settings import Settings
 from sketchd.status import Status
@@ -40,19 +42,27 @@ DRAIN_SECONDS = 20
 # A stream has no natural end to wait for, and its client resends what was not acknowledged.
 RPC_GRACE_SECONDS = 3
 _UPKEEP_SECONDS = 1
+_RELOG_SECONDS = 5
+# Of the budget. Past it the bundled Redis refuses writes, which is better than being killed for its memory.
+_REDIS_SHARE = 2 / 3
 
 
 def serve(settings: Settings) -> None:
     """Run until SIGINT or SIGTERM. Raises `SketchdError` if the server cannot start."""
     configure_logging(settings.log_level)
     _check_tls(settings)
+    if settings.replicas and settings.redis_url is None:
+        raise SketchdError("needs --redis-url: the bundled Redis has no replicas", "--replicas")
     if settings.create_admin_key and not (settings.admin_key or settings.keys_path.exists()):
         secret = KeyFile(settings.keys_path).create("admin", None, "made at first start")
         print(f"The admin key, shown only this once: {secret}", flush=True)
     guard = Guard(settings)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_bind(settings))
-        redis_url = settings.redis_url or stack.enter_context(EmbeddedRedis(settings.data_dir)).url
+        redis_url = settings.redis_url
+        if redis_url is None:
+            most_bytes = int(_REDIS_SHARE * (settings.memory or machine.usable_memory()))
+            redis_url = stack.enter_context(EmbeddedRedis(settings.data_dir, most_bytes)).url
         with contextlib.suppress(asyncio.CancelledError):
             uvloop.run(_run(settings, guard, redis_url, listener))
 
@@ -70,8 +80,18 @@ def _check_tls(settings: Settings) -> None:
 
 
 def _pool(settings: Settings, redis_url: str) -> Pool:
-    config = WorkerConfig(redis_url, settings.limits, settings.worker_bytes, settings.idle_seconds)
-    if (scheduler := settings.dask_scheduler) is None:
+    scheduler = settings.dask_scheduler
+    config = WorkerConfig(
+        redis_url,
+        settings.limits,
+        settings.worker_bytes,
+        settings.idle_seconds,
+        settings.memory,
+        workers=1 if scheduler else settings.workers,
+        data_dir=settings.bundled_folder,
+        replicas=settings.replicas,
+    )
+    if scheduler is None:
         return LocalPool(settings.workers, config)
     if settings.redis_url is None and not is_loopback(scheduler.rpartition("/")[2].rpartition(":")[0]):
         raise SketchdError("needs --redis-url: other machines cannot reach the bundled Redis", "--dask-scheduler")
@@ -106,7 +126,8 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         stack.callback(redis.close)
         pool = _pool(settings, redis_url)
         stack.push_async_callback(pool.stop)
-        catalog, status = Catalog(pool, SketchStore(redis), settings), Status(settings, redis, pool)
+        store = SketchStore(redis, folder=settings.bundled_folder)
+        catalog, status = Catalog(pool, store, settings), Status(settings, redis, store.disk, pool)
         stack.push_async_callback(catalog.drain, DRAIN_SECONDS)
         rpc = RpcServer(catalog, guard)
         status.grpc_port = rpc.bind(settings)
@@ -114,11 +135,11 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         for warning in (await status.durability())["warnings"]:
             log.warning(warning)
 
-        operators = OperatorStore(redis)
+        operators = OperatorStore(redis, store.disk)
         stack.callback(
             asyncio.create_task(train_for_ever(operators, redis_url, settings.limits.training_seconds)).cancel
         )
-        app = create_app(catalog, Operators(catalog, operators), status, guard)
+        app = create_app(catalog, Operators(catalog, operators), status, guard, settings.root_path.rstrip("/"))
         # What start-up has made stays for good; a full collection that walked it would stall a request.
         gc.collect()
         gc.freeze()
@@ -146,8 +167,13 @@ async def _keep_up(catalog: Catalog, pool: Pool, status: Status, rpc: RpcServer)
     metrics.WORKERS.set_function(lambda: len(pool.workers()))
     metrics.HELD_SKETCHES.set_function(lambda: sum(held["sketches"] for held in pool.held.values()))
     metrics.HELD_BYTES.set_function(lambda: sum(held["bytes"] for held in pool.held.values()))
+    last, logged_at = None, 0.0
     while True:
-        ready = await status.obstacle() is None
+        obstacle = await status.obstacle()
+        ready = obstacle is None
+        if ready != (last is None) or (obstacle != last and time.monotonic() - logged_at > _RELOG_SECONDS):
+            log.log(logging.INFO if ready else logging.ERROR, "ready again" if ready else f"not ready: {obstacle}")
+            last, logged_at = obstacle, time.monotonic()
         metrics.READY.set(ready)
         await rpc.report_health(ready)
         await asyncio.sleep(_UPKEEP_SECONDS if ready else _UPKEEP_SECONDS / 10)
@@ -158,7 +184,7 @@ def _rest_config(app: Any, settings: Settings) -> uvicorn.Config:
         app,
         ssl_certfile=settings.tls_cert,
         ssl_keyfile=settings.tls_key,
-        http="httptools",
+        http=DecliningProtocol,
         ws="none",
         lifespan="off",
         log_config=None,

@@ -4,21 +4,24 @@ import asyncio
 import contextlib
 from typing import Any
 
-from sketchd import __version__
+from sketchd import __version__, machine
 from sketchd.addresses import join_address
 from sketchd.errors import Unavailable
 from sketchd.settings import Settings
 from sketchd.store.connection import check_writable, durability, reaching_redis
+from sketchd.store.disk import Disk
 from sketchd.workers.pool import Pool
 
 _PROBE_SECONDS = 2
+_USUAL_WRITE_BYTES = 8 * 2**20
 
 
 class Status:
-    def __init__(self, settings: Settings, redis: Any, pool: Pool) -> None:
+    def __init__(self, settings: Settings, redis: Any, disk: Disk, pool: Pool) -> None:
         self.grpc_port = settings.grpc_port
         self.draining = False
         self._settings, self._redis, self._pool = settings, redis, pool
+        self._disk = disk
         self._probe: asyncio.Task[str | None] | None = None
         self._durability: dict[str, Any] = {"level": "unknown", "warnings": []}
 
@@ -51,12 +54,19 @@ class Status:
             },
             "workers": len(self._pool.workers()),
             "limits": self._settings.limits.model_dump(),
-            "durability": {"bundled": self._settings.redis_url is None, **await self.durability()},
+            "memory": self._settings.memory or machine.usable_memory(),
+            "durability": {
+                "bundled": self._settings.redis_url is None,
+                "replicas": self._settings.replicas,
+                **await self.durability(),
+            },
         }
 
     def _probe_redis(self) -> str | None:
         try:
             check_writable(self._redis)
+            with reaching_redis():
+                self._disk.require(_USUAL_WRITE_BYTES)
         except Unavailable as error:
-            return error.cause
+            return f"{error.cause}: {error.__cause__}" if error.__cause__ else error.cause
         return None

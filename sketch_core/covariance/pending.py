@@ -71,6 +71,12 @@ class Pending:
         self._append(piece)
         return True
 
+    def copy(self) -> "Pending":
+        twin = Pending(self._width, self._capacity)
+        if self.count:
+            twin.offer(self.held())
+        return twin
+
     def held(self) -> Piece:
         """Views of all that is held. They last until `clear`."""
         values = self._values.values

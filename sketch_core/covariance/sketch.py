@@ -254,6 +254,10 @@ class FrequentDirections(Sketch):
         self._summary = self._summary or self._flushed().read()
         return self._summary
 
+    def _detach(self) -> None:
+        self._pending = self._pending.copy()
+        self._forget_answers()
+
     def _forget_answers(self) -> None:
         self._summary = None
         self._factors_by_rank = {}

@@ -112,5 +112,9 @@ class CovarianceSpec(Spec):
             self.max_segments * (engine_type(self).max_bytes(self) + 8 * self.dim * vectors + 256) + self.buffer_bytes
         )
 
+    def peak_bytes(self) -> int:
+        # The eigendecomposition of AᵀA holds five matrices of its size.
+        return 5 * self.max_bytes() if self.method == "exact" else super().peak_bytes()
+
     def matrix_shape(self) -> tuple[None, int]:
         return None, self.dim

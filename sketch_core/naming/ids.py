@@ -1,5 +1,6 @@
 """A caller's ids, from a list, NumPy, pandas, polars or Arrow, in one of three checked forms."""
 
+import contextlib
 import numbers
 from typing import Any, TypeAlias
 
@@ -9,6 +10,8 @@ from sketch_core.errors import SketchError, quoted
 from sketch_core.naming.texts import Texts
 from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices
+
+_PIECE = 2**13
 
 
 class MixedIds(Texts):
@@ -73,6 +76,9 @@ def _in_any_form(values: Any, place: str) -> Any:
         array = np.atleast_1d(values)
     except (ValueError, TypeError):
         raise SketchError(f"must be a flat list of ids, not {quoted(values)}", place) from None
+    if array.dtype.kind == "U" and array.ndim == 1 and len(array) > _PIECE:
+        with contextlib.suppress(UnicodeError):  # in pieces, so as never to hold all the strings as objects
+            return Texts.joined([Texts.of(array[at : at + _PIECE].tolist()) for at in range(0, len(array), _PIECE)])
     return array.tolist() if array.dtype.kind in "OUST" else array
 
 

@@ -1,6 +1,5 @@
 """The names of one axis, with the index of each."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -89,9 +88,14 @@ class Names(Texts):
             self.numbers += numbers
         self._set_count(count + len(names))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process hashes with another salt."""
+        return Names, (self[:],)
+
     def copy(self) -> "Names":
         """In O(1): it reads the same arrays, to which this one may go on appending, until it is itself extended."""
-        twin = copy.copy(self)
+        twin = Names()
+        vars(twin).update(vars(self))
         twin._is_shared = True
         return twin
 

@@ -90,6 +90,12 @@ class PackedCells(SamplingEngine):
             return {"exact": True}
         return {"exact": False} | self._loss.figures(self._cells.count)
 
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin._cells = self._cells.copy()
+        twin._pending = self._pending.copy()
+        return twin
+
     def update(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
         self.forget()
         count = self._pending.count + len(delta)

@@ -1,5 +1,6 @@
 """What `TransformedSketch` needs of a method."""
 
+import copy
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Self
 
@@ -16,6 +17,7 @@ from sketch_core.transformed.products import Estimator
 from sketch_core.transformed.sample import Sample
 from sketch_core.transformed.spec import TransformedSpec
 from sketch_core.transformed.transforms import Transform
+from sketch_core.transformed.warm_starts import WarmStarts
 from sketch_core.validation import widened_updates
 
 
@@ -51,6 +53,12 @@ class Engine(ABC):
     @property
     def cached_bytes(self) -> int:
         return 0
+
+    def copy(self) -> Self:
+        """Independent of this one."""
+        twin = copy.copy(self)
+        vars(twin).update({name: held.copy() for name, held in vars(self).items() if isinstance(held, np.ndarray)})
+        return twin
 
     @abstractmethod
     def accuracy(self) -> dict[str, Any]:
@@ -88,10 +96,17 @@ class SamplingEngine(Engine):
 
     def __init__(self, spec: TransformedSpec) -> None:
         super().__init__(spec)
+        self._starts = WarmStarts()
         self.forget()
 
     @abstractmethod
     def sample(self) -> Sample: ...
+
+    def copy(self) -> Self:
+        """It shares the warm starts, so that each copy's factors start from those of the last."""
+        twin = super().copy()
+        twin.forget()
+        return twin
 
     def forget(self) -> None:
         self._sample: Sample | None = None
@@ -99,7 +114,8 @@ class SamplingEngine(Engine):
 
     @property
     def cached_bytes(self) -> int:
-        return (self._sample.nbytes if self._sample else 0) + (self._last[1].nbytes if self._last else 0)
+        sample = self._sample.nbytes if self._sample else 0
+        return sample + (self._last[1].nbytes if self._last else 0) + self._starts.nbytes
 
     def estimator(self, f: Transform) -> Estimator:
         self._sample = self._sample or self.sample()
@@ -113,4 +129,4 @@ class SamplingEngine(Engine):
         return self.estimator(f).product(b, 0, unbiased, rows)
 
     def factors(self, k: int, f: Transform) -> Factors:
-        return factors_of(self.estimator(f), k)
+        return factors_of(self.estimator(f), k, self._starts)

@@ -38,7 +38,7 @@ class Transformed:
         self.sample = sample
         self.shape = sample.shape
         self.exact = sample.rates is None and not sample.rounded
-        self._f = f
+        self.f = f
         self._apply = f.for_cells(lambda: sample.totals)
 
     @cached_property
@@ -64,7 +64,7 @@ class Transformed:
     def of_unplaced(self, values: np.ndarray) -> np.ndarray:
         """f in this unit, of cells whose place is not known. It is held to where its fourth power is still a float."""
         with np.errstate(all="ignore"):
-            return np.nan_to_num(self._f.of_values(values) / self.unit).clip(-1e70, 1e70)
+            return np.nan_to_num(self.f.of_values(values) / self.unit).clip(-1e70, 1e70)
 
     def energies(self) -> np.ndarray:
         """(n + d,): an unbiased estimate of each line's sum of squares, in this unit."""

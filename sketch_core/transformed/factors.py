@@ -24,6 +24,7 @@ from sketch_core.transformed.estimates import (
 from sketch_core.transformed.krylov import leading_vectors
 from sketch_core.transformed.products import Estimator, MissingPart
 from sketch_core.transformed.sample import Chunk
+from sketch_core.transformed.warm_starts import WarmStarts
 
 # The error of an exact sketch's last vectors; that of its singular values is about the square. A small matrix can
 # afford all the digits.
@@ -40,12 +41,13 @@ _STEPS = 4
 _MOST_LIFT = 1.4
 
 
-def factors_of(estimator: Estimator, k: int) -> Factors:
+def factors_of(estimator: Estimator, k: int, starts: WarmStarts | None = None) -> Factors:
     cells = estimator.cells
     energies = cells.sample.by_axis(cells.energies())
     count, kept = np.sum([(0, 0), *((len(values), values @ values) for *_, values in cells.scaled())], axis=0).tolist()
     tolerance = _START_TOLERANCE if estimator.is_sampled else _TOLERANCE if count > _SMALL_CELLS else _SMALL_TOLERANCE
-    left, values, right = _svd_of_kept(cells, energies, k, tolerance)
+    # The rough start of a sample's factors shows in the result, and a small matrix is quickly done in any case.
+    left, values, right = _svd_of_kept(cells, energies, k, tolerance, starts if tolerance == _TOLERANCE else None)
     missing = float(estimator.missing[0].energy.sum()) if estimator.is_sampled else 0.0
     relative_error = max(math.sqrt(missing / (kept + missing or 1)), ROUNDING_ERROR * cells.sample.rounded)
     left_out = kept + missing - float(values @ values)
@@ -59,7 +61,7 @@ def factors_of(estimator: Estimator, k: int) -> Factors:
 
 
 def _svd_of_kept(
-    cells: Transformed, energies: tuple[np.ndarray, np.ndarray], k: int, tolerance: float
+    cells: Transformed, energies: tuple[np.ndarray, np.ndarray], k: int, tolerance: float, starts: WarmStarts | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, s and V: at most k, and none that is zero. They are found on the rows and columns that have any cell."""
     used = [np.flatnonzero(energy) for energy in energies]
@@ -93,7 +95,11 @@ def _svd_of_kept(
 
     short = int(counts[1] <= _ONE_PASS_WORTH * counts[0])
     gram_times = column_gram_times if short else row_gram_times
-    basis = leading_vectors(gram_times, counts[short], min(k, *counts), tolerance)
+    k = min(k, *counts)
+    if starts is None:
+        basis = leading_vectors(gram_times, counts[short], k, tolerance).vectors[:, :k]
+    else:
+        basis = starts.leading_vectors((cells.f, cells.unit, short), gram_times, used[short], k, tolerance)
     # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
     long_side, values, turn = thin_svd(times(chunks(), counts, basis, 1 - short))
     rank = numerical_rank(values, 4 * max(counts))

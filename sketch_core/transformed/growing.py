@@ -35,6 +35,7 @@ class GrowingCells(PackedCells):
         super().__init__(spec, (1, 1))
         self._shape = 0, 0
         self._draws = Draws(self._draws.salt, np.zeros(1, np.uint64), np.zeros(1, np.uint64))
+        self._shares_hashes = False
         self._dense_lost = np.empty(0)
         """In place of the packed sums, which would cost O(n + d) at each change. Empty until there are rates."""
 
@@ -46,6 +47,9 @@ class GrowingCells(PackedCells):
         if must_rewrite:
             self._add([self._pending.taken()])
             self._move_to(grid)
+        elif self._shares_hashes:
+            self._draws = Draws(self._draws.salt, self._draws.rows.copy(), self._draws.columns.copy())
+        self._shares_hashes = False
         for axis, hashes in enumerate((self._draws.rows, self._draws.columns)):
             new = slice(self._shape[axis], shape[axis])
             if new.stop > new.start:
@@ -54,6 +58,11 @@ class GrowingCells(PackedCells):
         self.forget()
         if must_rewrite:
             self._fit()
+
+    def copy(self) -> Self:
+        twin = super().copy()
+        twin._shares_hashes = True
+        return twin
 
     def renumbered(self, places: Places, like: Self) -> Self:
         """The same content on the grid of `like`, only for merging into that."""

@@ -5,6 +5,7 @@ reorthogonalisation and thick restarts.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,32 +21,75 @@ _MOST_PANELS = 8
 # Only a spectrum with no gaps at all takes so many steps, and any of its leading vectors are then as good as the best.
 _MOST_STEPS = 300
 _EQUAL = 1e-7
+# Past so many steps, a start from nothing is as fast.
+_MOST_REFINEMENTS = 12
+# At least so many vectors past k are given, for a later start.
+_GUARD_VECTORS = 6
+
+GramTimes = Callable[[np.ndarray], np.ndarray]
 
 
-def leading_vectors(gram_times: Callable[[np.ndarray], np.ndarray], size: int, k: int, tolerance: float) -> np.ndarray:
-    """(size, k) orthonormal columns, each with a residual of at most `tolerance` times its eigenvalue."""
+class Leading(NamedTuple):
+    """Descending eigenvalues, and orthonormal columns. Those past the k that were asked for are only rough."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+
+
+def leading_vectors(gram_times: GramTimes, size: int, k: int, tolerance: float) -> Leading:
+    """Each of the first k has a residual of at most `tolerance` times its eigenvalue."""
     block = LANES * (1 + min(k // _VECTORS_PER_PANEL, _MOST_PANELS - 1))
     while True:
-        values, vectors = _lanczos(gram_times, size, k, tolerance, block)
+        found = _lanczos(gram_times, size, k, tolerance, block)
+        values = found.values[:k]
         # A block finds no more copies of a repeated eigenvalue than it has vectors.
         is_repeated = values[block - 1 :] >= (1 - _EQUAL) * values[: max(k - block + 1, 0)]
         if not (is_repeated & (values[block - 1 :] > (1 + _EQUAL) * values[-1])).any():
-            return vectors
+            return found
         block *= 2
 
 
-def _lanczos(
-    gram_times: Callable[[np.ndarray], np.ndarray], size: int, k: int, tolerance: float, block: int
-) -> tuple[np.ndarray, np.ndarray]:
+def refined_vectors(gram_times: GramTimes, start: np.ndarray, k: int, tolerance: float) -> Leading | None:
+    """As `leading_vectors`, from vectors that hold the top k roughly; `None` if they are too rough to be of use.
+
+    It is block Davidson with no preconditioner: each step adds the main directions of the residuals.
+    """
+    size, count = start.shape
+    block = LANES * (1 + min(k // _VECTORS_PER_PANEL, _MOST_PANELS - 1))
+    most = min(count + _MOST_REFINEMENTS * block, size)
+    basis, images = np.empty((2, most, size))
+    projected = np.zeros((most, most))
+    rng = np.random.default_rng(0)
+    newest = _orthonormal_rows(start.T)
+    used = 0
+    while used + len(newest) <= most:
+        added = slice(used, used + len(newest))
+        used = added.stop
+        basis[added] = newest
+        images[added] = gram_times(newest.T).T
+        projected[added, :used] = images[added] @ basis[:used].T
+        projected[:used, added] = projected[added, :used].T
+        values, vectors = descending_eigh(projected[:used, :used])
+        residuals = vectors[:, :k].T @ images[:used] - (vectors[:, :k] * values[:k]).T @ basis[:used]
+        residuals /= (tolerance * values[:k] + 50 * EPSILON * values[0])[:, None]
+        lengths, turn = descending_eigh(gram := residuals @ residuals.T, block)
+        if gram.diagonal().max() <= 1:
+            return Leading(values[:count], basis[:used].T @ vectors[:, :count])
+        directions = turn.T @ residuals
+        newest = _next_block(directions, lengths, np.eye(len(lengths)), EPSILON, basis[:used], rng)
+    return None
+
+
+def _lanczos(gram_times: GramTimes, size: int, k: int, tolerance: float, block: int) -> Leading:
     most = _BASIS_PER_VECTOR * k + _SPARE_BLOCKS * block
     if size <= most + block:
         columns = [gram_times(np.eye(size, min(block, size - at), -at)) for at in range(0, size, block)]
-        return descending_eigh(np.hstack(columns), k)
+        return Leading(*descending_eigh(np.hstack(columns), k))
 
     rng = np.random.default_rng(0)
     basis = np.empty((most, size))
     projected = np.zeros((most, most))
-    newest = np.linalg.qr(rng.standard_normal((size, block)))[0].T
+    newest = _orthonormal_rows(rng.standard_normal((size, block)).T)
     used = 0
     for _ in range(_MOST_STEPS + k // block):
         basis[used : used + block] = newest
@@ -68,7 +112,13 @@ def _lanczos(
             projected[:kept, :kept] = np.diag(values[:kept])
             vectors = np.eye(kept)
             used = kept
-    return values[:k], basis[:used].T @ vectors[:, :k]
+    count = min(k + _GUARD_VECTORS + -(k + _GUARD_VECTORS) % LANES, used)
+    return Leading(values[:count], basis[:used].T @ vectors[:, :count])
+
+
+def _orthonormal_rows(rows: np.ndarray) -> np.ndarray:
+    """Cholesky QR, for rows that are far from dependent."""
+    return np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows
 
 
 def _next_block(
@@ -90,7 +140,7 @@ def _next_block(
         rows -= rows @ basis.T @ basis
         rows = np.linalg.qr(rows.T)[0].T
     rows -= rows @ basis.T @ basis
-    return np.linalg.inv(np.linalg.cholesky(rows @ rows.T)) @ rows
+    return _orthonormal_rows(rows)
 
 
 def _turn(basis: np.ndarray, vectors: np.ndarray) -> None:

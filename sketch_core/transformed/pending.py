@@ -1,5 +1,7 @@
 """Updates that wait, unsorted, until there are enough of them to be worth a pass over the packed cells."""
 
+import copy
+
 import numpy as np
 
 from sketch_core.compiled import compiled, frozen
@@ -26,12 +28,19 @@ class Pending:
 
     def _clear(self) -> None:
         self.count = 0
+        self._is_shared = False
         self._keys = np.empty(0, self._key_type)
         self._deltas: np.ndarray = np.empty(0, np.float32)
 
     @property
     def nbytes(self) -> int:
         return self._keys.nbytes + self._deltas.nbytes
+
+    def copy(self) -> "Pending":
+        """It reads the same arrays, to which this one may go on appending, until it takes updates itself."""
+        twin = copy.copy(self)
+        twin._is_shared = True
+        return twin
 
     def hold(self, i: np.ndarray, j: np.ndarray, delta: np.ndarray, room: int) -> bool:
         """Take these updates, unless that would need more than `room` bytes."""
@@ -54,6 +63,7 @@ class Pending:
             self._deltas = self._grown(self._deltas, capacity, delta_type)
             self._deltas[self.count : count] = delta
         self.count = count
+        self._is_shared = False
         return True
 
     def summed(self, i: np.ndarray = _NONE, j: np.ndarray = _NONE, delta: np.ndarray = _NONE) -> Run:
@@ -109,7 +119,7 @@ class Pending:
         return not len(delta) or bool(delta[-1] == first and (delta == first).all())
 
     def _grown(self, array: np.ndarray, capacity: int, dtype: np.dtype) -> np.ndarray:
-        if len(array) == capacity and array.dtype == dtype:
+        if len(array) == capacity and array.dtype == dtype and not self._is_shared:
             return array
         grown = np.empty(capacity, dtype)
         grown[: self.count] = array[: self.count]

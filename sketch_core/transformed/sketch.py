@@ -98,7 +98,7 @@ class TransformedSketch(CellwiseSketch):
         named = cls()
         for ids in ["a"], [1]:
             named.update(ids, ids, [1])
-        named.merge(named)
+        named.merge(from_bytes(named.to_bytes()))
         named.recommend("a")
         for spec in cls.example_specs(1, 1)[1:]:
             sketch = cls.from_spec(TransformedSpec.parse(spec))
@@ -232,6 +232,9 @@ class TransformedSketch(CellwiseSketch):
         self._engine.update(i, j, delta)
         self._count += len(delta)
         self._volume = volume
+
+    def _detach(self) -> None:
+        self._engine = self._engine.copy()
 
     def _grow(self, new_names: tuple[Texts, Texts]) -> None:
         if any(new_names):

@@ -56,7 +56,7 @@ def test_every_flipped_byte_and_every_cut_is_refused():
     [
         ("text", "expected bytes"),
         (memoryview(SAMPLE)[::2], "not a sketchd snapshot"),
-        (sealed(listing(), version=3), "upgrade"),
+        (sealed(listing(), version=99), "upgrade"),
         (sealed(listing(), header_size=2**31), "malformed"),
         (sealed(b"[" * 100_000), "malformed"),
         (sealed(b"\xff\xfe\xfd"), "malformed"),

@@ -18,7 +18,7 @@ from tests.support.servers import RedisServer, Server, free_port, stock_redis, w
 
 ADMIN = "an-admin-key-for-the-tests"
 RPCS = pb.DESCRIPTOR.services_by_name["SketchService"].methods
-WRITING_ROUTES = {"rows", "updates", "labels", "merge", "inspect"}
+WRITING_ROUTES = {"rows", "updates", "labels", "merge", "inspect", "receipts"}
 
 
 @pytest.fixture(scope="module")

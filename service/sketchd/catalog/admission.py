@@ -12,17 +12,22 @@ MIN_TICKET_BYTES = 32 * 2**10
 
 
 class Admission:
-    """No tenant gets more than half of the room that the others leave, so there is always some for a newcomer."""
+    """No tenant gets more than half of the room that the others leave, so there is always some for a newcomer.
+
+    Likewise its queries get half of its own room, or one body's worth, so that a read key cannot keep out its writes.
+    """
 
     def __init__(self, capacity: int, pool: Pool) -> None:
         self.used = 0
         self._capacity, self._pool = capacity, pool
         self._used_by: Counter[str] = Counter()
+        self._read_by: Counter[str] = Counter()
         self._freed = asyncio.Event()
 
-    def ticket(self, tenant: str, size: int = 0) -> "Ticket":
-        """Room for a request of `size` bytes now, or `Busy`."""
-        ticket = Ticket(self, tenant, self._pool)
+    def ticket(self, tenant: str, size: int = 0, *, reading: bool = False, expected: int = 0) -> "Ticket":
+        """Room for `size` bytes now, or `Busy`; also if the bytes that are `expected` to follow would not fit now."""
+        ticket = Ticket(self, tenant, self._pool, reading)
+        self._require(ticket, expected)
         ticket.grow(max(size, MIN_TICKET_BYTES))
         return ticket
 
@@ -34,37 +39,45 @@ class Admission:
                 self._freed.clear()
                 await self._freed.wait()
 
-    def take(self, tenant: str, size: int, held: int) -> None:
-        if held + size > self._capacity // 2:
-            raise TooLarge(f"{held + size:,} bytes is more than a tenant's half of queue_bytes", "body")
-        own = self._used_by[tenant]
-        if own + size > (self._capacity - (self.used - own)) // 2:
-            raise Busy("too many of this tenant's bytes are waiting; nothing changed")
-        self._used_by[tenant] += size
-        self.used += size
+    def take(self, ticket: "Ticket", size: int) -> None:
+        self._require(ticket, size)
+        self._count(ticket, size)
 
-    def give_back(self, tenant: str, size: int) -> None:
-        self.used -= size
-        self._used_by[tenant] -= size
-        if not self._used_by[tenant]:
-            del self._used_by[tenant]
+    def give_back(self, ticket: "Ticket") -> None:
+        self._count(ticket, -ticket.size)
         self._freed.set()
+
+    def _require(self, ticket: "Ticket", size: int) -> None:
+        if ticket.size + size > self._capacity // 2:
+            raise TooLarge(f"{ticket.size + size:,} bytes is more than a tenant's half of queue_bytes", "body")
+        own, read = self._used_by[ticket.tenant], self._read_by[ticket.tenant]
+        share = (self._capacity - (self.used - own)) // 2
+        if own + size > share or (ticket.reading and read > ticket.size and read + size > share // 2):
+            raise Busy("too many of this tenant's bytes are waiting; nothing changed")
+
+    def _count(self, ticket: "Ticket", size: int) -> None:
+        self.used += size
+        for counter in (self._used_by, self._read_by) if ticket.reading else (self._used_by,):
+            counter[ticket.tenant] += size
+            if not counter[ticket.tenant]:
+                del counter[ticket.tenant]
 
 
 class Ticket:
     """One request's room in the queue, and the buffer that holds its body."""
 
-    __slots__ = ("_admission", "_buffer", "_pool", "_tenant", "size")
+    __slots__ = ("_admission", "_buffer", "_pool", "reading", "size", "tenant")
 
-    def __init__(self, admission: Admission, tenant: str, pool: Pool) -> None:
+    def __init__(self, admission: Admission, tenant: str, pool: Pool, reading: bool) -> None:
         self.size = 0
-        self._admission, self._tenant, self._pool = admission, tenant, pool
+        self.tenant, self.reading = tenant, reading
+        self._admission, self._pool = admission, pool
         self._buffer: memoryview | None = None
 
     def grow(self, size: int) -> None:
         """Hold `size` bytes in all."""
         if size > self.size:
-            self._admission.take(self._tenant, size - self.size, self.size)
+            self._admission.take(self, size - self.size)
             self.size = size
 
     def buffer(self, size: int) -> memoryview:
@@ -75,7 +88,7 @@ class Ticket:
         if self._buffer is not None:
             self._pool.release(self._buffer)
         if self.size:
-            self._admission.give_back(self._tenant, self.size)
+            self._admission.give_back(self)
         self._buffer, self.size = None, 0
 
     def __enter__(self) -> Self:

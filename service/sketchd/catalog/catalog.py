@@ -3,9 +3,10 @@
 import asyncio
 import builtins
 import contextlib
+import dataclasses
 import itertools
 import time
-from collections.abc import Hashable, Sequence
+from collections.abc import AsyncIterator, Hashable, Sequence
 from datetime import UTC, datetime
 from typing import Any, Literal
 from weakref import WeakValueDictionary
@@ -17,17 +18,23 @@ from sketchd.addresses import Address
 from sketchd.catalog.admission import Admission, Ticket
 from sketchd.catalog.cache import AnswerCache, cache_key
 from sketchd.catalog.lanes import Lanes, Outcome
-from sketchd.errors import InvalidInput, NotFound, SketchdError, Unavailable
+from sketchd.errors import Busy, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.formats.bodies import Body
 from sketchd.settings import Settings
+from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
-from sketchd.store.sketches import Head, SketchStore
-from sketchd.workers.calls import Acknowledgement, Answer, Question, Write
+from sketchd.store.sketches import SketchStore
+from sketchd.store.staging import Staged, Staging
+from sketchd.workers.calls import PARCEL_PIECE_BYTES, Acknowledgement, Answer, Question, Write
 from sketchd.workers.pool import Pool
 
-# Fewer than half of a worker's threads, so that two busy tenants still leave some for a third.
-TENANT_CALLS_PER_WORKER = 3
+# A tenant's calls on one worker. They take fewer than half of its threads, so that two busy tenants leave some for a
+# third, and its queries never take the threads of its writes.
+_SLOW_READS = "query", "use_operator", "inspect"
+_SLOW_READS_AT_ONCE = 2
+_OTHERS_AT_ONCE = 3
 MAX_KEY_BYTES = 255
+MAX_MARK_BYTES = 1024
 
 
 def describe(name: str, head: Head) -> dict[str, Any]:
@@ -50,26 +57,33 @@ class Catalog:
         self._sole_writer = settings.redis_url is None
         self._rotation = itertools.count()
 
-    async def create(self, address: Address, body: Body, key: str | None = None) -> tuple[Head, bool]:
+    async def create(
+        self, address: Address, body: Body, key: str | None = None, staged: Staged | None = None
+    ) -> tuple[Head, bool]:
         """Make a sketch from a spec or a snapshot. Gives its head, and false if the same spec was there already."""
         async with self._turn(address):
-            head, created = await self.call_owner(address, "create", body, key)
+            head, created = await self.call_owner(address, "create", body, key, staged)
             if created:
                 self._forget(address)
         return (head if created or head.shards == 1 else await self.head(address)), created
 
-    async def delete(self, address: Address) -> None:
+    async def delete(self, address: Address, only: Head | None = None) -> None:
+        """With `only`, it must still have that head."""
         async with contextlib.AsyncExitStack() as turns:
             await turns.enter_async_context(self._turn(address))
             known = self._heads.get(address)
+            if known is None:
+                with contextlib.suppress(NotFound, Damaged):
+                    known = await asyncio.to_thread(self._store.head, address)
             shards = shard_addresses(address, known.shards if known else 1)
             for shard in shards[1:]:
                 await turns.enter_async_context(self._turn(shard))
             self._forget(address)
-            await asyncio.to_thread(self._store.delete, address)
+            await asyncio.to_thread(self._store.delete, address, only)
+            self.cache.forget(address)
             with contextlib.suppress(Unavailable):
-                for shard in shards:
-                    await self.call_owner(shard, "forget")
+                for held in [*shards, gathered_address(address)] if shards[1:] else shards:
+                    await self.call_owner(held, "forget")
 
     async def head(self, address: Address) -> Head:
         if not self._sole_writer:
@@ -109,26 +123,54 @@ class Catalog:
         await self._write_to_every_shard(address, "memory", body)
         return await self.head(address)
 
-    async def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
-        """An answer that covers every write acknowledged so far. Pass `head` if you have just read it."""
-        key, head = cache_key(address, question), head or await self.head(address)
-        if answer := self.cache.get(key, head):
+    async def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
+        return await asyncio.to_thread(self._store.receipts, address, names)
+
+    async def query(self, address: Address, question: Question) -> Answer:
+        """An answer that covers every write acknowledged so far, but for those of the question's last `max_age`."""
+        key, asked = cache_key(address, question), time.monotonic()
+        oldest = asked - question.max_age
+        head = await self.head(address)
+        if answer := self.cache.get(key, head, asked, oldest):
             return answer
         target = address if head.shards == 1 else gathered_address(address)
-        with self.admission.ticket(address.tenant):
-            async with self._turn(target):
+        # Queries take turns apart from the writes. Those that allow an older answer need not wait for a fresh one.
+        turn = self._turn((target, "queries", question.max_age > 0))
+        with self.admission.ticket(address.tenant, reading=True):
+            async with turn:
                 # Those who asked the same while we waited may have left the answer.
-                if answer := self.cache.get(key, self._heads.get(target, head) if self._sole_writer else head):
+                started = time.monotonic()
+                head = await self.head(address)
+                if answer := self.cache.get(key, head, started, oldest):
                     return answer
-                answer = await self.call_owner(target, "query", question)
-                if target is address:
-                    self._heads[address] = answer.head
-        self.cache.put(key, answer)
+                question = dataclasses.replace(question, max_age=question.max_age and started - oldest)
+                answer = await self.call_owner(target, "query", question, head)
+                self.cache.put(key, answer, started - answer.age)
         return answer
+
+    async def pieces(self, address: Address, answer: Answer) -> AsyncIterator[bytes]:
+        """The content of an answer that has a parcel."""
+        assert answer.parcel is not None
+        target = address if answer.head.shards == 1 else gathered_address(address)
+        try:
+            for start in range(0, answer.parcel.size, PARCEL_PIECE_BYTES):
+                yield await self.call_owner(target, "parcel_piece", answer.parcel.token, start)
+        finally:
+            with contextlib.suppress(SketchdError):
+                await self.call_owner(target, "drop_parcel", answer.parcel.token)
+
+    @contextlib.asynccontextmanager
+    async def large_upload(self, tenant: str) -> AsyncIterator[Staging]:
+        """One at a time for each tenant, since it takes room in Redis that no quota counts."""
+        if (turn := self._turn((tenant, "upload"))).locked():
+            raise Busy("another large snapshot of this tenant's is on its way in; nothing changed")
+        async with turn:
+            yield self._store.staging
 
     async def call_owner(self, address: Address, method: str, *arguments: Any) -> Any:
         worker = await self._pool.owner(address)
-        async with self._turn((address.tenant, worker), TENANT_CALLS_PER_WORKER):
+        is_slow = method in _SLOW_READS
+        async with self._turn((address.tenant, worker, is_slow), _SLOW_READS_AT_ONCE if is_slow else _OTHERS_AT_ONCE):
             return await self._pool.call(worker, method, address, *arguments)
 
     async def drain(self, timeout: float) -> None:
@@ -203,5 +245,7 @@ def _check_identity(write: Write) -> None:
     for place, text in (("Idempotency-Key", write.key), ("producer", write.producer)):
         if text is not None and not 0 < len(text.encode()) <= MAX_KEY_BYTES:
             raise InvalidInput(f"must be 1 to {MAX_KEY_BYTES} bytes long, not {len(text.encode())}", place)
+    if write.mark is not None and (write.producer is None or len(write.mark.encode()) > MAX_MARK_BYTES):
+        raise InvalidInput(f"must go with a producer, and be at most {MAX_MARK_BYTES} bytes long", "mark")
     if write.producer is not None and not 0 < write.sequence < 2**63:
         raise InvalidInput(f"must count a producer's batches from 1, not be {write.sequence}", "sequence")

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import sketchd
-from sketchd.cli import asking, embed, failures, fit, keys, learn, managing, output, push, serve
+from sketchd.cli import asking, embed, failures, fit, folder, keys, learn, managing, output, push, serve
 from sketchd.cli.groups import with_groups
 
 app = typer.Typer(
@@ -38,6 +38,9 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "export": managing.export,
     "import": managing.import_sketch,
     "delete": managing.delete,
+    "backup": folder.backup,
+    "restore": folder.restore,
+    "check": folder.check,
     "embed": embed.embed,
     "neighbours": embed.neighbours,
     "learn": learn.learn,

@@ -19,6 +19,7 @@ Rows = Annotated[
     list[str] | None, typer.Option("--row", metavar="ID", help="Only this row, by name or index. It may be repeated.")
 ]
 Columns = Annotated[list[str] | None, typer.Option("--column", metavar="ID", help="Likewise for a column.")]
+MaxAge = Annotated[float, typer.Option(min=0, help="The answer may lack the writes of the last so many seconds.")]
 Length = Annotated[int | None, typer.Option("-n", min=1, help="How many to list. Default: 10.")]
 RankingRank = Annotated[int | None, typer.Option("-k", min=1, help="How many factors to use. Default: 20.")]
 
@@ -30,6 +31,7 @@ def factors(
     f: options.Transform = None,
     row_ids: Rows = None,
     column_ids: Columns = None,
+    max_age: MaxAge = 0,
     to: options.Output = None,
     plot: options.Plot = None,
     as_json: options.AsJson = False,
@@ -44,7 +46,7 @@ def factors(
     saving.check(to, plot)
     with remote.connect() as client:
         found = client.sketch(name).factors(
-            k, options.parse_transform(f), rows=row_ids or None, columns=column_ids or None
+            k, options.parse_transform(f), rows=row_ids or None, columns=column_ids or None, max_age=max_age
         )
     saving.save_factors(found, to, plot)
     output.note_dominant_columns(found)
@@ -62,6 +64,7 @@ def recommend(
     n: Length = None,
     k: RankingRank = None,
     f: options.Transform = None,
+    max_age: MaxAge = 0,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -70,7 +73,7 @@ def recommend(
     \b
     sketchd recommend ratings ann -n 5
     """
-    query(Reading(), remote, name, "recommend", line=row, n=n, k=k, f=f, to=to, as_json=as_json)
+    query(Reading(), remote, name, "recommend", line=row, n=n, k=k, f=f, max_age=max_age, to=to, as_json=as_json)
 
 
 def similar(
@@ -81,6 +84,7 @@ def similar(
     k: RankingRank = None,
     axis: Annotated[str | None, typer.Option(metavar="columns|rows", help="Which ID is. Default: columns.")] = None,
     f: options.Transform = None,
+    max_age: MaxAge = 0,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -90,7 +94,9 @@ def similar(
     sketchd similar ratings tea
     sketchd similar ratings ann --axis rows
     """
-    query(Reading(), remote, name, "similar", line=line, n=n, k=k, axis=axis, f=f, to=to, as_json=as_json)
+    query(
+        Reading(), remote, name, "similar", line=line, n=n, k=k, axis=axis, f=f, max_age=max_age, to=to, as_json=as_json
+    )
 
 
 def product(
@@ -103,6 +109,7 @@ def product(
     unbiased: Unbiased = False,
     row_ids: Rows = None,
     column_ids: Columns = None,
+    max_age: MaxAge = 0,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -121,6 +128,7 @@ def product(
         unbiased=unbiased,
         row_ids=row_ids,
         column_ids=column_ids,
+        max_age=max_age,
         to=to,
         as_json=as_json,
     )
@@ -145,6 +153,7 @@ def query(
     n: Length = None,
     row_ids: Rows = None,
     column_ids: Columns = None,
+    max_age: MaxAge = 0,
     to: options.Output = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -185,7 +194,7 @@ def query(
             parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
             length = len(column_ids or range(width)) if what == "product" else len(row_ids or range(height))
             given[parameter] = inputs.read_factor(file, reading.checked(), length)
-        answer = sketch.query(what, **given)
+        answer = sketch.query(what, max_age=max_age, **given)
     if warning := answer.get("warning"):
         output.print_warning(warning)
     output.note_inexact(answer, "the sketch" if "ids" in answer else "this answer")

@@ -19,7 +19,7 @@ DataDir = Annotated[Path, typer.Option(envvar="SKETCHD_DATA_DIR", help="The serv
 KeysFile = Annotated[
     Path | None, typer.Option(envvar="SKETCHD_KEYS_FILE", help="Default: keys.json in the data folder.")
 ]
-_DATA_DIR = Path("sketchd-data")
+DEFAULT_DATA_DIR = Path("sketchd-data")
 
 
 class Role(enum.StrEnum):
@@ -39,7 +39,7 @@ def create(
     tenant: Annotated[str | None, typer.Option(help="Whose key it is. An admin key has no tenant.")] = None,
     role: Annotated[Role, typer.Option(help="A write key may read too.")] = Role.write,
     label: Annotated[str, typer.Option(help="A note on what it is for.")] = "",
-    data_dir: DataDir = _DATA_DIR,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
     keys_file: KeysFile = None,
 ) -> None:
     """Print a new key. From the first one on, every request needs a key.
@@ -56,7 +56,7 @@ def create(
 @app.command("list")
 def list_keys(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
-    data_dir: DataDir = _DATA_DIR,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
     keys_file: KeysFile = None,
 ) -> None:
     """Show each key's id, role and tenant.
@@ -75,7 +75,7 @@ def list_keys(
 @app.command()
 def revoke(
     key_id: Annotated[str, typer.Argument(metavar="ID", help="As `sketchd keys list` shows it.")],
-    data_dir: DataDir = _DATA_DIR,
+    data_dir: DataDir = DEFAULT_DATA_DIR,
     keys_file: KeysFile = None,
 ) -> None:
     """Refuse a key from the next request on, in open streams too.

@@ -14,7 +14,10 @@ def serve(
     grpc_port: Annotated[int | None, typer.Option(help="The gRPC port. Default: 50051.")] = None,
     data_dir: Annotated[Path | None, typer.Option(help="Where data is kept. Default: ./sketchd-data.")] = None,
     workers: Annotated[int | None, typer.Option(help="Worker processes. Default: one a core, up to 8.")] = None,
+    memory: Annotated[str | None, typer.Option(help="The server's budget. Default: 80% of what it may use.")] = None,
     redis_url: Annotated[str | None, typer.Option(help="Your own Redis, in place of the bundled one.")] = None,
+    replicas: Annotated[int | None, typer.Option(help="Answer a write once so many Redis replicas have it.")] = None,
+    root_path: Annotated[str | None, typer.Option(help="A sub-path that a proxy leaves in place, such as /a.")] = None,
     dask_scheduler: Annotated[str | None, typer.Option(help="Run the workers on this Dask cluster.")] = None,
     keys_file: Annotated[Path | None, typer.Option(help="Default: keys.json in the data folder.")] = None,
     create_admin_key: Annotated[
@@ -46,6 +49,7 @@ def serve(
     )
     flags |= given(keys_file=keys_file, create_admin_key=create_admin_key, allow_keyless=allow_keyless)
     flags |= given(dask_scheduler=dask_scheduler, tls_cert=tls_cert, tls_key=tls_key, log_level=log_level)
+    flags |= given(memory=memory, replicas=replicas, root_path=root_path)
     try:
         settings = Settings(**flags)
     except SettingsError as error:

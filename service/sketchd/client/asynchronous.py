@@ -43,6 +43,8 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     spec = property(lambda self: self._blocking.spec)
     push_rows = _threaded(RemoteSketch.push_rows)
     push_updates = _threaded(RemoteSketch.push_updates)
+    push_piece = _threaded(RemoteSketch.push_piece)
+    receipts = _threaded(RemoteSketch.receipts)
     info = _threaded(RemoteSketch.info)
     delete = _threaded(RemoteSketch.delete)
     raise_memory = _threaded(RemoteSketch.raise_memory)

@@ -1,16 +1,19 @@
 """HTTP requests that are safe to repeat, repeated until they get an answer."""
 
+import contextlib
 import ssl
 from typing import Any
 
 import httpx
 
 from sketchd.addresses import is_loopback
-from sketchd.client.retries import Patience
+from sketchd.client.backoff import Backoff
+from sketchd.client.trust import ssl_context
 from sketchd.errors import Busy, InvalidInput, SketchdError, Unavailable, from_problem
 
 # Until a server has answered once, a refused connection more likely means a wrong address than a restart.
 _FIRST_CONTACT_SECONDS = 2
+_PASSING = {408: Unavailable, 429: Busy, 502: Unavailable, 503: Unavailable, 504: Unavailable}
 
 
 class Http:
@@ -30,16 +33,14 @@ class Http:
             headers=self.authorization,
             timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
             # Loading the system's certificates takes longer than most calls do, and plain HTTP needs none.
-            verify=ssl.create_default_context(cafile=ca_file)
-            if self.url.scheme == "https"
-            else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
+            verify=ssl_context(ca_file) if self.url.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),
             trust_env=not is_loopback(self.url.host),
         )
 
     def request(self, method: str, path: str, *, gone_is_done: bool = False, **options: Any) -> httpx.Response:
         """With `gone_is_done`, a 404 after a lost answer means that the first attempt worked."""
-        patience = Patience(self._retry_for)
-        first_contact = Patience(min(self._retry_for, _FIRST_CONTACT_SECONDS))
+        backoff = Backoff(self._retry_for)
+        first_contact = Backoff(min(self._retry_for, _FIRST_CONTACT_SECONDS))
         unsure = False
         while True:
             try:
@@ -47,12 +48,12 @@ class Http:
             except httpx.TransportError as error:
                 stranger = not self._answered and isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
                 failure = Unavailable(f"no answer from {self.url}: {str(error) or type(error).__name__}")
-                (first_contact if stranger else patience).wait(failure)
+                (first_contact if stranger else backoff).wait(failure)
             else:
                 self._answered = True
                 if response.is_success or (gone_is_done and unsure and response.status_code == 404):
                     return response
-                patience.wait(_error_of(response))
+                backoff.wait(_error_of(response))
             unsure = True
 
     def close(self) -> None:
@@ -61,6 +62,10 @@ class Http:
 
 def _error_of(response: httpx.Response) -> SketchdError:
     if response.headers.get("content-type", "").startswith("application/problem+json"):
-        return from_problem(response.json())
-    kind = {429: Busy, 502: Unavailable, 503: Unavailable, 504: Unavailable}.get(response.status_code, SketchdError)
+        with contextlib.suppress(ValueError, KeyError, TypeError, AttributeError):
+            problem = response.json()
+            # A gateway may speak in problems too.
+            if problem["type"].startswith("urn:sketchd:") or response.status_code not in _PASSING:
+                return from_problem(problem)
+    kind = _PASSING.get(response.status_code, SketchdError)
     return kind(f"{response.url} answered {response.status_code} {response.reason_phrase}, and not as sketchd would")

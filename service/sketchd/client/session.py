@@ -2,18 +2,21 @@
 
 import functools
 import threading
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from sketchd.addresses import is_loopback, join_address
 from sketchd.client.http import Http
 from sketchd.client.pieces import PIECE_BYTES
+from sketchd.client.trust import trusted_pem
 from sketchd.errors import InvalidInput
 from sketchd.formats.values import NPZ, read_npz_values, write_npz_values
 
 if TYPE_CHECKING:
     import grpc
+
+# Well inside the time after which load balancers forget an idle connection.
+_PING_MILLISECONDS = 10_000
 
 
 class Session:
@@ -44,22 +47,23 @@ class Session:
         )
         return min(PIECE_BYTES, tightest // 2)
 
-    def ask(self, path: str, parameters: dict[str, Any]) -> dict[str, Any]:
+    def ask(self, path: str, parameters: dict[str, Any], max_age: float = 0) -> dict[str, Any]:
         """A query whose parameters and answer travel in binary."""
         if callable(parameters.get("f")):
             raise InvalidInput("must be a name or an object: the service runs no code of its callers", "f")
         headers, body = {"Content-Type": NPZ, "Accept": NPZ}, write_npz_values(parameters)
-        return read_npz_values(self.http.request("POST", path, content=body, headers=headers).content)
+        options = {"max_age": max_age} if max_age else {}
+        return read_npz_values(self.http.request("POST", path, content=body, headers=headers, params=options).content)
 
-    def stream_opener(self, method: str) -> Callable[..., Any]:
-        """A function that starts the streaming RPC `method` on an iterator of serialised batches."""
+    def open_stream(self, method: str, batches: Iterator[bytes], *, anew: bool = False) -> Any:
+        """Start the streaming RPC `method` on serialised batches; with `anew`, on a new connection."""
         from sketchd.v1.sketchd_pb2 import Acknowledgement
 
         with self._lock:
-            self._channel = self._channel or self._open_channel()
-        path = f"/sketchd.v1.SketchService/{method}"
-        call: Any = self._channel.stream_stream(path, None, Acknowledgement.FromString)
-        return functools.partial(call, metadata=tuple(self.http.authorization.items()))
+            # The old channel may carry other threads' streams, and closes when the last of them lets go of it.
+            channel = self._channel = self._open_channel() if anew or self._channel is None else self._channel
+        call: Any = channel.stream_stream(f"/sketchd.v1.SketchService/{method}", None, Acknowledgement.FromString)
+        return call(batches, metadata=tuple(self.http.authorization.items()))
 
     def close(self) -> None:
         self.http.close()
@@ -74,11 +78,16 @@ class Session:
         options = [
             ("grpc.initial_reconnect_backoff_ms", 100),
             ("grpc.max_reconnect_backoff_ms", 1000),
+            ("grpc.keepalive_time_ms", _PING_MILLISECONDS),
+            ("grpc.keepalive_timeout_ms", _PING_MILLISECONDS),
+            ("grpc.http2.ping_timeout_ms", _PING_MILLISECONDS),
+            ("grpc.keepalive_permit_without_calls", 1),
+            ("grpc.http2.max_pings_without_data", 0),
+            ("grpc.use_local_subchannel_pool", 1),  # or a new channel would take over the old one's connection
             ("grpc.enable_retries", 0),  # ours, with sequence numbers; gRPC's would hold a copy of each message
             ("grpc.enable_http_proxy", int(not is_loopback(host))),
             ("grpc.service_config_disable_resolution", 1),
         ]
         if self.http.url.scheme == "http":
             return grpc.insecure_channel(address, options)
-        roots = Path(self._ca_file).read_bytes() if self._ca_file else None
-        return grpc.secure_channel(address, grpc.ssl_channel_credentials(roots), options)
+        return grpc.secure_channel(address, grpc.ssl_channel_credentials(trusted_pem(self._ca_file)), options)

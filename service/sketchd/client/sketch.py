@@ -1,5 +1,7 @@
 """A sketch on a server, with the library's verbs and result types."""
 
+import dataclasses
+import functools
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import closing
@@ -13,7 +15,7 @@ from sketch_core.labels import AXES
 from sketch_core.results import Estimate, Factors, Ranking, Regression, Scores
 from sketch_core.spec import MAX_EXTENT
 from sketchd.addresses import Address, checked_name
-from sketchd.batches import ROW_EXTRAS, Batch
+from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.client import tables
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
@@ -71,6 +73,29 @@ class RemoteSketch:
         pieces = (piece for batch in batches for piece in self._update_pieces(batch))
         return self._stream("StreamUpdates", pieces, producer)
 
+    def pieces_of(self, batch: Batch) -> Iterator[Batch]:
+        """A reader's batch, checked and cut into pieces for `push_piece`."""
+        if isinstance(batch, RowBatch):
+            return self._row_pieces(batch.rows, **{name: getattr(batch, name) for name in ROW_EXTRAS})
+        pieces: Iterator[Any] = self._update_pieces((batch.i, batch.j, batch.delta))
+        return (dataclasses.replace(piece, is_located=batch.is_located) for piece in pieces)
+
+    def push_piece(self, piece: Batch, producer: str, sequence: int, mark: str, key: str | None = None) -> Receipt:
+        """Add a producer's next batch over REST, with an ASCII `mark` and a `key` that `receipts` can then look up."""
+        media_type, body = encode_batch(piece)
+        headers = {"Sketchd-Producer": producer, "Sketchd-Sequence": str(sequence), "Sketchd-Mark": mark}
+        headers |= {"Content-Type": media_type} | ({} if key is None else {"Idempotency-Key": key})
+        route = f"{self._path}/{'rows' if isinstance(piece, RowBatch) else 'updates'}"
+        reply = self._session.http.request("POST", route, content=body, headers=headers)
+        fields = reply.json()
+        pass_on(fields.get("warning"))
+        return Receipt(fields["accepted"], fields["version"], sequence, "Idempotency-Replayed" in reply.headers)
+
+    def receipts(self, *, keys: Iterable[str] = (), producers: Iterable[str] = ()) -> dict[str, Any]:
+        """What the sketch knows of these Idempotency-Key headers and these producers, under "keys" and "producers"."""
+        body = write_json({"keys": list(keys), "producers": list(producers)})
+        return self._session.http.request("POST", f"{self._path}/receipts", content=body).json()
+
     def info(self) -> dict[str, Any]:
         """The spec, the version, the count of "rows" or "updates", and the "bytes" held."""
         return self._session.http.request("GET", self._path).json()
@@ -83,64 +108,106 @@ class RemoteSketch:
         body, headers = write_json({"memory": memory}), {"Content-Type": JSON}
         self.spec = self._session.http.request("PATCH", self._path, content=body, headers=headers).json()["spec"]
 
-    def query(self, name: str, /, **parameters: Any) -> dict[str, Any]:
-        """Any query by its name. The answer holds arrays, JSON values and the "version" that it covers."""
-        return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters)
+    def query(self, name: str, /, *, max_age: float = 0, **parameters: Any) -> dict[str, Any]:
+        """Any query by its name. The answer holds arrays, JSON values and the "version" that it covers.
 
-    def sketch(self) -> np.ndarray:
-        return self.query("sketch")["sketch"]
+        Here and in every query, `max_age` lets the answer lack the writes of the last so many seconds. A poll then
+        gets a recent answer at once.
+        """
+        return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters, max_age)
 
-    def error_bound(self) -> float | None:
-        return self.query("sketch").get("error_bound")
+    def sketch(self, *, max_age: float = 0) -> np.ndarray:
+        return self.query("sketch", max_age=max_age)["sketch"]
 
-    def covariance(self, columns: Any = None) -> np.ndarray:
-        return self.query("covariance", columns=list(columns) if isinstance(columns, range) else columns)["covariance"]
+    def error_bound(self, *, max_age: float = 0) -> float | None:
+        return self.query("sketch", max_age=max_age).get("error_bound")
+
+    def covariance(self, columns: Any = None, *, max_age: float = 0) -> np.ndarray:
+        return self.query(
+            "covariance", columns=list(columns) if isinstance(columns, range) else columns, max_age=max_age
+        )["covariance"]
 
     def factors(
-        self, k: int | None = None, f: Any = None, *, rows: Any = None, columns: Any = None, top: int | None = None
+        self,
+        k: int | None = None,
+        f: Any = None,
+        *,
+        rows: Any = None,
+        columns: Any = None,
+        top: int | None = None,
+        max_age: float = 0,
     ) -> Factors:
         """Rank-k factors; up to 10 by default. `rows` and `columns` are the ids of the only ones to fetch.
 
         For a side with no such ids, `top` keeps the lines that are among the so many largest of any factor.
         """
-        return self._ask(Factors, "factors", rows, columns, k=k, f=f, top=top)
+        return self._ask(Factors, "factors", rows, columns, k=k, f=f, top=top, max_age=max_age)
 
     def product(
-        self, b: Any = None, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+        self,
+        b: Any = None,
+        f: Any = None,
+        unbiased: bool = False,
+        *,
+        rows: Any = None,
+        columns: Any = None,
+        max_age: float = 0,
     ) -> Estimate:
         """f(A)·b. From a sample it is the estimate of least error, unless `unbiased`.
 
         `rows` are the ids of the only rows to give, and `columns` those of the columns that b's rows stand for.
         """
-        return self._ask(Estimate, "product", rows, columns, b=numbers(b, "b"), f=f, unbiased=unbiased or None)
+        return self._ask(
+            Estimate, "product", rows, columns, b=numbers(b, "b"), f=f, unbiased=unbiased or None, max_age=max_age
+        )
 
     def left_product(
-        self, c: Any, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
+        self,
+        c: Any,
+        f: Any = None,
+        unbiased: bool = False,
+        *,
+        rows: Any = None,
+        columns: Any = None,
+        max_age: float = 0,
     ) -> Estimate:
         """c·f(A), as `product`, with `rows` and `columns` trading parts."""
-        return self._ask(Estimate, "left_product", rows, columns, c=numbers(c, "c"), f=f, unbiased=unbiased or None)
+        return self._ask(
+            Estimate, "left_product", rows, columns, c=numbers(c, "c"), f=f, unbiased=unbiased or None, max_age=max_age
+        )
 
-    def recommend(self, id: Any, n: int | None = None, k: int | None = None, f: Any = None) -> Ranking:
+    def recommend(
+        self, id: Any, n: int | None = None, k: int | None = None, f: Any = None, *, max_age: float = 0
+    ) -> Ranking:
         """The n columns (10 by default) that score highest in this row at rank k (20), less those that it has."""
-        return self._ask(Ranking, "recommend", id=self._one_id(id), n=n, k=k, f=f)
+        return self._ask(Ranking, "recommend", id=self._one_id(id), n=n, k=k, f=f, max_age=max_age)
 
     def similar(
-        self, id: Any, n: int | None = None, k: int | None = None, axis: str = "columns", f: Any = None
+        self,
+        id: Any,
+        n: int | None = None,
+        k: int | None = None,
+        axis: str = "columns",
+        f: Any = None,
+        *,
+        max_age: float = 0,
     ) -> Ranking:
         """The n other columns (10 by default), or rows, nearest to this one by the cosine of their k factors (20)."""
-        return self._ask(Ranking, "similar", id=self._one_id(id), n=n, k=k, axis=axis, f=f)
+        return self._ask(Ranking, "similar", id=self._one_id(id), n=n, k=k, axis=axis, f=f, max_age=max_age)
 
-    def norms(self, axis: str = "rows", f: Any = None) -> Estimate:
-        return as_result(Estimate, self.query("norms", axis=axis, f=f))
+    def norms(self, axis: str = "rows", f: Any = None, *, max_age: float = 0) -> Estimate:
+        return as_result(Estimate, self.query("norms", axis=axis, f=f, max_age=max_age))
 
-    def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
-        return self.query("project", rows=self._aligned(rows), k=k, whiten=whiten)["value"]
+    def project(self, rows: Any, k: int, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
+        return self.query("project", rows=self._aligned(rows), k=k, whiten=whiten, max_age=max_age)["value"]
 
-    def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
-        return self.query("reconstruct", coordinates=numbers(coordinates, "coordinates"), whiten=whiten)["value"]
+    def reconstruct(self, coordinates: Any, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
+        return self.query(
+            "reconstruct", coordinates=numbers(coordinates, "coordinates"), whiten=whiten, max_age=max_age
+        )["value"]
 
-    def scores(self, rows: Any, k: int) -> Scores:
-        return as_result(Scores, self.query("scores", rows=self._aligned(rows), k=k))
+    def scores(self, rows: Any, k: int, *, max_age: float = 0) -> Scores:
+        return as_result(Scores, self.query("scores", rows=self._aligned(rows), k=k, max_age=max_age))
 
     def solve(self, problem: Any = None, /, **options: Any) -> Regression:
         """As in the library: of a `target` column for a covariance sketch, and of `b` for a transformed one."""
@@ -243,7 +310,7 @@ class RemoteSketch:
         from sketchd.client.stream import BatchStream  # loads gRPC
 
         session = self._session
-        opener, producer = session.stream_opener(method), producer or uuid.uuid4().hex
+        opener, producer = functools.partial(session.open_stream, method), producer or uuid.uuid4().hex
         with closing(BatchStream(opener, self._address, producer, session.timeout, session.retry_for)) as stream:
             try:
                 for piece in pieces:

@@ -4,6 +4,7 @@ Each batch is numbered and kept until it is acknowledged. After a break all that
 server drops those that it already has.
 """
 
+import functools
 import json
 import queue
 import threading
@@ -16,7 +17,7 @@ import numpy as np
 
 from sketchd.addresses import Address
 from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
-from sketchd.client.retries import Patience
+from sketchd.client.backoff import Backoff
 from sketchd.errors import SketchdError, TooLarge, Unavailable, from_problem
 from sketchd.formats import messages
 from sketchd.receipts import Receipt
@@ -90,7 +91,7 @@ class BatchStream:
         self, open_call: Callable[..., Any], address: Address, producer: str, timeout: float, retry_for: float
     ) -> None:
         self._open_call, self._address, self._producer, self._timeout = open_call, address, producer, timeout
-        self._patience = Patience(retry_for)
+        self._backoff = Backoff(retry_for)
         self._unacknowledged: deque[tuple[int, int, bytes]] = deque()  # sequence, rows or updates, message
         self._bytes = self._sequence = self._durable = self._accepted = self._version = 0
         self._connection = _Connection(open_call, ())
@@ -124,18 +125,20 @@ class BatchStream:
         return self._bytes > WINDOW_BYTES or len(self._unacknowledged) > WINDOW_BATCHES
 
     def _take_event(self) -> None:
+        is_silent = False
         try:
             event = self._connection.events.get(timeout=self._timeout)
         except queue.Empty:
-            event = Unavailable(f"no acknowledgement came for {self._timeout:g} seconds")
+            event, is_silent = Unavailable(f"no acknowledgement came for {self._timeout:g} seconds"), True
         if isinstance(event, SketchdError):
             self._connection.close()
             self.broken = True
-            self._patience.wait(event)
+            self._backoff.wait(event)
             self.broken = False
-            self._connection = _Connection(self._open_call, [message for _, _, message in self._unacknowledged])
+            open_call = functools.partial(self._open_call, anew=is_silent)
+            self._connection = _Connection(open_call, [message for _, _, message in self._unacknowledged])
             return
-        self._patience.reset()
+        self._backoff.reset()
         self.warning = self.warning or event.warning
         self._durable, self._version = max(self._durable, event.sequence), event.version
         while self._unacknowledged and self._unacknowledged[0][0] <= self._durable:

@@ -4,6 +4,7 @@ const KEY = "sketchd.key";
 const POLL_TIMEOUT_MS = 60_000;
 /** A costly query rests this many times as long as it took, which leaves the worker to the writers. */
 const REST_FACTOR = 8;
+const LEAST_AGE_MS = 900;
 
 export class Refusal extends Error {
   constructor(status, detail) {
@@ -47,12 +48,14 @@ const parsed = async (body) => JSON.parse(await body.text());
 
 export const requestJson = async (path, settings) => parsed((await request(path, settings)).body);
 
-export function postFile(path, file, options, headers = {}) {
-  return requestJson(`${path}?${new URLSearchParams({ filename: file.name, ...options })}`, {
+/** Gives the answer, and `isRepeat` if the server had it already. */
+export async function postFile(path, file, options, headers = {}) {
+  const answer = await request(`${path}?${new URLSearchParams({ filename: file.name, ...options })}`, {
     method: "POST",
     body: file,
     headers: { "Content-Type": "application/octet-stream", ...headers },
   });
+  return { ...(await parsed(answer.body)), isRepeat: answer.headers.has("Idempotency-Replayed") };
 }
 
 /** One polled answer. While the server says 304, `read` gives the very same object. */
@@ -60,25 +63,28 @@ export class Watch {
   #path = null;
   #etag = null;
   #value = null;
+  #restMs = 0;
   #restsUntil = 0;
 
-  async read(path) {
+  async read(path, more = "") {
     const headers = path === this.#path && this.#etag ? { "If-None-Match": this.#etag } : {};
-    const answer = await request(path, { headers, signal: AbortSignal.timeout(POLL_TIMEOUT_MS) });
+    const answer = await request(path + more, { headers, signal: AbortSignal.timeout(POLL_TIMEOUT_MS) });
     if (answer.status !== 304) {
       [this.#value, this.#path, this.#etag] = [await parsed(answer.body), path, answer.headers.get("ETag")];
     }
     return this.#value;
   }
 
-  /** As `read`, for a query that may be costly: it gives the last answer while it rests. */
+  /** As `read`, for a query that may be costly: it gives the last answer while it rests.
+   * It accepts an answer as old as a rest, so that all the pages that watch a sketch share one. */
   async readPaced(path) {
     const started = performance.now();
     if (path === this.#path && started < this.#restsUntil) return this.#value;
     const first = path !== this.#path;
-    const value = await this.read(path);
-    // A first answer may include loading the sketch, which says little about the next.
-    if (!first) this.#restsUntil = performance.now() + REST_FACTOR * (performance.now() - started);
+    const value = await this.read(path, `&max_age=${(Math.max(LEAST_AGE_MS, this.#restMs) / 1000).toFixed(1)}`);
+    // A first answer may include loading the sketch, and a shared one comes at once: neither tells what the next costs.
+    if (!first) this.#restMs = Math.max(REST_FACTOR * (performance.now() - started), this.#restMs / 2);
+    this.#restsUntil = performance.now() + this.#restMs;
     return value;
   }
 }

@@ -1,5 +1,8 @@
 """The body of a write to a batch, and the body of a query to its parameters."""
 
+import contextlib
+import io
+import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -20,6 +23,9 @@ from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
 from sketchd.formats import messages, uploads
 from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
+from sketchd.formats.content import is_packed
+from sketchd.formats.long_json import PIECE_BYTES, read_long_json
+from sketchd.formats.sources import Target
 from sketchd.formats.values import (
     JSON,
     NPY,
@@ -32,6 +38,10 @@ from sketchd.formats.values import (
 )
 from sketchd.limits import Limits
 
+# So much takes a few milliseconds to parse: of JSON, and of a table that must be read cell by cell.
+_QUICK_BYTES = PIECE_BYTES
+_QUICK_FILE_BYTES = 2**15
+
 
 @dataclass(slots=True)
 class Body:
@@ -42,9 +52,9 @@ class Body:
     content_encoding: str | None = None
     options: Mapping[str, str] = field(default_factory=dict)
 
-    def plain(self, limits: Limits) -> Buffer:
+    def plain(self, limits: Limits, limit: str | None = None) -> Buffer:
         """The bytes without their content encoding."""
-        limit = "json_bytes" if self.media_type == JSON else "body_bytes"
+        limit = limit or ("json_bytes" if self.media_type == JSON else "body_bytes")
         data = self.data
         if self.content_encoding in ("gzip", "x-gzip", "deflate"):
             data = _inflate(data, getattr(limits, limit))
@@ -73,24 +83,49 @@ def _inflate(data: Buffer, limit: int) -> bytes:
     raise TooLarge("has more than 256 gzip members", "body")
 
 
-def decode_batch(what: str, body: Body, sketch: Sketch, limits: Limits) -> Batch:
-    """`what` is "rows" or "updates". The values themselves are left for the sketch to check."""
-    batches.require_input(sketch, what)
+def is_slow(body: Body) -> bool:
+    """Whether decoding a body that has no content encoding could hold Python's lock for long."""
     if body.media_type in uploads.FILE_MEDIA_TYPES:
-        batch = uploads.read_batch(body.plain(limits), body.media_type, body.options, what, sketch, limits)
-    elif stray := body.options.keys() - {"encoding"}:
+        # What is packed may unpack to any size.
+        return len(body.data) > _QUICK_FILE_BYTES or is_packed(bytes(body.data[:16]))
+    if body.media_type == NPZ:
+        with contextlib.suppress(Exception):  # the reader says what is wrong with it
+            members = zipfile.ZipFile(io.BytesIO(body.data[-_QUICK_BYTES:])).infolist()
+            return sum(member.file_size for member in members if ".json" in member.filename) > _QUICK_BYTES
+    if len(body.data) <= _QUICK_BYTES or body.media_type == NPY:
+        return False
+    return body.media_type != PROTOBUF or not messages.is_packed_batch(body.data)
+
+
+def target_of(sketch: Sketch, what: Any, body: Body, limits: Limits) -> Target:
+    """`what` is "rows" or "updates"."""
+    if sketch.spec.is_open:
+        return Target(what, max_bytes=limits.body_bytes, is_open=True)
+    if body.media_type not in uploads.FILE_MEDIA_TYPES:
+        return Target(what, sketch.shape)
+    return Target(what, sketch.shape, sketch.axis_names, bool(sketch.summary()[sketch.takes[0]]), limits.body_bytes)
+
+
+def decode_batch(body: Body, target: Target, limits: Limits) -> Batch:
+    """The values themselves are left for the sketch to check."""
+    if body.media_type in uploads.FILE_MEDIA_TYPES:
+        return uploads.read_batch(body.plain(limits), body.media_type, body.options, target, limits)
+    if stray := body.options.keys() - {"encoding"}:
         raise InvalidInput(f"is not a parameter for a body of the type {body.media_type[:60]}", min(stray)[:60])
-    else:
-        batch = _decode_rows(body, sketch, limits) if what == "rows" else _decode_updates(body, sketch, limits)
-        limits.require("batch_bytes", batches.decoded_bytes(batch), what)
-    return batches.located(batch, sketch) if isinstance(batch, UpdateBatch) else batch
+    batch = _decode_rows(body, target, limits) if target.wants == "rows" else _decode_updates(body, target, limits)
+    limits.require("batch_bytes", batches.decoded_bytes(batch), str(target.wants))
+    return batch
+
+
+def decode_object(body: Body, limits: Limits) -> dict[str, Any]:
+    return read_json_object(body.plain(limits))
 
 
 def inspect_body(body: Body, limits: Limits) -> dict[str, Any]:
     return uploads.inspect(body.plain(limits), body.media_type, body.options, limits)
 
 
-def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, Any]:
+def decode_parameters(body: Body, target: Target, limits: Limits) -> dict[str, Any]:
     data = body.plain(limits)
     if body.media_type == NPZ:
         return read_npz_values(data, limits.body_bytes)
@@ -98,16 +133,39 @@ def decode_parameters(body: Body, sketch: Sketch, limits: Limits) -> dict[str, A
         return messages.read_values(messages.parse_values(data))
     if body.media_type != JSON:
         raise _unsupported(body, JSON, NPZ)
-    parameters = read_json_object(data) if len(data) else {}
-    if sketch.spec.is_open and parameters.keys() & {"id", "rows", "columns"}:
+    parameters = json_object(data, target.width) if len(data) else {}
+    if target.is_open and parameters.keys() & {"id", "rows", "columns"}:
         parameters = with_exact_integers(parameters, str(data, "utf-8"))
     elif "rows" in parameters:
-        parameters["rows"] = _json_rows(parameters["rows"], sketch.spec.matrix_shape()[1])
+        parameters["rows"] = _json_rows(parameters["rows"], target.width)
     return parameters
 
 
-def _decode_rows(body: Body, sketch: Sketch, limits: Limits) -> RowBatch:
-    data, width = body.plain(limits), sketch.spec.matrix_shape()[1]
+def json_object(data: Buffer, width: int = 0) -> dict[str, Any]:
+    """Its long lists may come as arrays; sparse rows too, if their `width` is given."""
+    value = _long_json(data, width)
+    return value if isinstance(value, dict) else read_json_object(data)
+
+
+def _long_json(data: Buffer, width: int) -> Any:
+    """`None` for a body that is short, or faulty."""
+
+    def compact(items: list[Any]) -> Any:
+        if isinstance(items[0], dict):
+            return _json_rows(items, width)
+        kinds = set(map(type, items))
+        if str in kinds:
+            return Texts.of(items) if kinds == {str} else items
+        return as_numbers(items, "")
+
+    if len(data) > PIECE_BYTES:
+        with contextlib.suppress(ValueError):
+            return read_long_json(bytes(data), compact)
+    return None
+
+
+def _decode_rows(body: Body, target: Target, limits: Limits) -> RowBatch:
+    data, width = body.plain(limits), target.width
     extras: Mapping[str, Any]
     if body.media_type == NPY:
         rows, extras = read_npy(data), {}
@@ -116,7 +174,8 @@ def _decode_rows(body: Body, sketch: Sketch, limits: Limits) -> RowBatch:
     elif body.media_type == PROTOBUF:
         rows, extras = messages.read_rows(data, width)
     elif body.media_type == JSON:
-        fields = read_json(data)
+        fields = _long_json(data, width)
+        fields = read_json(data) if fields is None else fields
         fields = fields if isinstance(fields, dict) else {"rows": fields}
         _require_exactly(fields, ("rows",), optional=ROW_EXTRAS)
         rows, extras = _json_rows(fields["rows"], width), fields
@@ -167,7 +226,7 @@ def _json_rows(rows: Any, width: int) -> Any:
     return csr_from_parts(parts, width)
 
 
-def _decode_updates(body: Body, sketch: Sketch, limits: Limits) -> UpdateBatch:
+def _decode_updates(body: Body, target: Target, limits: Limits) -> UpdateBatch:
     data = body.plain(limits)
     fields: Mapping[str, Any]
     if body.media_type == NPZ:
@@ -175,22 +234,22 @@ def _decode_updates(body: Body, sketch: Sketch, limits: Limits) -> UpdateBatch:
     elif body.media_type == PROTOBUF:
         fields = messages.read_updates(data)
     elif body.media_type == JSON:
-        fields = read_json_object(data)
+        fields = json_object(data)
     else:
         raise _unsupported(body, JSON, NPZ, *uploads.FILE_MEDIA_TYPES)
     _require_exactly(fields, ("i", "j", "delta"))
     try:
-        i, j = (_ids(fields[name], name, sketch) for name in "ij")
+        i, j = (_ids(fields[name], name, target) for name in "ij")
     except RoundedIdError:
         if body.media_type != JSON:
             raise
         fields = with_exact_integers(fields, str(data, "utf-8"))
-        i, j = (_ids(fields[name], name, sketch) for name in "ij")
+        i, j = (_ids(fields[name], name, target) for name in "ij")
     return UpdateBatch(i, j, np.atleast_1d(as_numbers(fields["delta"], "delta")))
 
 
-def _ids(values: Any, place: str, sketch: Sketch) -> Ids:
-    ids = as_ids(values, place, is_open=sketch.spec.is_open)
+def _ids(values: Any, place: str, target: Target) -> Ids:
+    ids = as_ids(values, place, is_open=target.is_open)
     return ids if isinstance(ids, Texts) else np.atleast_1d(as_numbers(ids, place))
 
 

@@ -25,6 +25,11 @@ _DECOMPRESSORS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
 
 
+def is_packed(head: bytes) -> bool:
+    """Whether a file that starts so is compressed, or of a format that compresses its parts."""
+    return head.startswith((*_DECOMPRESSORS, b"PK", b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"))
+
+
 class _Unpacking(io.RawIOBase):
     def __init__(self, stream: Any, limit: int | None, name: str) -> None:
         self._stream, self._limit, self._name, self._size = stream, limit, name, 0
@@ -48,6 +53,8 @@ class Content:
 
     def __init__(self, name: str, open_raw: Callable[[], BinaryIO], limit: int | None = None) -> None:
         self.name, self.open_raw, self._limit = name, open_raw, limit
+        self.later: Iterator[bytes] | None = None
+        """For a file that is followed: whole lines that come after the rest, which can be read only once."""
         self._mapped: list[mmap.mmap] = []
         with open_raw() as raw:
             magic = raw.read(10)

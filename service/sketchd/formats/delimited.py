@@ -43,7 +43,7 @@ def open_delimited(content: Content, options: ReadOptions, target: Target) -> Ta
     cells = (cell for _, row in start.data for cell in row[: 20 * _SAMPLE_CELLS])
     notation = Notation(options.decimal) if options.decimal else notation_of(cells, delimiter)
     reader = _Reader(text, delimiter, notation, start, max(start.after, skipped), max(1, target.batch_bytes // 4))
-    return Table(text.name, start.names, start.width, reader.blocks, start.unused, notation, None, text.notes)
+    return Table(text.name, start.names, start.width, reader.blocks, start.unused, notation, None, text.notes, True)
 
 
 def _sample(text: Text, skipped: int) -> list[str]:
@@ -143,6 +143,9 @@ class _Reader:
                     block += self._text.rest_of_line(text)
                 yield line, block
                 line += block.count("\n")
+        for block in self._text.later():
+            yield line, block
+            line += block.count("\n")
 
     def _parse(self, block: str, wanted: Sequence[int], as_text: Sequence[int]) -> list[pa.Array] | None:
         """`None` for a block that needs a closer look."""

@@ -1,7 +1,9 @@
 """NDJSON, and JSON files: rows as lists of numbers, or as objects with the same keys."""
 
+import dataclasses
+import io
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import orjson
@@ -16,15 +18,15 @@ from sketchd.formats.tables import Block, Table
 from sketchd.formats.text import Text
 from sketchd.formats.values import read_json, with_exact_integers
 
-Records = Callable[[bool], Iterator[tuple[int, Any]]]
-"""Numbered records. It takes whether integers of any length must be exact, which is slower."""
+Records = Callable[[bool], Iterator[Iterator[tuple[int, Any]]]]
+"""Runs of numbered records, each there without a wait. It takes whether long integers must be exact."""
 
 
 def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
 
-    def records(exact: bool) -> Iterator[tuple[int, Any]]:
-        for number, line in enumerate(text.lines(), 1):
+    def parsed(lines: Iterable[tuple[int, str]], exact: bool) -> Iterator[tuple[int, Any]]:
+        for number, line in lines:
             try:
                 if number > options.skip_lines and line.strip("\x1a \t\n"):
                     record = orjson.loads(line)
@@ -34,7 +36,12 @@ def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Table
                     f"is not valid JSON: {error.msg}", f"{text.name}, line {number}, column {error.colno}"
                 ) from None
 
-    return _open(text, records, "line", options, target)
+    def runs(exact: bool) -> Iterator[Iterator[tuple[int, Any]]]:
+        numbers = itertools.count(1)
+        for lines in itertools.chain([text.lines()], map(io.StringIO, text.later())):
+            yield parsed(((next(numbers), line) for line in lines), exact)
+
+    return dataclasses.replace(_open(text, runs, "line", options, target), can_follow=True)
 
 
 def open_json(content: Content, options: ReadOptions, target: Target) -> Table:
@@ -52,12 +59,12 @@ def open_json(content: Content, options: ReadOptions, target: Target) -> Table:
         )
     if not isinstance(value, list):
         raise InvalidInput("must be a list of rows, or an object of equally long lists", text.name)
-    return _open(text, lambda _: enumerate(value, 1), "row", options, target)
+    return _open(text, lambda _: iter([enumerate(value, 1)]), "row", options, target)
 
 
 def _open(text: Text, records: Records, unit: str, options: ReadOptions, target: Target) -> Table:
     place = f"{text.name}, {unit}"
-    number, first = next(records(False), (1, None))
+    number, first = next(next(records(False)), (1, None))
     if not isinstance(first, list | dict) or not first:
         raise InvalidInput("must be a list of numbers or an object", f"{place} {number}")
     keys: list[Any] = list(_flat(first) if isinstance(first, dict) else range(len(first)))
@@ -75,8 +82,8 @@ def _open(text: Text, records: Records, unit: str, options: ReadOptions, target:
         return record
 
     def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[Block]:
-        rest = records(bool(as_text))
-        while run := list(itertools.islice(rest, max(1, target.batch_bytes // (64 * len(keys))))):
+        step = max(1, target.batch_bytes // (64 * len(keys)))
+        for run in (run for rest in records(bool(as_text)) for run in _in_steps(rest, step)):
             rows = list(itertools.starmap(checked, run))
             columns = [_column([row.get(keys[at]) for row in rows]) for at in wanted]
             yield Block(columns, lambda row, run=run: f"{place} {run[row][0]}")  # type: ignore[misc]
@@ -86,6 +93,11 @@ def _open(text: Text, records: Records, unit: str, options: ReadOptions, target:
         Notation(options.decimal or ".", not options.decimal),
     )
     return Table(text.name, names, len(keys), blocks, (), notation, None, text.notes)
+
+
+def _in_steps(records: Iterator[Any], step: int) -> Iterator[list[Any]]:
+    while run := list(itertools.islice(records, step)):
+        yield run
 
 
 def _flat(record: dict[str, Any]) -> dict[str, Any]:

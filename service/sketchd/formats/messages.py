@@ -20,6 +20,8 @@ from sketchd.v1 import sketchd_pb2 as pb
 PROBLEM_KEY = "sketchd-problem-bin"
 Parsed = TypeVar("Parsed", bound=Message)
 
+_MOST_BATCH_FIELDS = 16
+_LENGTH_DELIMITED = 2
 _DTYPES = {code: np.dtype(name.lower()).newbyteorder("<") for name, code in pb.DType.items()}
 _CODES = {dtype: code for code, dtype in _DTYPES.items()}
 
@@ -31,6 +33,26 @@ def parse(kind: type[Parsed], data: Buffer) -> Parsed:
     except DecodeError:
         raise Malformed(f"is not a valid {kind.DESCRIPTOR.name}", "message") from None
     return message
+
+
+def is_packed_batch(data: Buffer) -> bool:
+    """Whether these bytes are a batch of a few large fields, and not of one for each name. It reads only their tags."""
+    view, at, numbers = memoryview(data), 0, list[int]()
+    while at < len(view) and len(numbers) < _MOST_BATCH_FIELDS:
+        tag, at = _varint(view, at)
+        value, at = _varint(view, at)
+        at += value if tag & 7 == _LENGTH_DELIMITED else 0
+        numbers.append(tag >> 3)
+    return at == len(view) and pb.BatchHeader.SEQUENCE_FIELD_NUMBER in numbers
+
+
+def _varint(view: memoryview, at: int) -> tuple[int, int]:
+    value = length = 0
+    for length, byte in enumerate(view[at : at + 10], 1):
+        value |= (byte & 0x7F) << 7 * (length - 1)
+        if byte < 0x80:
+            break
+    return value, at + length
 
 
 def write_array(message: pb.Array, array: np.ndarray) -> None:

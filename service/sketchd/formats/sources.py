@@ -52,6 +52,11 @@ class Target:
     is_open: bool = False
     """Then it has no shape, and ids are passed on as they stand."""
 
+    @property
+    def width(self) -> int:
+        """0 where it is not known."""
+        return self.shape[1] if self.shape else 0
+
 
 @dataclass(frozen=True)
 class Source:
@@ -63,3 +68,5 @@ class Source:
     column_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     """What the reader decided that the user may want to know."""
+    can_follow: bool = False
+    """Whether its batches go on with the content's `later` lines."""

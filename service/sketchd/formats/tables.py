@@ -1,5 +1,6 @@
 """Any table of named columns to batches: choosing and aligning the columns, missing cells, and text ids."""
 
+import dataclasses
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -37,12 +38,13 @@ class Table:
     notation: Notation = POINT
     height: int | None = None
     notes: tuple[str, ...] = ()
+    can_follow: bool = False
 
     def cell(self, block: Block, row: int, column: int) -> str:
         return f"{block.place(row)}, column {column + 1}" + (f" ({quoted(self.names[column])})" if self.names else "")
 
     def source(self, options: ReadOptions, target: Target) -> Source:
-        return _source_of(self, options, target)
+        return dataclasses.replace(_source_of(self, options, target), can_follow=self.can_follow)
 
 
 def _source_of(table: Table, options: ReadOptions, target: Target) -> Source:

@@ -59,6 +59,14 @@ class Text:
             while line := self.rest_of_line(text):
                 yield line
 
+    def later(self) -> Iterator[str]:
+        """Runs of whole lines, as they are added to a file that is followed."""
+        for lines in self._content.later or ():
+            try:
+                yield lines.decode(self.encoding).replace("\r\n", "\n").replace("\r", "\n")
+            except UnicodeError:
+                raise InvalidInput(f"its new lines are not {self.encoding} text; give --encoding", self.name) from None
+
     def whole_lines(self, text: TextIO, size: int) -> str:
         """The next `size` characters, and the rest of the last line."""
         block = text.read(size)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from pydantic import ValidationError
 
-from sketch_core import Sketch
 from sketch_core.snapshot import Buffer
 from sketch_core.spec import first_fault
 from sketchd.batches import Batch, UpdateBatch, decoded_bytes
@@ -33,16 +32,12 @@ FILE_MEDIA_TYPES = {
 """With no format, it is detected as for a file."""
 
 
-def read_batch(
-    data: Buffer, media_type: str, query: Mapping[str, str], what: Any, sketch: Sketch, limits: Limits
-) -> Batch:
-    shape, has_data = sketch.spec.matrix_shape(), bool(sketch.summary()[sketch.takes[0]])
-    is_open = sketch.spec.is_open
-    target = Target(what, None if is_open else shape, sketch.axis_names, has_data, limits.body_bytes, is_open=is_open)
+def read_batch(data: Buffer, media_type: str, query: Mapping[str, str], target: Target, limits: Limits) -> Batch:
+    what, shape = target.wants, target.shape or (None, 0)
     source = _open(data, media_type, query, target)
     if source.holds != what:
         raise InvalidInput(f"holds {source.holds}, not {what}", "body")
-    if source.shape and not is_open and source.shape[1] != shape[1]:
+    if source.shape and not target.is_open and source.shape[1] != shape[1]:
         raise InvalidInput(f"has {source.shape[1]} columns, but the sketch has {shape[1]}", "body")
     parts = list(_within(source, limits))
     if not parts and what == "updates":

@@ -1,5 +1,6 @@
 """A mapping of arrays and JSON values, as a query's parameters or its answer, in JSON and in npz."""
 
+import contextlib
 import json
 import re
 from collections.abc import Mapping
@@ -10,6 +11,7 @@ import orjson
 import scipy.sparse as sp
 
 from sketch_core.snapshot import Buffer
+from sketch_core.validation import as_weight
 from sketchd.errors import InvalidInput, Malformed, TooLarge
 from sketchd.formats.arrays import csr_from_parts, read_npz, write_npz
 
@@ -17,6 +19,9 @@ JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
 PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"
 MAX_NESTING = 16
 _SPARSE_PARTS = ("data", "indices", "indptr")
+# About a millisecond's worth.
+_VALUES_PER_STEP = 2**14
+_SHORT_BYTES = 2**16
 _LONG_INTEGER = re.compile(r"(?<![0-9.])[0-9]{19}")
 
 
@@ -57,6 +62,25 @@ def read_json_object(data: Buffer, place: str = "body") -> dict[str, Any]:
 
 def write_json(value: Any) -> bytes:
     return orjson.dumps(value, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def write_long_json(members: Mapping[str, Any]) -> bytes:
+    """As `write_json`, but in short steps, between which other threads run."""
+    parts = []
+    for name, value in members.items():
+        parts += [b",", write_json(name), b":", *_steps(value)]
+    return b"".join([b"{", *parts[1:], b"}"])
+
+
+def _steps(value: Any) -> list[bytes]:
+    size = getattr(value, "size", len(value) if isinstance(value, list) else 0)
+    if size <= _VALUES_PER_STEP:
+        return [write_json(value)]
+    step = _VALUES_PER_STEP * len(value) // size
+    parts = []
+    for start in range(0, len(value), step or 1):
+        parts += [b",", *([write_json(value[start : start + step])[1:-1]] if step else _steps(value[start]))]
+    return [b"[", *parts[1:], b"]"]
 
 
 def _plain(value: Any) -> Any:
@@ -113,6 +137,14 @@ def read_npz_values(data: Buffer, max_bytes: int | None = None) -> dict[str, Any
         else:
             arrays[name] = array
     return join(fields, arrays)
+
+
+def max_age_in(parameters: bytes) -> float:
+    """From a query's JSON, if that is short. A fault in it is left for the worker to name."""
+    if len(parameters) <= _SHORT_BYTES and b'"max_age"' in parameters:
+        with contextlib.suppress(ValueError, TypeError, KeyError):
+            return as_weight(orjson.loads(parameters)["max_age"], "max_age")
+    return 0.0
 
 
 def read_transform(text: str | None) -> Any:

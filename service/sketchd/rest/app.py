@@ -13,7 +13,7 @@ from sketchd.rest.shortcuts import Shortcuts
 from sketchd.status import Status
 
 
-def create_app(catalog: Catalog, operators: Operators, status: Status, guard: Guard) -> FastAPI:
+def create_app(catalog: Catalog, operators: Operators, status: Status, guard: Guard, prefix: str = "") -> FastAPI:
     app = FastAPI(
         title="sketchd",
         version=__version__,
@@ -21,12 +21,13 @@ def create_app(catalog: Catalog, operators: Operators, status: Status, guard: Gu
         responses=documents.PROBLEMS,
         generate_unique_id_function=lambda route: route.name,
         redirect_slashes=False,
+        servers=[{"url": "."}],  # beside the document, also under a proxy's sub-path
         docs_url=None,
         redoc_url=None,
     )
     app.state.catalog, app.state.operators, app.state.status = catalog, operators, status
     app.add_middleware(Shortcuts)
-    app.add_middleware(Gate, guard=guard)  # added last, so it runs first
+    app.add_middleware(Gate, guard=guard, prefix=prefix)  # added last, so it runs first
     for routes in (writes, queries, sketches, transfers, operator_routes, system, pages):
         app.include_router(routes.router)
     problems.install(app)

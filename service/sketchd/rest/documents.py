@@ -67,6 +67,14 @@ IDEMPOTENCY_KEY = {
     "description": "A repeat with the same key gets the first answer and changes nothing.",
     "schema": {"type": "string", "minLength": 1, "maxLength": 255},
 }
+PRODUCER = [
+    {"name": f"Sketchd-{name}", "in": "header", "description": description, "schema": schema}
+    for name, description, schema in [
+        ("Producer", "In place of a key: a writer's id, whose batches are numbered.", TEXT),
+        ("Sequence", "This batch's number, from 1 and without gaps. One that has been stored is dropped.", COUNT),
+        ("Mark", "Any note of where the producer stands, which `receipts` gives back.", TEXT),
+    ]
+]
 _PROBLEM = {
     "content": {
         PROBLEM: {

@@ -1,20 +1,20 @@
-"""What the routes share: reading a body within its limits, and answering with an ETag."""
+"""What the routes share: ETags, preconditions, and asking a query."""
 
-import asyncio
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+import math
+from collections.abc import Callable
+from functools import partial
 from typing import Annotated, Any
 
-from fastapi import Path, Request, Response
+from fastapi import Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
 
+from sketch_core.errors import quoted
 from sketchd.addresses import NAME_PATTERN, Address
-from sketchd.catalog import Catalog
-from sketchd.catalog.admission import Ticket
-from sketchd.errors import InvalidInput, Malformed
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON, NPZ, SNAPSHOT, write_json
-from sketchd.store.sketches import Head
-from sketchd.workers.calls import Acknowledgement, Question
+from sketchd.errors import InvalidInput, NotFound, PreconditionFailed
+from sketchd.formats.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
+from sketchd.rest.bodies import body_of, catalog_of
+from sketchd.store.heads import Head
+from sketchd.workers.calls import Acknowledgement, Question, Write
 
 TENANT = "/v1/tenants/{tenant}"
 SKETCH = TENANT + "/sketches/{name}"
@@ -22,14 +22,15 @@ SKETCH = TENANT + "/sketches/{name}"
 _NAMED: dict[str, Any] = {"json_schema_extra": {"pattern": f"^{NAME_PATTERN}$"}}
 Tenant = Annotated[str, Path(examples=["demo"], **_NAMED)]
 Name = Annotated[str, Path(examples=["telemetry"], **_NAMED)]
-
-BODY_SECONDS = 300
-# What curl -d sends when no type is given.
-_UNDECLARED = ("", "application/x-www-form-urlencoded")
+_VARIANTS = {JSON: "", NPZ: "-npz", SNAPSHOT: "-snapshot"}
 
 
-def catalog_of(request: Request) -> Catalog:
-    return request.app.state.catalog
+async def takes_max_age(
+    max_age: Annotated[
+        float, Query(ge=0, description="The answer may lack the writes of the last so many seconds.")
+    ] = 0,
+) -> None:
+    """Puts the parameter in the OpenAPI document."""
 
 
 def json_response(value: Any, status: int = 200, headers: dict[str, str] | None = None) -> Response:
@@ -40,62 +41,6 @@ def receipt_response(receipt: Acknowledgement) -> Response:
     headers = {"Idempotency-Replayed": "true"} if receipt.repeat else None
     warning = {"warning": receipt.warning} if receipt.warning else {}
     return json_response({"accepted": receipt.accepted, "version": receipt.version} | warning, headers=headers)
-
-
-async def receive(request: Request, tenant: str, *, shared: bool = False) -> tuple[Body, Ticket]:
-    """The request's body, and its ticket, which the caller must release or hand to the catalog.
-
-    A `shared` body is put where workers read it without a copy; only a write may have one.
-    """
-    catalog, headers = catalog_of(request), request.headers
-    media_type, _, parameters = headers.get("content-type", "").lower().partition(";")
-    media_type = JSON if media_type.strip() in _UNDECLARED else media_type.strip()
-    limit = "json_bytes" if media_type == JSON else "body_bytes"
-    size = int(headers.get("content-length", 0))
-    catalog.limits.require(limit, size, "body")
-    ticket = catalog.admission.ticket(tenant, size)
-    try:
-        async with asyncio.timeout(BODY_SECONDS):
-            if shared and size:
-                data: Any = await _read_into(request, ticket.buffer(size))
-            else:
-                data = await _read_growing(request, ticket, limit)
-    except BaseException as error:
-        ticket.release()
-        if isinstance(error, TimeoutError):
-            raise Malformed(f"did not arrive within {BODY_SECONDS} seconds", "body") from None
-        raise
-    options = dict(request.query_params) if request.scope["query_string"] else {}
-    if charset := parameters.partition("charset=")[2].partition(";")[0].strip(' "'):
-        options.setdefault("encoding", charset)
-    return Body(data, media_type, headers.get("content-encoding", "").lower() or None, options), ticket
-
-
-async def _read_into(request: Request, buffer: memoryview) -> memoryview:
-    filled = 0
-    async for chunk in request.stream():
-        buffer[filled : filled + len(chunk)] = chunk
-        filled += len(chunk)
-    if filled != len(buffer):  # the rest of a shared buffer holds an earlier request
-        raise Malformed(f"has {filled:,} bytes, but Content-Length says {len(buffer):,}", "body")
-    return buffer
-
-
-async def _read_growing(request: Request, ticket: Ticket, limit: str) -> bytes:
-    chunks, size = [], 0
-    async for chunk in request.stream():
-        size += len(chunk)
-        catalog_of(request).limits.require(limit, size, "body")
-        ticket.grow(size)
-        chunks.append(chunk)
-    return b"".join(chunks)
-
-
-@asynccontextmanager
-async def body_of(request: Request, tenant: str) -> AsyncIterator[Body]:
-    body, ticket = await receive(request, tenant)
-    with ticket:
-        yield body
 
 
 def require_parameters(request: Request, *known: str) -> None:
@@ -110,8 +55,7 @@ def answer_type(request: Request) -> str:
 
 
 def validators(head: Head, media_type: str = JSON) -> dict[str, str]:
-    variant = {JSON: "", NPZ: "-npz", SNAPSHOT: "-snapshot"}[media_type]
-    return {"ETag": f'"{head.uid}-{head.version}{variant}"', "Cache-Control": "private, no-cache", "Vary": "Accept"}
+    return {"ETag": f'"{head.identity}{_VARIANTS[media_type]}"', "Cache-Control": "private, no-cache", "Vary": "Accept"}
 
 
 def not_modified(request: Request, headers: dict[str, str]) -> Response | None:
@@ -119,18 +63,62 @@ def not_modified(request: Request, headers: dict[str, str]) -> Response | None:
     return Response(status_code=304, headers=headers) if headers["ETag"] in held or "*" in held else None
 
 
+def expected_identities(request: Request) -> list[str] | None:
+    """Those that `If-Match` names, in the ETag of any answer. A proxy that compresses may have made them weak."""
+    tags = [tag.strip().removeprefix("W/").strip('"') for tag in request.headers.get("if-match", "*").split(",")]
+    return None if "*" in tags else [tag.removesuffix("-npz").removesuffix("-snapshot") for tag in tags]
+
+
+async def matching_head(request: Request, address: Address, *, any_version: bool = False) -> Head | None:
+    """The head, if the request has an `If-Match`, which it must then meet."""
+    if "if-match" not in request.headers:
+        return None
+    try:
+        head = await catalog_of(request).head(address)
+    except NotFound as error:
+        raise PreconditionFailed(error.cause, "If-Match") from None
+    expected = expected_identities(request)
+    # A write to one shard is checked where it is applied, at the same moment and after its receipt.
+    if expected is not None and head.identity not in expected and not (any_version and head.shards == 1):
+        raise PreconditionFailed("the sketch has changed since that ETag; nothing was done", "If-Match")
+    return head
+
+
+async def conditions_of(request: Request, address: Address) -> Callable[..., Write]:
+    """Makes a `Write` with the request's key and precondition."""
+    head = await matching_head(request, address, any_version=True)
+    if_match = expected_identities(request) if head and head.shards == 1 else None
+    return partial(Write, key=request.headers.get("idempotency-key"), if_match=if_match)
+
+
 async def answer_get(request: Request, address: Address, question: Question) -> Response:
     catalog = catalog_of(request)
-    head = await catalog.head(address)
-    if unchanged := not_modified(request, validators(head, question.media_type)):
+    if "if-none-match" in request.headers and (
+        unchanged := not_modified(request, validators(await catalog.head(address), question.media_type))
+    ):
         return unchanged
-    answer = await catalog.query(address, question, head)
-    return Response(answer.content, 200, validators(answer.head, question.media_type), question.media_type)
+    question.max_age = _max_age(request)
+    answer = await catalog.query(address, question)
+    headers = validators(answer.head, question.media_type)
+    if answer.parcel:
+        headers["Content-Length"] = str(answer.parcel.size)
+        return StreamingResponse(catalog.pieces(address, answer), 200, headers, question.media_type)
+    return not_modified(request, headers) or Response(answer.content, 200, headers, question.media_type)
 
 
 async def answer_post(request: Request, address: Address, query: str) -> Response:
-    require_parameters(request)
+    require_parameters(request, "max_age")
     async with body_of(request, address.tenant) as body:
-        question = Question(query, body=body, media_type=answer_type(request))
+        body.options = {}
+        max_age = _max_age(request) or max_age_in(bytes(body.data))
+        question = Question(query, body=body, media_type=answer_type(request), max_age=max_age)
         answer = await catalog_of(request).query(address, question)
     return Response(answer.content, media_type=question.media_type)
+
+
+def _max_age(request: Request) -> float:
+    """The route has checked that it is a number, and not negative."""
+    seconds = float(request.query_params.get("max_age", 0))
+    if not math.isfinite(seconds):
+        raise InvalidInput(f"must be finite, not {quoted(seconds)}", "max_age")
+    return seconds

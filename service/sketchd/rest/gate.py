@@ -3,6 +3,7 @@
 import re
 import time
 
+from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from sketchd import metrics
@@ -21,11 +22,18 @@ _READING_POST = re.compile(
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, guard: Guard) -> None:
-        self._app, self._guard = app, guard
+    def __init__(self, app: ASGIApp, guard: Guard, prefix: str) -> None:
+        self._app, self._guard, self._prefix = app, guard, prefix
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         started, status = time.perf_counter(), 500
+        if scope["method"] == "HEAD":  # the server sees its own scope, and sends no body
+            scope = {**scope, "method": "GET"}
+        if self._prefix and scope["path"].startswith(f"{self._prefix}/"):
+            scope["path"] = scope["path"].removeprefix(self._prefix)
+        elif self._prefix and scope["path"] == self._prefix:  # the pages' relative links need the slash
+            await RedirectResponse(f"{self._prefix}/")(scope, receive, send)
+            return
         headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
         request_id.set(identity := metrics.request_id_from(headers.get(b"x-request-id")))
 
@@ -52,7 +60,7 @@ class Gate:
     def _admit(self, scope: Scope, headers: dict[bytes, str]) -> None:
         guard, path = self._guard, scope["path"]
         if not guard.keys_on():
-            self._require_own_origin(headers.get(b"host", ""), headers.get(b"origin"))
+            self._require_own_origin(headers)
         if _PUBLIC.fullmatch(path):
             return
         key = scope["sketchd.key"] = guard.identify(headers.get(b"authorization"))
@@ -60,14 +68,19 @@ class Gate:
             return
         tenant = path.split("/")[3] if path.startswith("/v1/tenants/") else None
         method = scope["method"]
-        reading = method in ("GET", "HEAD") or (method == "POST" and _READING_POST.fullmatch(path))
+        reading = method == "GET" or (method == "POST" and _READING_POST.fullmatch(path))
+        scope["sketchd.writing"] = not reading
         guard.permit(key, tenant, writing=not reading)
         if tenant is not None:
             guard.count_request(tenant)
 
-    def _require_own_origin(self, host: str, origin: str | None) -> None:
+    def _require_own_origin(self, headers: dict[bytes, str]) -> None:
         """With no keys, any web page could otherwise reach this server through its visitor's browser."""
+        host, origin = headers.get(b"host", ""), headers.get(b"origin")
         if self._guard.loopback_only and not is_loopback(host if host.endswith("]") else host.rsplit(":", 1)[0]):
             raise Forbidden("must be localhost or a loopback address while the server has no keys", "Host")
-        if origin is not None and origin.partition("://")[2].lower() != host.lower():
+        # A proxy may have rewritten Host. No page can set these two headers for a request to another site.
+        if origin is None or headers.get(b"sec-fetch-site") == "same-origin":
+            return
+        if origin.partition("://")[2].lower() not in (host.lower(), headers.get(b"x-forwarded-host", host).lower()):
             raise Forbidden("pages of other sites are refused while the server has no keys", "Origin")

@@ -8,8 +8,9 @@ from sketchd.addresses import Address, checked_name
 from sketchd.formats.values import NPY, NPZ, SNAPSHOT
 from sketchd.operators.service import Operators
 from sketchd.rest import documents as doc
+from sketchd.rest.bodies import body_of
 from sketchd.rest.documents import COUNT, FLAG, MATRIX, NUMBER, TEXT, VECTOR
-from sketchd.rest.exchange import TENANT, Name, Tenant, answer_type, body_of, json_response, require_parameters
+from sketchd.rest.exchange import TENANT, Name, Tenant, answer_type, json_response, require_parameters
 from sketchd.workers.calls import Question
 
 router = APIRouter(tags=["Operators"])

@@ -22,18 +22,18 @@ _HEADERS = {
 mimetypes.add_type("text/javascript", ".js")
 
 
-@router.api_route("/static/{path:path}", methods=["GET", "HEAD"])
+@router.get("/static/{path:path}")
 async def static_file(request: Request, path: str) -> Response:
     response = await _FILES.get_response(path, request.scope)
     response.headers.update(_HEADERS)
     return response
 
 
-@router.api_route("/", methods=["GET", "HEAD"])
+@router.get("/")
 async def dashboard(request: Request) -> Response:
     return await static_file(request, "index.html")
 
 
-@router.api_route("/docs", methods=["GET", "HEAD"])
+@router.get("/docs")
 async def openapi_page(request: Request) -> Response:
     return await static_file(request, "docs.html")

@@ -14,11 +14,12 @@ from sketchd.errors import InvalidInput, Malformed, SketchdError
 from sketchd.formats.values import write_json
 
 PROBLEM = "application/problem+json"
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 408: {"Connection": "close"}}
 
 
 def problem_response(error: SketchdError) -> Response:
-    challenge = {"WWW-Authenticate": "Bearer"} if error.status == 401 else None
-    return _response(error.problem(), {"Retry-After": "1"} if error.retryable else challenge)
+    headers = {"Retry-After": "1"} if error.retryable else {}
+    return _response(error.problem(), headers | _HEADERS.get(error.status, {}))
 
 
 def _response(problem: dict[str, Any], headers: Mapping[str, str] | None) -> Response:

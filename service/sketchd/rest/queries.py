@@ -3,16 +3,25 @@
 import re
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Path, Query, Request, Response
+from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from sketchd.addresses import Address
 from sketchd.formats.values import NPZ, read_transform
 from sketchd.rest import documents as doc
 from sketchd.rest.documents import COUNT, FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional
-from sketchd.rest.exchange import SKETCH, Name, Tenant, answer_get, answer_post, answer_type, require_parameters
+from sketchd.rest.exchange import (
+    SKETCH,
+    Name,
+    Tenant,
+    answer_get,
+    answer_post,
+    answer_type,
+    require_parameters,
+    takes_max_age,
+)
 from sketchd.workers.calls import Question
 
-router = APIRouter(tags=["Queries"])
+router = APIRouter(tags=["Queries"], dependencies=[Depends(takes_max_age)])
 TransformText = Annotated[str | None, Query(description="A transform's name or JSON object; the spec's by default.")]
 
 Rank = Annotated[int | None, Query(ge=1, lt=2**31, description="How many factors to use; 20 by default.")]
@@ -24,7 +33,7 @@ Lines = Annotated[
 
 
 async def _get(request: Request, address: Address, query: str, **parameters: Any) -> Response:
-    require_parameters(request, *parameters)
+    require_parameters(request, *parameters, "max_age")
     return await answer_get(request, address, Question(query, parameters, media_type=answer_type(request)))
 
 

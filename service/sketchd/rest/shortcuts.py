@@ -9,7 +9,8 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from sketchd.addresses import NAME_PATTERN, Address
 from sketchd.errors import SketchdError
-from sketchd.rest.exchange import answer_type, catalog_of, not_modified, validators
+from sketchd.rest.bodies import catalog_of
+from sketchd.rest.exchange import answer_type, not_modified, validators
 from sketchd.rest.problems import problem_response
 from sketchd.rest.writes import write
 

@@ -8,14 +8,15 @@ from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
 from sketchd.formats.values import JSON, SNAPSHOT
 from sketchd.rest import documents as doc
+from sketchd.rest.bodies import body_of, catalog_of
 from sketchd.rest.exchange import (
     SKETCH,
     TENANT,
     Name,
     Tenant,
-    body_of,
-    catalog_of,
+    expected_identities,
     json_response,
+    matching_head,
     not_modified,
     validators,
 )
@@ -33,6 +34,7 @@ router = APIRouter(tags=["Sketches"])
 async def create_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
     """Make a sketch from a spec. 409 if the name has another spec."""
     address = Address.checked(tenant, name)
+    await matching_head(request, address)
     async with body_of(request, tenant) as body:
         head, created = await catalog_of(request).create(address, dataclasses.replace(body, media_type=JSON))
     return json_response(describe(name, head), 201 if created else 200)
@@ -56,6 +58,7 @@ async def describe_sketch(request: Request, tenant: Tenant, name: Name) -> Respo
 async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response:
     """Raise a transformed sketch's budget. It loses no more cells until that is full; lost ones do not come back."""
     address = Address.checked(tenant, name)
+    await matching_head(request, address)
     async with body_of(request, tenant) as body:
         head = await catalog_of(request).raise_memory(address, dataclasses.replace(body, media_type=JSON))
     return json_response(describe(name, head))
@@ -63,8 +66,10 @@ async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response
 
 @router.delete(SKETCH, status_code=204)
 async def delete_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
-    """Delete the sketch and all that is stored for it."""
-    await catalog_of(request).delete(Address.checked(tenant, name))
+    """Delete the sketch and all that is stored for it; with `If-Match`, only that version."""
+    address = Address.checked(tenant, name)
+    head = await matching_head(request, address)
+    await catalog_of(request).delete(address, head if expected_identities(request) else None)
     return Response(status_code=204)
 
 

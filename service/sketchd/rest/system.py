@@ -6,7 +6,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from sketchd import metrics
 from sketchd.errors import Unavailable
 from sketchd.rest import documents as doc
-from sketchd.rest.exchange import catalog_of, json_response
+from sketchd.rest.bodies import catalog_of
+from sketchd.rest.exchange import json_response
 
 router = APIRouter(tags=["Server"])
 _STATUS = doc.record("status", status=doc.TEXT)

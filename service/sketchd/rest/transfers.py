@@ -1,9 +1,8 @@
 """Whole sketches in and out: export, import and merge."""
 
-import dataclasses
 from typing import Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Depends, Request, Response
 
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
@@ -11,19 +10,19 @@ from sketchd.errors import Conflict, InvalidInput
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import JSON, SNAPSHOT, read_json_object
 from sketchd.rest import documents as doc
+from sketchd.rest.bodies import catalog_of, snapshot_of
 from sketchd.rest.exchange import (
     SKETCH,
     Name,
     Tenant,
     answer_get,
-    body_of,
-    catalog_of,
+    conditions_of,
     json_response,
     receipt_response,
-    receive,
     require_parameters,
+    takes_max_age,
 )
-from sketchd.workers.calls import EXPORT, Write
+from sketchd.workers.calls import Question
 
 router = APIRouter(tags=["Transfers"])
 _BYTES: dict[str, Any] = {"content": {SNAPSHOT: doc.BINARY}}
@@ -33,10 +32,11 @@ _BYTES: dict[str, Any] = {"content": {SNAPSHOT: doc.BINARY}}
     SKETCH + "/snapshot",
     responses={200: {"description": "For `from_bytes`.", **_BYTES}, **doc.NOT_MODIFIED},
     response_class=Response,
+    dependencies=[Depends(takes_max_age)],
 )
 async def export_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
     """The sketch as the bytes of `to_bytes()`."""
-    response = await answer_get(request, Address.checked(tenant, name), EXPORT)
+    response = await answer_get(request, Address.checked(tenant, name), Question("snapshot", media_type=SNAPSHOT))
     response.headers["Content-Disposition"] = f'attachment; filename="{name}.sketch"'
     return response
 
@@ -50,18 +50,24 @@ async def export_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
     },
 )
 async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
-    """Make a sketch from a snapshot, or replace one of the same spec. With `If-None-Match: *`, never replace."""
+    """Make a sketch from a snapshot, or replace one of the same spec.
+
+    With `If-None-Match: *` it never replaces, and with `If-Match` it only replaces that version.
+    """
     address, catalog = Address.checked(tenant, name), catalog_of(request)
     require_parameters(request)
-    key = request.headers.get("idempotency-key")
-    async with body_of(request, tenant) as body:
-        body = dataclasses.replace(body, media_type=SNAPSHOT)
-        head, created = await catalog.create(address, body, key)
-    if not created:
-        if request.headers.get("if-none-match") == "*":
-            raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
-        await catalog.write(address, Write("replace", body, key), catalog.admission.ticket(tenant, len(body.data)))
-        head = await catalog.head(address)
+    write_of = await conditions_of(request, address)
+    async with snapshot_of(request, address) as (body, staged):
+        body.media_type = SNAPSHOT
+        write, created = write_of("replace", body, staged=staged), False
+        if "if-match" not in request.headers:
+            with catalog.admission.ticket(tenant, len(body.data)):
+                head, created = await catalog.create(address, body, write.key, staged)
+        if not created:
+            if request.headers.get("if-none-match") == "*":
+                raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
+            await catalog.write(address, write, catalog.admission.ticket(tenant, len(body.data)))
+            head = await catalog.head(address)
     return json_response(describe(name, head), 201 if created else 200)
 
 
@@ -75,16 +81,14 @@ async def merge_sketch(request: Request, tenant: Tenant, name: Name) -> Response
     """Add another of this tenant's sketches, or a snapshot, to this one. The source does not change."""
     address, catalog = Address.checked(tenant, name), catalog_of(request)
     require_parameters(request)
-    body, ticket = await receive(request, tenant)
-    write = Write("merge", body, request.headers.get("idempotency-key"))
-    if body.media_type == JSON and body.data[:1] != b"\x89":
-        with ticket:
-            source = Address(tenant, _source_name(body, request))
-            write.body, write.digest = Body((await catalog.query(source, EXPORT)).content, SNAPSHOT), source.name
-        ticket = catalog.admission.ticket(tenant, len(write.body.data))
-    else:
-        body.media_type = SNAPSHOT
-    return receipt_response(await catalog.write(address, write, ticket))
+    write_of = await conditions_of(request, address)
+    async with snapshot_of(request, address) as (body, staged):
+        if body.media_type == JSON and body.data[:1] != b"\x89" and not staged:
+            write = write_of("merge", body, source=Address(tenant, _source_name(body, request)))
+        else:
+            body.media_type = SNAPSHOT
+            write = write_of("merge", body, staged=staged)
+        return receipt_response(await catalog.write(address, write, catalog.admission.ticket(tenant, len(body.data))))
 
 
 def _source_name(body: Body, request: Request) -> str:

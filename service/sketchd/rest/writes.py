@@ -1,18 +1,22 @@
 """Rows and updates in."""
 
-from typing import Literal
+import re
+from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address
+from sketchd.errors import InvalidInput
 from sketchd.formats.uploads import FILE_MEDIA_TYPES
-from sketchd.formats.values import NPY, NPZ
+from sketchd.formats.values import NPY, NPZ, read_json, read_json_object
 from sketchd.rest import documents as doc
-from sketchd.rest.exchange import SKETCH, Name, Tenant, body_of, catalog_of, receipt_response, receive
-from sketchd.workers.calls import Write
+from sketchd.rest.bodies import body_of, catalog_of, receive
+from sketchd.rest.exchange import SKETCH, Name, Tenant, conditions_of, json_response, matching_head, receipt_response
 
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 
+_MOST_LOOKED_UP = 1000
+_LOOKUP_BYTES = 2**20
 _ROWS = doc.takes(
     doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR),
     {
@@ -27,27 +31,34 @@ _ROWS = doc.takes(
 )
 _UPDATES = doc.takes(
     doc.record("i", "j", "delta", i=doc.IDS, j=doc.IDS, delta=doc.VECTOR),
-    {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}, "names": {"i": ["ann"], "j": ["tea"], "delta": [4]}},
+    {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}},
     NPZ,
     *FILE_MEDIA_TYPES,
 )
 
 
 async def write(request: Request, address: Address, what: Literal["rows", "updates"]) -> Response:
+    write_of, in_sequence = await conditions_of(request, address), _place_in_sequence(request)
     body, ticket = await receive(request, address.tenant, shared=True)
-    write = Write(what, body, request.headers.get("idempotency-key"))
-    return receipt_response(await catalog_of(request).write(address, write, ticket))
+    return receipt_response(await catalog_of(request).write(address, write_of(what, body, **in_sequence), ticket))
 
 
-@router.post(SKETCH + "/rows", openapi_extra=_ROWS | {"parameters": [doc.IDEMPOTENCY_KEY]})
+def _place_in_sequence(request: Request) -> dict[str, Any]:
+    producer, sequence, mark = (request.headers.get(f"sketchd-{name}") for name in ("producer", "sequence", "mark"))
+    if (producer is None) != (sequence is None) or not re.fullmatch(r"[0-9]{1,19}", sequence or "0"):
+        raise InvalidInput("must be a whole number, and come with Sketchd-Producer", "Sketchd-Sequence")
+    return {"producer": producer, "sequence": int(sequence or 0), "mark": mark}
+
+
+@router.post(SKETCH + "/rows", openapi_extra=_ROWS | {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]})
 async def push_rows(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add rows, all or none. Answers once they are durable."""
     return await write(request, Address.checked(tenant, name), "rows")
 
 
-@router.post(SKETCH + "/updates", openapi_extra=_UPDATES | {"parameters": [doc.IDEMPOTENCY_KEY]})
+@router.post(SKETCH + "/updates", openapi_extra=_UPDATES | {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]})
 async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response:
-    """Add each delta to the cell (i, j), all or none. Answers once they are durable."""
+    """Add each delta to the cell (i, j), all or none; a string is a name. Answers once they are durable."""
     return await write(request, Address.checked(tenant, name), "updates")
 
 
@@ -60,5 +71,41 @@ async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response
 )
 async def name_rows_and_columns(request: Request, tenant: Tenant, name: Name) -> Response:
     """Name indices, from 0 or from `rows_from` and `columns_from`. 409 if one has another name already."""
+    address = Address.checked(tenant, name)
+    await matching_head(request, address)
     async with body_of(request, tenant) as body:
-        return receipt_response(await catalog_of(request).name_axes(Address.checked(tenant, name), body))
+        return receipt_response(await catalog_of(request).name_axes(address, body))
+
+
+@router.post(
+    SKETCH + "/receipts",
+    openapi_extra=doc.takes(
+        doc.record(keys=doc.NAMES, producers=doc.NAMES), {"both": {"keys": ["a"], "producers": ["b"]}}
+    ),
+    responses={
+        200: doc.gives(
+            "Those that are known.",
+            doc.record("keys", "producers", keys={"type": "object"}, producers={"type": "object"}),
+            {"keys": {"a": {"accepted": 2, "version": 1}}, "producers": {"b": {"sequence": 7, "mark": "line 900"}}},
+        )
+    },
+)
+async def find_receipts(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Which of these idempotency keys have been used, and how far these producers have come. It changes nothing."""
+    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    async with body_of(request, tenant) as body:
+        asked = read_json_object(body.plain(catalog.limits.model_copy(update={"json_bytes": _LOOKUP_BYTES})))
+    for field, names in asked.items():
+        is_list = isinstance(names, list) and len(names) <= _MOST_LOOKED_UP
+        if field not in ("keys", "producers") or not is_list or not all(isinstance(text, str) for text in names):
+            raise InvalidInput(f"must be keys or producers, with up to {_MOST_LOOKED_UP} strings", field[:60])
+    found = await catalog.receipts(
+        address, [f"{field[:-1]}:{text}" for field, names in asked.items() for text in names]
+    )
+    answer: dict[str, Any] = {"keys": {}, "producers": {}}
+    for receipt_name, receipt in found.items():
+        kind, _, text = receipt_name.partition(":")
+        answer[f"{kind}s"][text] = {
+            field: value for field, value in read_json(receipt).items() if "digest" not in field
+        }
+    return json_response(answer)

@@ -42,6 +42,8 @@ class RpcServer:
                 ("grpc.so_reuseport", 0),  # or a second server would share the port without a word
                 ("grpc.max_receive_message_length", catalog.limits.message_bytes),
                 ("grpc.http2.min_ping_interval_without_data_ms", 5000),
+                ("grpc.keepalive_permit_without_calls", 1),
+                ("grpc.http2.max_ping_strikes", 0),  # a client's pings are never a reason to hang up on it
             ]
         )
         handlers = {method.name: self._handler(method) for method in SERVICE.methods}
@@ -82,7 +84,7 @@ class RpcServer:
                 request = messages.parse(getattr(pb, method.input_type.name), data)
                 self._guard.permit(key, request.tenant, writing=method.name not in _READING)
                 self._guard.count_request(request.tenant)
-                with self._catalog.admission.ticket(request.tenant, len(data)):
+                with self._catalog.admission.ticket(request.tenant, len(data), reading=method.name in _READING):
                     reply = await getattr(self._unary, method.name)(request)
             return reply.SerializeToString() if isinstance(reply, Message) else reply
 

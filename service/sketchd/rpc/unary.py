@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from sketch_core.validation import as_weight
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import Catalog, describe
 from sketchd.formats.bodies import Body
-from sketchd.formats.values import PROTOBUF, read_transform, write_json
-from sketchd.store.sketches import Head
+from sketchd.formats.values import PROTOBUF, max_age_in, read_transform, write_json
+from sketchd.refusals import refusing_bad_input
+from sketchd.store.heads import Head
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
 
@@ -69,4 +71,9 @@ class UnaryCalls:
     async def _ask(self, request: Any, query: str, values: pb.Values | None = None, **parameters: Any) -> bytes:
         body = None if values is None else Body(values.SerializeToString(deterministic=True), PROTOBUF)
         given = {name: value for name, value in parameters.items() if value is not None}
-        return (await self._catalog.query(_address(request), Question(query, given, body, PROTOBUF))).content
+        with refusing_bad_input():
+            max_age = as_weight(request.max_age, "max_age") or max_age_in(
+                values.fields_json.encode() if values else b""
+            )
+        question = Question(query, given, body, PROTOBUF, max_age)
+        return (await self._catalog.query(_address(request), question)).content

@@ -1,7 +1,7 @@
-"""Connecting to Redis, and what its settings mean for an acknowledgement."""
+"""Connecting to Redis, following its primary, and what its settings mean for an acknowledgement."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import redis
@@ -12,18 +12,31 @@ from redis.retry import Retry
 from sketchd.errors import SketchdError, Unavailable
 
 TIMEOUT_SECONDS = 20
+_REPLICA_MILLISECONDS = 5000
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
+_SETTINGS = "appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy"
+
+
+class _Following(redis.Redis):
+    """A demoted primary keeps its connections, while the address leads to the new one."""
+
+    def execute_command(self, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super().execute_command(*arguments, **options)
+        except redis.ReadOnlyError:
+            self.connection_pool.disconnect()
+            return super().execute_command(*arguments, **options)
 
 
 @contextmanager
 def reaching_redis() -> Iterator[None]:
-    """Report any failure of Redis as retryable."""
+    """Report any failure of Redis as retryable. Redis's own words are the error's `__cause__`."""
     try:
         yield
     except redis.exceptions.OutOfMemoryError as error:
         raise Unavailable("Redis is out of memory and refuses writes") from error
     except _ERRORS as error:
-        # The message may hold an address or a key, which is for the operator's log and not for a tenant.
+        # The message may hold an address or a key, which is for the operator and not for a tenant.
         raise Unavailable(f"Redis did not answer as it should ({type(error).__name__})") from error
 
 
@@ -37,17 +50,29 @@ def connect(url: str, timeout: float = TIMEOUT_SECONDS) -> Any:
     }
     try:
         # The one retry replaces a connection that died while idle. Every command sent here is safe to run twice.
-        client = redis.Redis.from_url(url, retry=Retry(NoBackoff(), 1, (redis.ConnectionError,)), **options)
+        client = _Following.from_url(url, retry=Retry(NoBackoff(), 1, (redis.ConnectionError,)), **options)
     except ValueError as error:
         raise SketchdError(str(error), "--redis-url") from None
     with reaching_redis():
-        server = client.info()
-        if int(str(server.get("redis_version", "7")).partition(".")[0]) < 7:
-            raise SketchdError(f"needs Redis 7 or later, or Valkey, not Redis {server['redis_version']}", "--redis-url")
-        if not server.get("cluster_enabled"):
+        version, is_cluster = _version_and_mode(client)
+        if int(version.partition(".")[0]) < 7:
+            raise SketchdError(f"needs Redis 7 or later, or Valkey, not Redis {version}", "--redis-url")
+        if not is_cluster:
             return client
         client.close()
         return RedisCluster.from_url(url, **options)
+
+
+def _version_and_mode(client: Any) -> tuple[str, bool]:
+    try:
+        server = client.info()
+        return str(server.get("redis_version", "7")), bool(server.get("cluster_enabled"))
+    except redis.ResponseError:  # INFO counts as dangerous, and HELLO does not
+        with client.client() as single:
+            single.connection.send_command("HELLO", 2)
+            reply = single.connection.read_response()
+        greeting = dict(zip(reply[::2], reply[1::2], strict=True))
+        return greeting[b"version"].decode(), greeting[b"mode"] == b"cluster"
 
 
 def _primaries(client: Any) -> list[Any]:
@@ -58,16 +83,38 @@ def _primaries(client: Any) -> list[Any]:
 
 def check_writable(client: Any) -> None:
     """Raise `Unavailable` unless every primary would take a commit now."""
-    with reaching_redis():
+
+    def probe() -> None:
         for node in _primaries(client):
             # Writes nothing, but is refused like a commit: by a replica, a full memory or a failing disk.
             node.eval("#!lua\nreturn 1", 0)
+
+    with reaching_redis():
+        if isinstance(client, RedisCluster):
+            with suppress(*_ERRORS):
+                return probe()
+            client.nodes_manager.initialize()  # only a command with a key would refresh the map by itself
+        probe()
+
+
+def wait_for_replicas(client: Any, count: int, script: Any, keys: Sequence[str], arguments: Sequence[str]) -> None:
+    """Run a script that gives 1 if it has written, and wait until so many replicas have that write."""
+    with reaching_redis():
+        node = client
+        if isinstance(client, RedisCluster):
+            node = client.get_redis_connection(client.get_node_from_key(keys[0]))
+        pipeline = node.pipeline(transaction=False).eval(script.script, len(keys), *keys, *arguments)
+        is_there, reached = pipeline.wait(count, _REPLICA_MILLISECONDS).execute()
+    if not is_there:
+        raise Unavailable("the sketch changed before its replicas could be asked")
+    if reached < count:
+        raise Unavailable(f"only {reached} of the {count} replicas that are asked for have the write")
 
 
 def durability(client: Any) -> dict[str, Any]:
     """What an acknowledged write survives, from the settings of each primary, where they may be read."""
     try:
-        found = [node.config_get("appendonly", "appendfsync", "maxmemory-policy") for node in _primaries(client)]
+        found = [node.config_get(*_SETTINGS) for node in _primaries(client)]
     except redis.ResponseError:
         return {"level": "unknown", "warnings": ["Redis does not let its settings be read"]}
     weakest = max(found, key=lambda settings: len(_warnings(settings)))
@@ -81,6 +128,8 @@ def _warnings(settings: dict[str, str]) -> list[str]:
         warnings.append("appendonly is off: a restart of Redis loses all writes since its last RDB save")
     if settings.get("appendfsync") != "always":
         warnings.append("appendfsync is not 'always': a crash can lose the last seconds of acknowledged writes")
+    if settings.get("no-appendfsync-on-rewrite") == "yes":
+        warnings.append("no-appendfsync-on-rewrite is on: a power cut during a rewrite can lose acknowledged writes")
     if settings.get("maxmemory-policy", "").startswith("allkeys"):
         warnings.append("maxmemory-policy may evict any key: set it to noeviction")
     return warnings

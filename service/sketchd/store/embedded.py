@@ -9,6 +9,7 @@ import subprocess
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
@@ -20,6 +21,7 @@ from redis.retry import Retry
 
 from sketchd.errors import SketchdError
 from sketchd.processes import spawn
+from sketchd.store import logfiles, upkeep
 
 log = logging.getLogger(__name__)
 
@@ -32,14 +34,19 @@ _SETTINGS = {
     "maxmemory-policy": "noeviction",
     # Sketches are floating-point noise to a compressor, and snapshots replace each other fast.
     "rdbcompression": "no",
-    "auto-aof-rewrite-min-size": "512mb",
+    "auto-aof-rewrite-percentage": "0",  # see `upkeep`
+    "repl-diskless-sync-delay": "0",  # for backups
     "logfile": "redis.log",
     "loglevel": "warning",
     "set-proc-title": "no",
 }
+SOCKET = "redis.sock"
 _MAX_SOCKET_PATH = 100
+_UPKEEP_SECONDS = 0.25
 _LOCK_WAIT_SECONDS = 3
 _START_SECONDS = 600
+_QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+_ADVICE = "`sketchd check --repair` may mend the folder"
 # Its input closes when this process dies, however that happens. A kill is safe: all that was acknowledged is on disk.
 _WATCHDOG = 'trap "" INT TERM HUP; read _; kill -9 "$1"; rm -f "$2"; [ -z "$3" ] || rmdir "$3"'
 
@@ -56,12 +63,43 @@ def server_binary() -> Path:
     return found[0]
 
 
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[int]:
+    """Makes the folder if need be, and keeps any other sketchd out of it. Gives the lock's descriptor."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        lock = os.open(folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise SketchdError(f"cannot use {folder}: {error.strerror}", "--data-dir") from None
+    try:
+        # The server inherits the lock, so that one on its way out still keeps its successor off the files.
+        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
+        while not _try_lock(lock):
+            if time.monotonic() > deadline:
+                raise SketchdError(
+                    f"another sketchd is using {folder}; stop it, or choose another folder", "--data-dir"
+                )
+            time.sleep(0.05)
+        yield lock
+    finally:
+        os.close(lock)
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
 class EmbeddedRedis:
     """A context manager that holds the lock on `data_dir` and runs a server there."""
 
-    def __init__(self, data_dir: Path) -> None:
+    def __init__(self, data_dir: Path, most_bytes: int = 0) -> None:
+        self._most_bytes = most_bytes
         self._folder = data_dir.absolute()
-        self._socket = self._folder / "redis.sock"
+        self._socket = self._folder / SOCKET
         self._socket_folder = ""
         self._stopping = threading.Event()
         self._cleanup = contextlib.ExitStack()
@@ -72,12 +110,15 @@ class EmbeddedRedis:
 
     def __enter__(self) -> Self:
         with contextlib.ExitStack() as cleanup:
-            self._lock = self._lock_folder()
-            cleanup.callback(os.close, self._lock)
+            self._lock = cleanup.enter_context(locked(self._folder))
+            self._socket.unlink(missing_ok=True)
             if len(os.fsencode(self._socket)) > _MAX_SOCKET_PATH:
                 self._socket_folder = tempfile.mkdtemp(prefix="sketchd-")
                 cleanup.callback(shutil.rmtree, self._socket_folder, ignore_errors=True)
-                self._socket = Path(self._socket_folder, "redis.sock")
+                link, self._socket = self._socket, Path(self._socket_folder, SOCKET)
+                with contextlib.suppress(OSError):  # only a live backup needs it
+                    link.symlink_to(self._socket)
+                cleanup.callback(link.unlink, missing_ok=True)
             self._start()
             self._supervisor = threading.Thread(target=self._supervise, name="redis-supervisor", daemon=True)
             self._supervisor.start()
@@ -89,31 +130,37 @@ class EmbeddedRedis:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def _lock_folder(self) -> int:
-        try:
-            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = os.open(self._folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise SketchdError(f"cannot use {self._folder}: {error.strerror}", "--data-dir") from None
-        # The server inherits the lock, so that one on its way out still keeps its successor off the files.
-        deadline = time.monotonic() + _LOCK_WAIT_SECONDS
-        while time.monotonic() < deadline:
-            with contextlib.suppress(BlockingIOError):
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return lock
-            time.sleep(0.05)
-        os.close(lock)
-        raise SketchdError(f"another sketchd is using {self._folder}; stop it, or choose another folder", "--data-dir")
-
     def _start(self) -> None:
-        settings = _SETTINGS | {"unixsocket": str(self._socket)}
+        if obstacle := logfiles.why_not_start(self._folder):
+            raise SketchdError(f"{obstacle}; {_ADVICE}", "--data-dir")
+        upkeep.adjust_ballast(self._folder)
+        logfiles.cut_zeros(self._folder)
+        logs = [path for path in logfiles.listed_files(self._folder) if path.exists()]
+        self._unread = {path: path.stat().st_size for path in logs[-1:]}
+        """The last log and its size, until Redis has loaded it."""
+        settings = _SETTINGS | {"unixsocket": str(self._socket), "maxmemory": str(self._most_bytes)}
         flags = [part for name, value in settings.items() for part in (f"--{name}", value)]
-        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-        self._server = spawn([str(server_binary()), *flags], cwd=self._folder, pass_fds=[self._lock], **quiet)
+        command = [str(server_binary()), *flags]
+        self._server = spawn(command, cwd=self._folder, pass_fds=[self._lock], umask=0o077, **_QUIET)
+        self._start_watchdog()
+
+    def _start_watchdog(self) -> None:
         watched = [str(self._server.pid), str(self._socket), self._socket_folder]
-        self._watchdog = spawn(
-            ["/bin/sh", "-c", _WATCHDOG, "sketchd-watchdog", *watched], stdin=subprocess.PIPE, **quiet
-        )
+        command = ["/bin/sh", "-c", _WATCHDOG, "sketchd-watchdog", *watched]
+        self._watchdog = spawn(command, stdin=subprocess.PIPE, **_QUIET)
+
+    def _warn_of_truncation(self) -> None:
+        """Redis cuts off a command that the log holds only a part of, and says so only in its own log."""
+        unread, self._unread = self._unread, {}
+        for path, size in unread.items():
+            if path.exists() and (cut := size - path.stat().st_size) > 0:
+                log.error(
+                    "THE LOG WAS TRUNCATED: the last %d bytes of %s were an unfinished write, and have been dropped. "
+                    "After a crash or a power cut, that write was never acknowledged. If the file was cut short in "
+                    "any other way, acknowledged writes are lost: restore a backup",
+                    cut,
+                    path,
+                )
 
     def _client(self) -> redis.Redis:
         return redis.Redis.from_url(self.url, socket_timeout=5, retry=Retry(NoBackoff(), 0))
@@ -124,24 +171,45 @@ class EmbeddedRedis:
             while server.returncode is None and time.monotonic() < deadline:
                 with contextlib.suppress(redis.ConnectionError, redis.TimeoutError):
                     client.ping()
+                    self._warn_of_truncation()
                     return
                 time.sleep(0.02)
         logfile = self._folder / "redis.log"
         last = logfile.read_text(errors="replace").strip().rpartition("\n")[2] if logfile.exists() else "no log"
-        raise SketchdError(f"the bundled Redis did not start; {logfile} ends with: {last}")
+        raise SketchdError(f"the bundled Redis did not start; {logfile} ends with: {last}; {_ADVICE}")
 
     def _supervise(self) -> None:
         pause = 0.05
         while True:
             started = time.monotonic()
-            status = self._server.wait()
-            self._watchdog.kill()
-            self._watchdog.communicate()
+            status = self._look_after()
+            if self._watchdog.returncode is None:
+                self._watchdog.kill()
+                self._watchdog.communicate()
             pause = 0.05 if time.monotonic() - started > 1 else min(2 * pause, 2)
             if self._stopping.wait(pause):
                 return
             log.error("the bundled Redis ended with status %s; starting it again", status)
-            self._start()
+            try:
+                self._start()
+            except (SketchdError, OSError) as error:
+                log.error("the bundled Redis cannot start: %s", error)
+
+    def _look_after(self) -> int:
+        """Until the server ends. Gives its status."""
+        with self._client() as client:
+            while True:
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    return self._server.wait(_UPKEEP_SECONDS)
+                with contextlib.suppress(redis.RedisError, OSError):
+                    if self._watchdog.poll() is not None:
+                        log.error("the bundled Redis's watchdog ended; starting another")
+                        self._watchdog.communicate()
+                        self._start_watchdog()
+                    upkeep.adjust_ballast(self._folder)
+                    client.ping()  # refused while it is loading
+                    self._warn_of_truncation()
+                    upkeep.rewrite_if_due(client, self._folder)
 
     def _stop(self) -> None:
         self._stopping.set()

@@ -7,9 +7,12 @@ from typing import Any
 import orjson
 
 from sketchd.addresses import Address
-from sketchd.errors import Conflict, NotFound, QuotaExceeded
+from sketchd.errors import Conflict, NotFound
+from sketchd.limits import Limits
+from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis
-from sketchd.store.sketches import TENANTS_KEY
+from sketchd.store.disk import Disk
+from sketchd.store.heads import tenant_keys
 
 LEASE_SECONDS = 4
 MAX_ATTEMPTS = 5
@@ -18,22 +21,28 @@ _DESCRIBED = ("status", "progress", "report", "error")
 
 
 class OperatorStore:
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: Any, disk: Disk | None = None) -> None:
         self._redis = client
-        self._script = client.register_script((files(__package__) / "scripts" / "operator.lua").read_text())
+        self._disk = disk or Disk(None, client)
+        scripts = files(__package__) / "scripts"
+        self._script = client.register_script((scripts / "operator.lua").read_text())
+        self._delete = client.register_script((scripts / "delete_operator.lua").read_text())
 
-    def create(self, address: Address, digest: str, most: int, **fields: Any) -> bool:
+    def create(self, address: Address, digest: str, limits: Limits, **fields: Any) -> bool:
         """False if the same request was stored before."""
+        size = sum(len(fields.get(name, b"")) for name in ("training", "trained"))
+        quotas = limits.operators_per_tenant, size, limits.tenant_bytes
         with reaching_redis():
-            self._redis.sadd(TENANTS_KEY, address.tenant)
-            # Before, in case we die next; and after, in case a trainer found no job yet and struck it off.
-            self._redis.sadd(_JOBS_KEY, str(address))
-            outcome = self._run(address, "create", address.name, digest, most, **fields)
-            self._redis.sadd(_JOBS_KEY, str(address))
+            self._disk.require(size)
+            with tenants.listed(self._redis, address.tenant):
+                # Before, in case we die next; and after, in case a trainer found no job yet and struck it off.
+                self._redis.sadd(_JOBS_KEY, str(address))
+                outcome = self._run(address, "create", address.name, digest, *quotas, **fields)
+                self._redis.sadd(_JOBS_KEY, str(address))
         if outcome == "taken":
             raise Conflict(f"the operator {address.name} exists; delete it first, or use another name", "name")
-        if outcome == "quota":
-            raise QuotaExceeded(f"a tenant may have {most} operators (operators_per_tenant); delete one first")
+        if outcome in ("operators_per_tenant", "tenant_bytes"):
+            raise tenants.over_quota(outcome, limits)
         return outcome == "created"
 
     def info(self, address: Address) -> dict[str, Any]:
@@ -62,16 +71,17 @@ class OperatorStore:
             return self._redis.hget(_keys(address)[0], "training")
 
     def delete(self, address: Address) -> None:
-        operator, index = _keys(address)
-        script = "#!lua flags=allow-oom\nredis.call('SREM', KEYS[2], ARGV[1]) return redis.call('UNLINK', KEYS[1])"
         with reaching_redis():
-            if not self._redis.eval(script, 2, operator, index, address.name):
-                raise _not_found(address)
+            existed = self._delete(_keys(address), [address.name])
+            tenants.strike_if_empty(self._redis, address.tenant)
+        if not existed:
+            raise _not_found(address)
 
     def claim_any(self, token: str) -> Address | None:
         """Take the lease on some job that nobody is working on."""
         with reaching_redis():
             for job in self._redis.srandmember(_JOBS_KEY, 100):
+                self._disk.require(0)
                 address = Address(*job.decode().split("/"))
                 outcome = self._run(address, "claim", token, LEASE_SECONDS, MAX_ATTEMPTS, progress=0)
                 if outcome == "ours":
@@ -96,7 +106,7 @@ class OperatorStore:
 
 
 def _keys(address: Address) -> list[str]:
-    return [f"sketchd:{{{address.tenant}}}:operator:{address.name}", f"sketchd:{{{address.tenant}}}:operators"]
+    return tenant_keys(address.tenant, f"operator:{address.name}", "operators", "usage")
 
 
 def _not_found(address: Address) -> NotFound:

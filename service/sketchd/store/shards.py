@@ -2,12 +2,11 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import xxhash
 
 from sketchd.addresses import Address
-
-if TYPE_CHECKING:
-    from sketchd.store.sketches import Head
+from sketchd.store.heads import Head
 
 # "~" is in no user's name.
 _ALL = "~all"
@@ -31,7 +30,7 @@ def gathered_from(address: Address) -> Address | None:
     return Address(address.tenant, address.name.removesuffix(_ALL)) if address.name.endswith(_ALL) else None
 
 
-def combined(heads: Sequence["Head"]) -> "Head":
+def combined(heads: Sequence[Head]) -> Head:
     """Versions and counts add up. The merge is no better than its worst shard; whether it is exact, its answers say."""
     if len(heads) == 1:
         return heads[0]
@@ -42,4 +41,5 @@ def combined(heads: Sequence["Head"]) -> "Head":
     if "shape" in heads[0].summary:  # of an open sketch, whose merge has at least so many names
         summary["shape"] = [max(head.summary["shape"][axis] for head in heads) for axis in (0, 1)]
     version, updated = sum(head.version for head in heads), max(head.updated for head in heads)
-    return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated)
+    token = xxhash.xxh3_64_hexdigest(" ".join(head.token for head in heads).encode())
+    return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated, token=token)

@@ -1,56 +1,48 @@
 """Sketches in Redis.
 
 The promise: a commit is all or nothing, and only the holder of the newest claim can make one. A sketch is a
-snapshot plus the log of batches accepted since. A commit appends to the log, or replaces the snapshot and empties
-the log; in the same script it stores the receipts by which a repeated batch is recognised. So there is no moment
-at which a batch is counted but its receipt is missing, or the other way round.
-
-All of a tenant's keys share one hash tag, so on Redis Cluster too a sketch and the tenant's index change together.
-docs/storage-format.md lists the keys.
+snapshot plus a log with one entry for each version since. A commit appends to the log, or replaces the snapshot and
+empties the log; in the same script it stores the receipts by which a repeated batch is recognised. So there is no
+moment at which a batch is counted but its receipt is missing, or the other way round. A compaction puts a later
+snapshot in the place of the log's start, and changes no content.
 """
 
+import dataclasses
 import secrets
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.resources import files
+from pathlib import Path
 from typing import Any
 
 import orjson
+import redis
 
+from sketch_core.snapshot import Buffer
 from sketch_core.spec import MAX_SHARDS
 from sketchd.addresses import Address
-from sketchd.errors import Damaged, NotFound, QuotaExceeded, Unavailable
+from sketchd.errors import Damaged, NotFound, PreconditionFailed, Unavailable
 from sketchd.limits import Limits
-from sketchd.store.connection import reaching_redis
+from sketchd.store import tenants
+from sketchd.store.connection import reaching_redis, wait_for_replicas
+from sketchd.store.disk import Disk
+from sketchd.store.heads import LAYOUT_VERSION, Head, head_of, not_found, sketch_keys, tenant_keys
 from sketchd.store.shards import combined, shard_addresses
+from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 
-LAYOUT_VERSION = 1
-TENANTS_KEY = "sketchd:tenants"
-CHUNK_BYTES = 8 * 2**20
-# Lua copies and hashes each argument, so only a small snapshot travels inside the script.
+# Lua copies and hashes each argument, so only so many bytes travel inside a script.
 INLINE_BYTES = 2**20
-STAGING_SECONDS = 3600
 KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS = 100_000, 3600
+_SCRIPTS = "create", "reserve", "claim", "read", "commit", "compact", "confirm", "delete"
+_PARTS = "head", "snapshot", "log", "receipts", "receipt-times", "staging"
+# A load in pieces is spoilt by a new snapshot. After so many, it asks for all at once.
+_LOADS_IN_PIECES = 2
+_LOADS = 10
 
 
 class Fenced(Exception):
     """Another worker has claimed the sketch, or it was deleted. Nothing was written."""
-
-
-@dataclass(frozen=True, slots=True)
-class Head:
-    """Where a sketch stands. `uid` tells it from an earlier sketch of the same name."""
-
-    uid: str
-    version: int
-    spec: dict[str, Any]
-    summary: dict[str, Any]
-    created: float
-    updated: float
-
-    @property
-    def shards(self) -> int:
-        return self.spec.get("shards", 1)
 
 
 @dataclass(frozen=True)
@@ -62,85 +54,118 @@ class Stored:
 
 @dataclass
 class Commit:
-    """One step from the version of `base` to that of `head`: new log entries, or else a snapshot."""
+    """One step from the version of `base` to that of `head`: new log entries, or else a snapshot's parts."""
 
     base: Head
     head: Head
     epoch: int
     receipts: Mapping[str, bytes]
     entries: Sequence[bytes] = ()
-    snapshot: bytes | None = None
+    snapshot: Sequence[Buffer] | None = None
     token: str = field(default_factory=lambda: secrets.token_hex(8))
 
 
 class SketchStore:
-    def __init__(self, client: Any, chunk_bytes: int = CHUNK_BYTES) -> None:
-        self._redis = client
-        self._chunk_bytes = chunk_bytes
-        self._scripts = {
-            name: client.register_script((files(__package__) / "scripts" / f"{name}.lua").read_text())
-            for name in ("create", "reserve", "claim", "commit", "delete")
-        }
+    """`folder` is the bundled Redis's. `replicas` must each have a write before it counts as done."""
 
-    def create(self, address: Address, head: Head, snapshot: bytes, reserved: int, limits: Limits) -> Head:
+    def __init__(
+        self, client: Any, chunk_bytes: int = CHUNK_BYTES, *, folder: Path | None = None, replicas: int = 0
+    ) -> None:
+        self._redis = client
+        self._replicas = replicas
+        self._inline_bytes = min(INLINE_BYTES, chunk_bytes)
+        self.disk = Disk(folder, client)
+        self.staging = Staging(client, self.disk, chunk_bytes)
+        scripts = files(__package__) / "scripts"
+        self._scripts = {name: client.register_script((scripts / f"{name}.lua").read_text()) for name in _SCRIPTS}
+
+    def create(self, address: Address, head: Head, snapshot: Sequence[Buffer], reserved: int, limits: Limits) -> Head:
         """Store a new sketch, unless the name is taken. Gives the head of whichever sketch has the name now."""
-        keys = _keys(address, "head", "snapshot", f"staged:{head.uid}")
+        fields = {"layout": LAYOUT_VERSION, "epoch": 0, "spec": orjson.dumps(head.spec)} | head.progress()
+        fields |= {"uid": head.uid, "created": head.created}
+        others = shard_addresses(address, head.shards)[1:]
         with reaching_redis():
-            inline, chunks = self._stage(keys[2], snapshot)
-            fields = _flat({"layout": LAYOUT_VERSION, "epoch": 0, "spec": orjson.dumps(head.spec)} | _progress(head))
-            arguments = [address.name, inline, chunks, reserved, limits.sketches_per_tenant, limits.tenant_bytes]
-            keys += _tenant_keys(address.tenant)
-            keys += [
-                key for shard in shard_addresses(address, head.shards)[1:] for key in _keys(shard, "head", "snapshot")
-            ]
-            self._redis.sadd(TENANTS_KEY, address.tenant)
-            reply = self._scripts["create"](keys, [*arguments, *fields, "uid", head.uid, "created", head.created])
+            self.disk.require(_size(snapshot) * head.shards)
+            with tenants.listed(self._redis, address.tenant):
+                inline, staged = self._stage(address, snapshot)
+                keys = [*sketch_keys(address, "head", "snapshot"), staged.key, staged.listing]
+                keys += tenant_keys(address.tenant, "sketches", "usage")
+                keys += [key for shard in others for key in sketch_keys(shard, "head", "snapshot")]
+                quotas = [reserved, limits.sketches_per_tenant, limits.tenant_bytes]
+                reply = self._scripts["create"](keys, [address.name, inline, staged.chunks, *quotas, *_flat(fields)])
         if reply in (b"sketches_per_tenant", b"tenant_bytes"):
-            raise _over_quota(reply.decode(), limits)
+            raise tenants.over_quota(reply.decode(), limits)
         if reply == b"unstaged":
-            raise Unavailable("Redis lost part of the snapshot before it was committed")
-        return _head(address, _as_dict(reply))
+            raise lost_chunks()
+        stored = head_of(address, _as_dict(reply))
+        self.confirm(address, stored)
+        return stored
 
     def reserve(self, shard: Address, uid: str, reserved: int, limits: Limits) -> None:
         """Count the sketch, all its shards together, as at least so many bytes toward its tenant's quota."""
-        keys = [*_keys(shard, "head"), *_tenant_keys(shard.tenant)]
+        keys = [*sketch_keys(shard, "head"), *tenant_keys(shard.tenant, "sketches", "usage")]
         with reaching_redis():
             reply = self._scripts["reserve"](keys, [shard.name.partition("~")[0], uid, reserved, limits.tenant_bytes])
         if reply == b"fenced":
             raise Unavailable("the sketch was deleted or replaced meanwhile; nothing was written")
         if reply == b"tenant_bytes":
-            raise _over_quota("tenant_bytes", limits)
+            raise tenants.over_quota("tenant_bytes", limits)
 
     def head(self, address: Address) -> Head:
+        return self.read(address, ())[0]
+
+    def read(self, address: Address, names: Sequence[str]) -> tuple[Head, dict[str, bytes]]:
+        """The head, and those of these receipts that exist, at one moment and from the primary."""
+        keys = sketch_keys(address, "head", "receipts")
         with reaching_redis():
-            return _head(address, self._redis.hgetall(*_keys(address, "head")))
+            try:
+                fields, *found = self._scripts["read"](keys, names)
+            except redis.ResponseError as error:
+                # A primary that takes no writes for now refuses that script too, but its data is good.
+                if names or not str(error).startswith(("MISCONF", "NOREPLICAS")):
+                    raise
+                fields, found = self._redis.hgetall(keys[0]), []
+        receipts = {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
+        return head_of(address, _as_dict(fields)), receipts
+
+    def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
+        """From all shards."""
+        head, found = self.read(address, names)
+        for shard in shard_addresses(address, head.shards)[1:]:
+            found |= self.read(shard, names)[1]
+        return found
 
     def whole_head(self, address: Address, first: Head | None = None) -> Head:
         """Of all shards together."""
         first = first or self.head(address)
         return combined([first, *map(self.head, shard_addresses(address, first.shards)[1:])])
 
+    def usage(self, tenant: str) -> int:
+        """The bytes that count toward its quota."""
+        with reaching_redis():
+            return int(self._redis.get(*tenant_keys(tenant, "usage")) or 0)
+
     def tenants(self) -> list[str]:
         """Those that have a sketch."""
         with reaching_redis():
-            names = sorted(name.decode() for name in self._redis.smembers(TENANTS_KEY))
+            names = sorted(name.decode() for name in self._redis.smembers(tenants.TENANTS_KEY))
             pipeline = self._redis.pipeline(transaction=False)
             for name in names:
-                pipeline.exists(_tenant_keys(name)[0])
+                pipeline.exists(*tenant_keys(name, "sketches"))
             return [name for name, present in zip(names, pipeline.execute(), strict=True) if present]
 
     def heads(self, tenant: str) -> dict[str, Head]:
         """A tenant's sketches by name, in order."""
         with reaching_redis():
-            names = sorted(name.decode() for name in self._redis.hkeys(_tenant_keys(tenant)[0]))
+            names = sorted(name.decode() for name in self._redis.hkeys(*tenant_keys(tenant, "sketches")))
             pipeline = self._redis.pipeline(transaction=False)
             for name in names:
-                pipeline.hgetall(*_keys(Address(tenant, name), "head"))
+                pipeline.hgetall(*sketch_keys(Address(tenant, name), "head"))
             found = zip(names, pipeline.execute(), strict=True)
         heads = {}
         for name, fields in found:
             try:
-                heads[name] = self.whole_head(Address(tenant, name), _head(Address(tenant, name), fields))
+                heads[name] = self.whole_head(Address(tenant, name), head_of(Address(tenant, name), fields))
             except Damaged:
                 heads[name] = Head("", 0, {}, {"damaged": True}, 0, 0)
             except NotFound:
@@ -150,103 +175,120 @@ class SketchStore:
     def claim(self, address: Address) -> int:
         """Raise the sketch's epoch and give the new one. From now on, earlier claims cannot commit."""
         with reaching_redis():
-            epoch = self._scripts["claim"](_keys(address, "head"))
+            self.disk.require(0)
+            epoch = self._scripts["claim"](sketch_keys(address, "head"))
         if not epoch:
-            raise _not_found(address)
+            raise not_found(address)
         return epoch
 
     def load(self, address: Address) -> Stored:
-        head, snapshot, log = _keys(address, "head", "snapshot", "log")
-        with reaching_redis():
-            pipeline = self._redis.pipeline(transaction=True)
-            fields, chunks, entries = pipeline.hgetall(head).hgetall(snapshot).lrange(log, 0, -1).execute()
-        fields, chunks = _as_dict(fields), _as_dict(chunks)
-        found = _head(address, fields)
-        if len(entries) != (expected := int(fields.get(b"log_entries", 0))):
-            raise Damaged(f"its log has {len(entries)} entries in Redis, not {expected}", f"sketch {address}")
-        return Stored(found, b"".join(chunks.get(b"%d" % n, b"") for n in range(len(chunks))), entries)
+        """With no transaction: a large one would hold up all tenants, and a full Redis 7.0 refuses any."""
+        self.head(address)  # finds the primary
+        for attempt in range(_LOADS):
+            with reaching_redis():
+                before, chunks, entries, after = self._read_all(address, in_pieces=attempt < _LOADS_IN_PIECES)
+            head = head_of(address, before)
+            if _snapshot_identity(before) != _snapshot_identity(after):
+                continue
+            expected = int(before.get(b"log_entries", 0))
+            if len(entries) < expected or (len(entries) > expected and before[b"version"] == after[b"version"]):
+                raise Damaged(f"its log has {len(entries)} entries in Redis, not {expected}", f"sketch {address}")
+            snapshot = b"".join(chunks.get(b"%d" % number) or b"" for number in range(len(chunks)))
+            return Stored(head, snapshot, entries[:expected])
+        raise Unavailable("the sketch kept changing while it was being read")
 
-    def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
-        if not names:
-            return {}
-        with reaching_redis():
-            found = self._redis.hmget(*_keys(address, "receipts"), names)
-        return {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
+    def commit(self, address: Address, commit: Commit) -> tuple[Head, int]:
+        """Gives the new head and the tenant's usage, once it is durable.
 
-    def commit(self, address: Address, commit: Commit) -> None:
-        """Durable on return. `Fenced` means that nothing was written; after `Unavailable`, nobody knows."""
-        keys = _keys(address, "head", "snapshot", f"staged:{commit.token}", "log", "receipts", "receipt-times")
-        new_spec = {} if commit.head.spec == commit.base.spec else {"spec": orjson.dumps(commit.head.spec)}
-        progress = _flat(_progress(commit.head) | new_spec)
+        `Fenced` means that nothing was written; after `Unavailable`, nobody knows.
+        """
+        base, head = commit.base, dataclasses.replace(commit.head, token=commit.token)
+        progress = _flat(head.progress() | ({} if head.spec == base.spec else {"spec": orjson.dumps(head.spec)}))
         with reaching_redis():
-            inline, chunks = (b"", 0) if commit.snapshot is None else self._stage(keys[2], commit.snapshot)
-            fixed = [commit.base.uid, commit.epoch, commit.base.version, commit.token, inline, chunks]
-            counts = [KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
-            reply = self._scripts["commit"](
-                keys, [*fixed, *counts, *progress, *commit.entries, *_flat(commit.receipts)]
+            self.disk.require(_size(commit.snapshot or commit.entries))
+            inline, staged = self._stage(address, commit.snapshot or ())
+            keys = [*sketch_keys(address, *_PARTS), staged.key, *tenant_keys(address.tenant, "usage", "receipt-bytes")]
+            fixed = [base.uid, commit.epoch, base.version, base.token, commit.token, address.name.partition("~")[0]]
+            counts = [staged.chunks, KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
+            reply, usage = self._scripts["commit"](
+                keys, [*fixed, inline, *counts, *progress, *commit.entries, *_flat(commit.receipts)]
             )
         if reply == b"fenced":
             raise Fenced
         if reply != b"committed":
-            raise Unavailable("Redis lost part of the snapshot before it was committed")
+            raise lost_chunks()
+        self.confirm(address, head)
+        return head, int(usage)
 
-    def delete(self, address: Address) -> None:
-        # Every possible shard: the head that says how many there are may be the damaged part.
-        parts = "head", "snapshot", "log", "receipts", "receipt-times"
-        keys = [key for shard in shard_addresses(address, MAX_SHARDS) for key in _keys(shard, *parts)]
+    def compact(self, address: Address, current: Head, staged: Staged, version: int) -> None:
+        """Store this snapshot of an earlier `version`, unless `current` has changed or a later one is there."""
+        keys = [*sketch_keys(address, "head", "snapshot", "log"), staged.key, staged.listing]
         with reaching_redis():
-            if not self._scripts["delete"]([*_tenant_keys(address.tenant), *keys], [address.name]):
-                raise _not_found(address)
+            self._scripts["compact"](keys, [current.uid, current.token, current.version - version, staged.chunks])
 
-    def _stage(self, key: str, snapshot: bytes) -> tuple[bytes, int]:
-        """The script's two arguments for a snapshot: itself if it is small, else the number of chunks now at `key`."""
-        if len(snapshot) <= min(INLINE_BYTES, self._chunk_bytes):
-            return snapshot, 0
-        view, starts = memoryview(snapshot), range(0, len(snapshot), self._chunk_bytes)
-        for number, start in enumerate(starts):
-            pipeline = self._redis.pipeline(transaction=True)
-            pipeline.hset(key, str(number), view[start : start + self._chunk_bytes]).expire(key, STAGING_SECONDS)
-            pipeline.execute()
-        return b"", len(starts)
+    def confirm(self, address: Address, head: Head) -> None:
+        """Return once enough replicas have all that this head stands for."""
+        if self._replicas:
+            keys = sketch_keys(address, "head")
+            wait_for_replicas(self._redis, self._replicas, self._scripts["confirm"], keys, [head.uid, head.token])
+
+    def delete(self, address: Address, only: Head | None = None) -> None:
+        """With `only`, it must still have that head, of all shards together."""
+        # Every possible shard: the head that says how many there are may be the damaged part.
+        shards = shard_addresses(address, MAX_SHARDS)
+        keys = tenant_keys(address.tenant, "sketches", "usage", "receipt-bytes")
+        keys += [key for part in _PARTS for shard in shards for key in sketch_keys(shard, part)]
+        with reaching_redis():
+            staged = sorted(self._redis.sunion(keys[-MAX_SHARDS:]))
+            expected = [only.uid, only.version] if only else []
+            reply = self._scripts["delete"]([*keys, *staged], [address.name, MAX_SHARDS, *expected])
+            if reply == b"changed":
+                raise PreconditionFailed("the sketch has changed meanwhile", "If-Match")
+            tenants.strike_if_empty(self._redis, address.tenant)
+        if not reply:
+            raise not_found(address)
+
+    def _read_all(self, address: Address, *, in_pieces: bool) -> tuple[Any, Any, list[bytes], Any]:
+        """The head, the snapshot's chunks, the log, and the head again."""
+        head, snapshot, log = sketch_keys(address, "head", "snapshot", "log")
+        pipeline = self._redis.pipeline(transaction=False)
+        fields, count = pipeline.hgetall(head).hlen(snapshot).execute() if in_pieces else ({}, 0)
+        if count <= 1:
+            return tuple(pipeline.hgetall(head).hgetall(snapshot).lrange(log, 0, -1).hgetall(head).execute())
+        chunks = {b"%d" % number: self._redis.hget(snapshot, str(number)) for number in range(count)}
+        entries: list[bytes] = []
+        expected = int(fields.get(b"log_entries", 0))
+        # The log is about as long as the snapshot at most, so these pages are about a chunk each.
+        step = max(expected // count, 1)
+        for start in range(0, expected, step):
+            entries += self._redis.lrange(log, start, min(start + step, expected) - 1)
+        return fields, chunks, entries, self._redis.hgetall(head)
+
+    def _stage(self, address: Address, snapshot: Sequence[Buffer]) -> tuple[bytes, Staged]:
+        """The snapshot itself if it is small, and else where its chunks are now."""
+        staged = Staged.new(address)
+        if _size(snapshot) <= self._inline_bytes:
+            return b"".join(snapshot), staged
+        try:
+            return b"", self.staging.extended(staged, snapshot)
+        except Unavailable:
+            with suppress(Unavailable):
+                self.staging.drop(staged)
+            raise
 
 
-def _tenant_keys(tenant: str) -> list[str]:
-    return [f"sketchd:{{{tenant}}}:sketches", f"sketchd:{{{tenant}}}:usage"]
+def _snapshot_identity(fields: Mapping[bytes, bytes]) -> tuple[bytes | None, int]:
+    return fields.get(b"uid"), int(fields.get(b"version", 0)) - int(fields.get(b"log_entries", 0))
 
 
-def _keys(address: Address, *parts: str) -> list[str]:
-    return [f"sketchd:{{{address.tenant}}}:sketch:{address.name}:{part}" for part in parts]
+def _size(parts: Sequence[Buffer]) -> int:
+    return sum(map(len, parts))
 
 
 def _as_dict(reply: Any) -> dict[bytes, bytes]:
-    """A script, and a transaction on a cluster, give a hash as a flat list."""
+    """A script gives a hash as a flat list."""
     return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def _flat(fields: Mapping[str, Any]) -> list[Any]:
     return [item for pair in fields.items() for item in pair]
-
-
-def _progress(head: Head) -> dict[str, Any]:
-    return {"version": head.version, "summary": orjson.dumps(head.summary), "updated": head.updated}
-
-
-def _over_quota(limit: str, limits: Limits) -> QuotaExceeded:
-    return QuotaExceeded(f"the tenant would pass its limit of {getattr(limits, limit):,} ({limit}); delete a sketch")
-
-
-def _not_found(address: Address) -> NotFound:
-    return NotFound(f"the tenant {address.tenant} has no sketch named {address.name.partition('~')[0]}")
-
-
-def _head(address: Address, fields: Mapping[bytes, bytes]) -> Head:
-    if not fields:
-        raise _not_found(address)
-    try:
-        if int(fields[b"layout"]) != LAYOUT_VERSION:
-            raise Damaged("it was stored by a later release; upgrade this server", f"sketch {address}")
-        spec, summary = orjson.loads(fields[b"spec"]), orjson.loads(fields[b"summary"])
-        times = float(fields[b"created"]), float(fields[b"updated"])
-        return Head(fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, *times)
-    except (KeyError, ValueError) as error:
-        raise Damaged(f"its head in Redis is unreadable ({error!r})", f"sketch {address}") from None

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18sketchd/v1/sketchd.proto\x12\nsketchd.v1\"X\n\x05\x41rray\x12\r\n\x05shape\x18\x01 \x03(\x03\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\x0e\n\x06packed\x18\x03 \x01(\x0c\x12 \n\x05\x64type\x18\x04 \x01(\x0e\x32\x11.sketchd.v1.DType\"O\n\x0b\x42\x61tchHeader\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\"\xe8\x01\n\x08RowBatch\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\"\n\x05\x64\x65nse\x18\x05 \x01(\x0b\x32\x11.sketchd.v1.ArrayH\x00\x12(\n\x06sparse\x18\x06 \x01(\x0b\x32\x16.sketchd.v1.SparseRowsH\x00\x12 \n\x05index\x18\x07 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\"\n\x07weights\x18\x08 \x01(\x0b\x32\x11.sketchd.v1.ArrayB\x06\n\x04rows\"t\n\nSparseRows\x12!\n\x06indptr\x18\x01 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\"\n\x07indices\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\x1f\n\x04\x64\x61ta\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\"\xc1\x01\n\x0bUpdateBatch\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\t\n\x01i\x18\x05 \x03(\x03\x12\t\n\x01j\x18\x06 \x03(\x03\x12\r\n\x05\x64\x65lta\x18\x07 \x03(\x01\x12)\n\x06packed\x18\x08 \x01(\x0b\x32\x19.sketchd.v1.PackedUpdates\x12\x0f\n\x07i_names\x18\t \x03(\t\x12\x0f\n\x07j_names\x18\n \x03(\t\"\xc1\x01\n\rPackedUpdates\x12\x1c\n\x01i\x18\x01 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\x1c\n\x01j\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\x12 \n\x05\x64\x65lta\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\x12(\n\x07i_names\x18\x04 \x01(\x0b\x32\x17.sketchd.v1.PackedNames\x12(\n\x07j_names\x18\x05 \x01(\x0b\x32\x17.sketchd.v1.PackedNames\"?\n\x0bPackedNames\x12\x0c\n\x04text\x18\x01 \x01(\x0c\x12\"\n\x07lengths\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\"w\n\x0f\x41\x63knowledgement\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08producer\x18\x02 \x01(\t\x12\x10\n\x08sequence\x18\x03 \x01(\x04\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x10\n\x08\x61\x63\x63\x65pted\x18\x05 \x01(\x04\x12\x0f\n\x07warning\x18\x06 \x01(\t\"-\n\rSketchRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\"F\n\x13\x43reateSketchRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x11\n\tspec_json\x18\x03 \x01(\t\"B\n\x12RaiseMemoryRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x06memory\x18\x03 \x01(\t\"O\n\nSketchInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x0f\n\x07\x63reated\x18\x03 \x01(\x08\x12\x11\n\tinfo_json\x18\x04 \x01(\t\"%\n\x13ListSketchesRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\"=\n\x11ListSketchesReply\x12(\n\x08sketches\x18\x01 \x03(\x0b\x32\x16.sketchd.v1.SketchInfo\"\x13\n\x11\x44\x65leteSketchReply\"B\n\x11\x43ovarianceRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x03 \x03(\x03\"n\n\x0e\x46\x61\x63torsRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x01k\x18\x03 \x01(\x03H\x00\x88\x01\x01\x12\t\n\x01\x66\x18\x04 \x01(\t\x12\x0c\n\x04rows\x18\x05 \x03(\t\x12\x0f\n\x07\x63olumns\x18\x06 \x03(\tB\x04\n\x02_k\"\x88\x01\n\x0eProductRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x1c\n\x01\x62\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\t\n\x01\x66\x18\x04 \x01(\t\x12\x10\n\x08unbiased\x18\x05 \x01(\x08\x12\x0c\n\x04rows\x18\x06 \x03(\t\x12\x0f\n\x07\x63olumns\x18\x07 \x03(\t\"\x8f\x01\n\x06Values\x12.\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\x1e.sketchd.v1.Values.ArraysEntry\x12\x13\n\x0b\x66ields_json\x18\x02 \x01(\t\x1a@\n\x0b\x41rraysEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array:\x02\x38\x01\"c\n\x0cQueryRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\r\n\x05query\x18\x03 \x01(\t\x12&\n\nparameters\x18\x04 \x01(\x0b\x32\x12.sketchd.v1.Values\"=\n\x06\x41nswer\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\"\n\x06values\x18\x02 \x01(\x0b\x32\x12.sketchd.v1.Values*\x85\x01\n\x05\x44Type\x12\x0b\n\x07\x46LOAT64\x10\x00\x12\x0b\n\x07\x46LOAT32\x10\x01\x12\t\n\x05INT64\x10\x02\x12\t\n\x05INT32\x10\x03\x12\t\n\x05INT16\x10\x04\x12\x08\n\x04INT8\x10\x05\x12\n\n\x06UINT64\x10\x06\x12\n\n\x06UINT32\x10\x07\x12\n\n\x06UINT16\x10\x08\x12\t\n\x05UINT8\x10\t\x12\x08\n\x04\x42OOL\x10\n2\xb7\x06\n\rSketchService\x12\x43\n\nStreamRows\x12\x14.sketchd.v1.RowBatch\x1a\x1b.sketchd.v1.Acknowledgement(\x01\x30\x01\x12I\n\rStreamUpdates\x12\x17.sketchd.v1.UpdateBatch\x1a\x1b.sketchd.v1.Acknowledgement(\x01\x30\x01\x12G\n\x0c\x43reateSketch\x12\x1f.sketchd.v1.CreateSketchRequest\x1a\x16.sketchd.v1.SketchInfo\x12<\n\x07GetInfo\x12\x19.sketchd.v1.SketchRequest\x1a\x16.sketchd.v1.SketchInfo\x12N\n\x0cListSketches\x12\x1f.sketchd.v1.ListSketchesRequest\x1a\x1d.sketchd.v1.ListSketchesReply\x12H\n\x0c\x44\x65leteSketch\x12\x19.sketchd.v1.SketchRequest\x1a\x1d.sketchd.v1.DeleteSketchReply\x12\x45\n\x0bRaiseMemory\x12\x1e.sketchd.v1.RaiseMemoryRequest\x1a\x16.sketchd.v1.SketchInfo\x12:\n\tGetSketch\x12\x19.sketchd.v1.SketchRequest\x1a\x12.sketchd.v1.Answer\x12\x42\n\rGetCovariance\x12\x1d.sketchd.v1.CovarianceRequest\x1a\x12.sketchd.v1.Answer\x12<\n\nGetFactors\x12\x1a.sketchd.v1.FactorsRequest\x1a\x12.sketchd.v1.Answer\x12\x39\n\x07Product\x12\x1a.sketchd.v1.ProductRequest\x1a\x12.sketchd.v1.Answer\x12\x35\n\x05Query\x12\x18.sketchd.v1.QueryRequest\x1a\x12.sketchd.v1.Answerb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x18sketchd/v1/sketchd.proto\x12\nsketchd.v1\"X\n\x05\x41rray\x12\r\n\x05shape\x18\x01 \x03(\x03\x12\x0e\n\x06values\x18\x02 \x03(\x01\x12\x0e\n\x06packed\x18\x03 \x01(\x0c\x12 \n\x05\x64type\x18\x04 \x01(\x0e\x32\x11.sketchd.v1.DType\"O\n\x0b\x42\x61tchHeader\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\"\xe8\x01\n\x08RowBatch\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\"\n\x05\x64\x65nse\x18\x05 \x01(\x0b\x32\x11.sketchd.v1.ArrayH\x00\x12(\n\x06sparse\x18\x06 \x01(\x0b\x32\x16.sketchd.v1.SparseRowsH\x00\x12 \n\x05index\x18\x07 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\"\n\x07weights\x18\x08 \x01(\x0b\x32\x11.sketchd.v1.ArrayB\x06\n\x04rows\"t\n\nSparseRows\x12!\n\x06indptr\x18\x01 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\"\n\x07indices\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\x1f\n\x04\x64\x61ta\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\"\xc1\x01\n\x0bUpdateBatch\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x10\n\x08producer\x18\x03 \x01(\t\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\t\n\x01i\x18\x05 \x03(\x03\x12\t\n\x01j\x18\x06 \x03(\x03\x12\r\n\x05\x64\x65lta\x18\x07 \x03(\x01\x12)\n\x06packed\x18\x08 \x01(\x0b\x32\x19.sketchd.v1.PackedUpdates\x12\x0f\n\x07i_names\x18\t \x03(\t\x12\x0f\n\x07j_names\x18\n \x03(\t\"\xc1\x01\n\rPackedUpdates\x12\x1c\n\x01i\x18\x01 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\x1c\n\x01j\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\x12 \n\x05\x64\x65lta\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\x12(\n\x07i_names\x18\x04 \x01(\x0b\x32\x17.sketchd.v1.PackedNames\x12(\n\x07j_names\x18\x05 \x01(\x0b\x32\x17.sketchd.v1.PackedNames\"?\n\x0bPackedNames\x12\x0c\n\x04text\x18\x01 \x01(\x0c\x12\"\n\x07lengths\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array\"w\n\x0f\x41\x63knowledgement\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x10\n\x08producer\x18\x02 \x01(\t\x12\x10\n\x08sequence\x18\x03 \x01(\x04\x12\x0f\n\x07version\x18\x04 \x01(\x04\x12\x10\n\x08\x61\x63\x63\x65pted\x18\x05 \x01(\x04\x12\x0f\n\x07warning\x18\x06 \x01(\t\">\n\rSketchRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07max_age\x18\x03 \x01(\x01\"F\n\x13\x43reateSketchRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x11\n\tspec_json\x18\x03 \x01(\t\"B\n\x12RaiseMemoryRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x06memory\x18\x03 \x01(\t\"O\n\nSketchInfo\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x0f\n\x07version\x18\x02 \x01(\x04\x12\x0f\n\x07\x63reated\x18\x03 \x01(\x08\x12\x11\n\tinfo_json\x18\x04 \x01(\t\"%\n\x13ListSketchesRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\"=\n\x11ListSketchesReply\x12(\n\x08sketches\x18\x01 \x03(\x0b\x32\x16.sketchd.v1.SketchInfo\"\x13\n\x11\x44\x65leteSketchReply\"S\n\x11\x43ovarianceRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07\x63olumns\x18\x03 \x03(\x03\x12\x0f\n\x07max_age\x18\x04 \x01(\x01\"\x7f\n\x0e\x46\x61\x63torsRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0e\n\x01k\x18\x03 \x01(\x03H\x00\x88\x01\x01\x12\t\n\x01\x66\x18\x04 \x01(\t\x12\x0c\n\x04rows\x18\x05 \x03(\t\x12\x0f\n\x07\x63olumns\x18\x06 \x03(\t\x12\x0f\n\x07max_age\x18\x07 \x01(\x01\x42\x04\n\x02_k\"\x99\x01\n\x0eProductRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x1c\n\x01\x62\x18\x03 \x01(\x0b\x32\x11.sketchd.v1.Array\x12\t\n\x01\x66\x18\x04 \x01(\t\x12\x10\n\x08unbiased\x18\x05 \x01(\x08\x12\x0c\n\x04rows\x18\x06 \x03(\t\x12\x0f\n\x07\x63olumns\x18\x07 \x03(\t\x12\x0f\n\x07max_age\x18\x08 \x01(\x01\"\x8f\x01\n\x06Values\x12.\n\x06\x61rrays\x18\x01 \x03(\x0b\x32\x1e.sketchd.v1.Values.ArraysEntry\x12\x13\n\x0b\x66ields_json\x18\x02 \x01(\t\x1a@\n\x0b\x41rraysEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12 \n\x05value\x18\x02 \x01(\x0b\x32\x11.sketchd.v1.Array:\x02\x38\x01\"t\n\x0cQueryRequest\x12\x0e\n\x06tenant\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\r\n\x05query\x18\x03 \x01(\t\x12&\n\nparameters\x18\x04 \x01(\x0b\x32\x12.sketchd.v1.Values\x12\x0f\n\x07max_age\x18\x05 \x01(\x01\"=\n\x06\x41nswer\x12\x0f\n\x07version\x18\x01 \x01(\x04\x12\"\n\x06values\x18\x02 \x01(\x0b\x32\x12.sketchd.v1.Values*\x85\x01\n\x05\x44Type\x12\x0b\n\x07\x46LOAT64\x10\x00\x12\x0b\n\x07\x46LOAT32\x10\x01\x12\t\n\x05INT64\x10\x02\x12\t\n\x05INT32\x10\x03\x12\t\n\x05INT16\x10\x04\x12\x08\n\x04INT8\x10\x05\x12\n\n\x06UINT64\x10\x06\x12\n\n\x06UINT32\x10\x07\x12\n\n\x06UINT16\x10\x08\x12\t\n\x05UINT8\x10\t\x12\x08\n\x04\x42OOL\x10\n2\xb7\x06\n\rSketchService\x12\x43\n\nStreamRows\x12\x14.sketchd.v1.RowBatch\x1a\x1b.sketchd.v1.Acknowledgement(\x01\x30\x01\x12I\n\rStreamUpdates\x12\x17.sketchd.v1.UpdateBatch\x1a\x1b.sketchd.v1.Acknowledgement(\x01\x30\x01\x12G\n\x0c\x43reateSketch\x12\x1f.sketchd.v1.CreateSketchRequest\x1a\x16.sketchd.v1.SketchInfo\x12<\n\x07GetInfo\x12\x19.sketchd.v1.SketchRequest\x1a\x16.sketchd.v1.SketchInfo\x12N\n\x0cListSketches\x12\x1f.sketchd.v1.ListSketchesRequest\x1a\x1d.sketchd.v1.ListSketchesReply\x12H\n\x0c\x44\x65leteSketch\x12\x19.sketchd.v1.SketchRequest\x1a\x1d.sketchd.v1.DeleteSketchReply\x12\x45\n\x0bRaiseMemory\x12\x1e.sketchd.v1.RaiseMemoryRequest\x1a\x16.sketchd.v1.SketchInfo\x12:\n\tGetSketch\x12\x19.sketchd.v1.SketchRequest\x1a\x12.sketchd.v1.Answer\x12\x42\n\rGetCovariance\x12\x1d.sketchd.v1.CovarianceRequest\x1a\x12.sketchd.v1.Answer\x12<\n\nGetFactors\x12\x1a.sketchd.v1.FactorsRequest\x1a\x12.sketchd.v1.Answer\x12\x39\n\x07Product\x12\x1a.sketchd.v1.ProductRequest\x1a\x12.sketchd.v1.Answer\x12\x35\n\x05Query\x12\x18.sketchd.v1.QueryRequest\x1a\x12.sketchd.v1.Answerb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,8 +33,8 @@ if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_VALUES_ARRAYSENTRY']._loaded_options = None
   _globals['_VALUES_ARRAYSENTRY']._serialized_options = b'8\001'
-  _globals['_DTYPE']._serialized_start=2163
-  _globals['_DTYPE']._serialized_end=2296
+  _globals['_DTYPE']._serialized_start=2248
+  _globals['_DTYPE']._serialized_end=2381
   _globals['_ARRAY']._serialized_start=40
   _globals['_ARRAY']._serialized_end=128
   _globals['_BATCHHEADER']._serialized_start=130
@@ -52,33 +52,33 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ACKNOWLEDGEMENT']._serialized_start=1021
   _globals['_ACKNOWLEDGEMENT']._serialized_end=1140
   _globals['_SKETCHREQUEST']._serialized_start=1142
-  _globals['_SKETCHREQUEST']._serialized_end=1187
-  _globals['_CREATESKETCHREQUEST']._serialized_start=1189
-  _globals['_CREATESKETCHREQUEST']._serialized_end=1259
-  _globals['_RAISEMEMORYREQUEST']._serialized_start=1261
-  _globals['_RAISEMEMORYREQUEST']._serialized_end=1327
-  _globals['_SKETCHINFO']._serialized_start=1329
-  _globals['_SKETCHINFO']._serialized_end=1408
-  _globals['_LISTSKETCHESREQUEST']._serialized_start=1410
-  _globals['_LISTSKETCHESREQUEST']._serialized_end=1447
-  _globals['_LISTSKETCHESREPLY']._serialized_start=1449
-  _globals['_LISTSKETCHESREPLY']._serialized_end=1510
-  _globals['_DELETESKETCHREPLY']._serialized_start=1512
-  _globals['_DELETESKETCHREPLY']._serialized_end=1531
-  _globals['_COVARIANCEREQUEST']._serialized_start=1533
-  _globals['_COVARIANCEREQUEST']._serialized_end=1599
-  _globals['_FACTORSREQUEST']._serialized_start=1601
-  _globals['_FACTORSREQUEST']._serialized_end=1711
-  _globals['_PRODUCTREQUEST']._serialized_start=1714
-  _globals['_PRODUCTREQUEST']._serialized_end=1850
-  _globals['_VALUES']._serialized_start=1853
-  _globals['_VALUES']._serialized_end=1996
-  _globals['_VALUES_ARRAYSENTRY']._serialized_start=1932
-  _globals['_VALUES_ARRAYSENTRY']._serialized_end=1996
-  _globals['_QUERYREQUEST']._serialized_start=1998
-  _globals['_QUERYREQUEST']._serialized_end=2097
-  _globals['_ANSWER']._serialized_start=2099
-  _globals['_ANSWER']._serialized_end=2160
-  _globals['_SKETCHSERVICE']._serialized_start=2299
-  _globals['_SKETCHSERVICE']._serialized_end=3122
+  _globals['_SKETCHREQUEST']._serialized_end=1204
+  _globals['_CREATESKETCHREQUEST']._serialized_start=1206
+  _globals['_CREATESKETCHREQUEST']._serialized_end=1276
+  _globals['_RAISEMEMORYREQUEST']._serialized_start=1278
+  _globals['_RAISEMEMORYREQUEST']._serialized_end=1344
+  _globals['_SKETCHINFO']._serialized_start=1346
+  _globals['_SKETCHINFO']._serialized_end=1425
+  _globals['_LISTSKETCHESREQUEST']._serialized_start=1427
+  _globals['_LISTSKETCHESREQUEST']._serialized_end=1464
+  _globals['_LISTSKETCHESREPLY']._serialized_start=1466
+  _globals['_LISTSKETCHESREPLY']._serialized_end=1527
+  _globals['_DELETESKETCHREPLY']._serialized_start=1529
+  _globals['_DELETESKETCHREPLY']._serialized_end=1548
+  _globals['_COVARIANCEREQUEST']._serialized_start=1550
+  _globals['_COVARIANCEREQUEST']._serialized_end=1633
+  _globals['_FACTORSREQUEST']._serialized_start=1635
+  _globals['_FACTORSREQUEST']._serialized_end=1762
+  _globals['_PRODUCTREQUEST']._serialized_start=1765
+  _globals['_PRODUCTREQUEST']._serialized_end=1918
+  _globals['_VALUES']._serialized_start=1921
+  _globals['_VALUES']._serialized_end=2064
+  _globals['_VALUES_ARRAYSENTRY']._serialized_start=2000
+  _globals['_VALUES_ARRAYSENTRY']._serialized_end=2064
+  _globals['_QUERYREQUEST']._serialized_start=2066
+  _globals['_QUERYREQUEST']._serialized_end=2182
+  _globals['_ANSWER']._serialized_start=2184
+  _globals['_ANSWER']._serialized_end=2245
+  _globals['_SKETCHSERVICE']._serialized_start=2384
+  _globals['_SKETCHSERVICE']._serialized_end=3207
 # @@protoc_insertion_point(module_scope)

@@ -149,12 +149,14 @@ class Acknowledgement(_message.Message):
     def __init__(self, name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., version: _Optional[int] = ..., accepted: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
 class SketchRequest(_message.Message):
-    __slots__ = ("tenant", "name")
+    __slots__ = ("tenant", "name", "max_age")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
+    MAX_AGE_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ...) -> None: ...
+    max_age: float
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., max_age: _Optional[float] = ...) -> None: ...
 
 class CreateSketchRequest(_message.Message):
     __slots__ = ("tenant", "name", "spec_json")
@@ -205,33 +207,37 @@ class DeleteSketchReply(_message.Message):
     def __init__(self) -> None: ...
 
 class CovarianceRequest(_message.Message):
-    __slots__ = ("tenant", "name", "columns")
+    __slots__ = ("tenant", "name", "columns", "max_age")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MAX_AGE_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     columns: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., columns: _Optional[_Iterable[int]] = ...) -> None: ...
+    max_age: float
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., columns: _Optional[_Iterable[int]] = ..., max_age: _Optional[float] = ...) -> None: ...
 
 class FactorsRequest(_message.Message):
-    __slots__ = ("tenant", "name", "k", "f", "rows", "columns")
+    __slots__ = ("tenant", "name", "k", "f", "rows", "columns", "max_age")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
     F_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MAX_AGE_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     k: int
     f: str
     rows: _containers.RepeatedScalarFieldContainer[str]
     columns: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ...) -> None: ...
+    max_age: float
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ...) -> None: ...
 
 class ProductRequest(_message.Message):
-    __slots__ = ("tenant", "name", "b", "f", "unbiased", "rows", "columns")
+    __slots__ = ("tenant", "name", "b", "f", "unbiased", "rows", "columns", "max_age")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
@@ -239,6 +245,7 @@ class ProductRequest(_message.Message):
     UNBIASED_FIELD_NUMBER: _ClassVar[int]
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    MAX_AGE_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     b: Array
@@ -246,7 +253,8 @@ class ProductRequest(_message.Message):
     unbiased: bool
     rows: _containers.RepeatedScalarFieldContainer[str]
     columns: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ...) -> None: ...
+    max_age: float
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("arrays", "fields_json")
@@ -264,16 +272,18 @@ class Values(_message.Message):
     def __init__(self, arrays: _Optional[_Mapping[str, Array]] = ..., fields_json: _Optional[str] = ...) -> None: ...
 
 class QueryRequest(_message.Message):
-    __slots__ = ("tenant", "name", "query", "parameters")
+    __slots__ = ("tenant", "name", "query", "parameters", "max_age")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     QUERY_FIELD_NUMBER: _ClassVar[int]
     PARAMETERS_FIELD_NUMBER: _ClassVar[int]
+    MAX_AGE_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     query: str
     parameters: Values
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., query: _Optional[str] = ..., parameters: _Optional[_Union[Values, _Mapping]] = ...) -> None: ...
+    max_age: float
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., query: _Optional[str] = ..., parameters: _Optional[_Union[Values, _Mapping]] = ..., max_age: _Optional[float] = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("version", "values")

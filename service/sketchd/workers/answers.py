@@ -7,18 +7,23 @@ from typing import Any
 import numpy as np
 
 from sketch_core import Sketch
+from sketch_core.validation import as_weight
 from sketchd.errors import InvalidInput, TooLarge
 from sketchd.formats import messages, values
 from sketchd.formats.bodies import decode_parameters
+from sketchd.formats.sources import Target
 from sketchd.limits import Limits
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
+from sketchd.workers.intake import Intake
 
 
-def answer(sketch: Sketch, version: int, question: Question, limits: Limits) -> bytes:
-    if question.media_type == values.SNAPSHOT:
-        return sketch.to_bytes()
-    given = decode_parameters(question.body, sketch, limits) if question.body else {}
+def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
+    limits, given = intake.limits, {}
+    if question.body:
+        given = intake.decode(decode_parameters, question.body, Target(shape=sketch.shape, is_open=sketch.spec.is_open))
+    if (max_age := given.pop("max_age", None)) is not None:  # the front end has acted on it, if it could read it
+        as_weight(max_age, "max_age")
     if twice := sorted(given.keys() & question.parameters.keys()):
         raise InvalidInput("is given both in the URL and in the body", twice[0])
     parameters = {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
@@ -37,7 +42,7 @@ def encode(result: dict[str, Any], version: int, media_type: str) -> bytes:
         message = pb.Answer(version=version)
         messages.write_values(message.values, result)
         return message.SerializeToString()
-    write = values.write_npz_values if media_type == values.NPZ else values.write_json
+    write = values.write_npz_values if media_type == values.NPZ else values.write_long_json
     return write(result | {"version": version})
 
 

@@ -1,22 +1,56 @@
 """What the catalog asks of a worker, and what it gets back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-from sketchd.errors import SketchdError
+from sketch_core.spec import Spec
+from sketchd import machine
+from sketchd.addresses import Address
+from sketchd.errors import SketchdError, TooLarge
 from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON, SNAPSHOT
-from sketchd.limits import Limits
-from sketchd.store.sketches import Head
+from sketchd.formats.values import JSON
+from sketchd.limits import GIB, Limits
+from sketchd.store.heads import Head
+from sketchd.store.staging import Staged
+
+PARCEL_PIECE_BYTES = 8 * 2**20
+_MOST_HELD_BYTES = 4 * GIB
+# The bundled Redis holds a sketch's snapshot and as much log again.
+_REDIS_COPIES = 2
 
 
 @dataclass(frozen=True)
 class WorkerConfig:
     redis_url: str = field(repr=False)
     limits: Limits
-    memory_bytes: int
+    memory_bytes: int | None
+    """Past this, it drops its least recently used sketches. By default, its share of half the budget."""
     idle_seconds: float
+    budget: int | None = None
+    """The server's memory. By default, what the worker's own machine or cgroup has."""
+    workers: int = 1
+    """How many share that."""
+    data_dir: Path | None = None
+    """Of the bundled Redis."""
+    replicas: int = 0
+
+    def held_bytes(self) -> int:
+        return self.memory_bytes or min(self._budget() // 2 // self.workers, _MOST_HELD_BYTES)
+
+    def require_fit(self, spec: Spec, place: str) -> None:
+        """One sketch may take half of the budget at its peak, which leaves the other half to all the rest."""
+        shards = spec.shards or 1
+        needed = spec.peak_bytes() + spec.max_bytes() * (shards - 1 + shards * _REDIS_COPIES * bool(self.data_dir))
+        if needed > (budget := self._budget()) // 2:
+            cause = (
+                f"this sketch could need {needed:,} bytes at its peak, and one may have half of the server's {budget:,}"
+            )
+            raise TooLarge(f"{cause} (the limit --memory)", place)
+
+    def _budget(self) -> int:
+        return self.budget or machine.usable_memory()
 
 
 @dataclass(slots=True)
@@ -28,8 +62,14 @@ class Write:
     key: str | None = None
     producer: str | None = None
     sequence: int = 0
-    digest: str | None = None
-    """What must match when `key` comes again, where that is not the content of the body."""
+    mark: str | None = None
+    """The producer's own note of where it stands, which is kept with its receipt."""
+    if_match: Sequence[str] | None = None
+    """The identities of which the sketch's head must have one."""
+    source: Address | None = None
+    """A sketch to merge, in place of the body."""
+    staged: Staged | None = None
+    """Where the bytes of a snapshot are, if not in the body."""
     shards: int = 1
     """Among how many shards the catalog chose."""
 
@@ -64,11 +104,21 @@ class Question:
     body: Body | None = None
     media_type: str = JSON
     """Of the answer."""
+    max_age: float = 0.0
+    """The answer may lack the writes of the last so many seconds."""
 
 
-EXPORT = Question("snapshot", media_type=SNAPSHOT)
+class Parcel(NamedTuple):
+    """Bytes that the worker keeps, to be fetched `PARCEL_PIECE_BYTES` at a time."""
+
+    token: str
+    size: int
 
 
 class Answer(NamedTuple):
     head: Head
     content: bytes
+    age: float = 0.0
+    """When it was asked for, it lacked no write older than so many seconds."""
+    parcel: Parcel | None = None
+    """In place of the content."""

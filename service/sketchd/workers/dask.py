@@ -1,6 +1,7 @@
 """A pool of the same workers as actors on a Dask cluster: one on each Dask worker, as those come and go."""
 
 import asyncio
+import contextlib
 import logging
 import secrets
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from sketchd.workers.worker import Worker
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.25
+_CONNECT_SECONDS = 15
 _START_SECONDS = 300
 
 
@@ -91,7 +93,7 @@ class DaskPool(Pool):
     async def start(self) -> None:
         """Returns once the scheduler answers: /readyz says when there is a worker too."""
         try:
-            self._client = await Client(self._scheduler, asynchronous=True, direct_to_workers=True, timeout=15)
+            await self._connect()
         except (OSError, ValueError) as error:
             raise SketchdError(f"cannot reach it: {error}", "--dask-scheduler") from None
         self._tasks.append(asyncio.create_task(self._follow_scheduler()))
@@ -100,16 +102,33 @@ class DaskPool(Pool):
         for task in (tasks := [*self._tasks, *self._keepers.values()]):
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
-        if self._client is not None:
-            await self._client.close()
+        await self._disconnect()
+
+    async def _connect(self) -> None:
+        self._client = await Client(
+            self._scheduler, asynchronous=True, direct_to_workers=True, timeout=_CONNECT_SECONDS
+        )
+
+    async def _disconnect(self) -> None:
+        client, self._client = self._client, None
+        while self._keepers:
+            self._keepers.popitem()[1].cancel()
+        if client is not None:
+            with contextlib.suppress(Exception):
+                await asyncio.wait_for(client.close(), _CONNECT_SECONDS)
 
     async def _follow_scheduler(self) -> None:
         while True:
             try:
-                present = set(await self._client.nthreads())
+                # A client that has lost its scheduler for long closes for good.
+                if self._client is None or self._client.status != "running":
+                    await self._disconnect()
+                    await self._connect()
+                present = set(await asyncio.wait_for(self._client.nthreads(), _CONNECT_SECONDS))
             except Exception as error:
                 log.warning("the Dask scheduler does not answer: %r", error)
-                await asyncio.sleep(2)
+                await self._disconnect()
+                await asyncio.sleep(1)
                 continue
             for name, keeper in list(self._keepers.items()):
                 if keeper.done() or name not in present:

@@ -13,11 +13,12 @@ from sketchd.batches import narrowed
 from sketchd.errors import InvalidInput, UnsupportedMedia
 from sketchd.formats import values
 from sketchd.formats.arrays import read_npy, require_keys
-from sketchd.formats.bodies import Body
+from sketchd.formats.bodies import Body, json_object
 from sketchd.limits import Limits
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.answers import encode
 from sketchd.workers.calls import Question
+from sketchd.workers.intake import Intake
 
 _TRAINING_OPTIONS = ("size", "k", "method", "seed")
 
@@ -31,18 +32,17 @@ def ready_fields(operator: Any) -> dict[str, Any]:
     }
 
 
-def create(store: OperatorStore, address: Address, body: Body, limits: Limits) -> bool:
+def create(store: OperatorStore, address: Address, body: Body, intake: Intake) -> bool:
     from sketch_core.learned import check_training
 
+    limits = intake.limits
     if body.media_type == values.SNAPSHOT:
         fields = ready_fields(sc.LearnedSketch.from_bytes(body.plain(limits)))
-        return store.create(
-            address, xxhash.xxh3_128_hexdigest(fields["trained"]), limits.operators_per_tenant, **fields
-        )
+        return store.create(address, xxhash.xxh3_128_hexdigest(fields["trained"]), limits, **fields)
     given: dict[str, Any] = {
         name: int(text) if text.isdecimal() and len(text) < 20 else text for name, text in body.options.items()
     }
-    given = {"method": "auto", "seed": 0} | given | _parameters(body, limits, "train")
+    given = {"method": "auto", "seed": 0} | given | intake.decode(_parameters, body, "train")
     given.pop("encoding", None)
     require_keys(given, ("train", "size", "k"), "body")
     _require_known(given, ("train", *_TRAINING_OPTIONS))
@@ -51,26 +51,26 @@ def create(store: OperatorStore, address: Address, body: Body, limits: Limits) -
     training = pack(State(options, {"train": narrowed(np.stack(matrices))}))
     limits.require("body_bytes", len(training), "train")
     digest = xxhash.xxh3_128_hexdigest(training)
-    return store.create(address, digest, limits.operators_per_tenant, status="queued", training=training)
+    return store.create(address, digest, limits, status="queued", training=training)
 
 
-def use(store: OperatorStore, address: Address, question: Question, limits: Limits) -> bytes:
+def use(store: OperatorStore, address: Address, question: Question, intake: Intake) -> bytes:
     assert question.body is not None
     method = getattr(sc.LearnedSketch.from_bytes(store.trained(address)), question.name)
-    given, accepted = _parameters(question.body, limits, "a"), inspect.signature(method).parameters
+    given, accepted = intake.decode(_parameters, question.body, "a"), inspect.signature(method).parameters
     require_keys(given, tuple(name for name, p in accepted.items() if p.default is p.empty), "body")
     _require_known(given, tuple(accepted))
     return encode(dict(vars(method(**given))), 0, question.media_type)
 
 
-def _parameters(body: Body, limits: Limits, bare_name: str) -> dict[str, Any]:
+def _parameters(body: Body, bare_name: str, limits: Limits) -> dict[str, Any]:
     data = body.plain(limits)
     if body.media_type == values.NPY:
         given: dict[str, Any] = {bare_name: read_npy(data)}
     elif body.media_type == values.NPZ:
         given = values.read_npz_values(data, limits.body_bytes)
     elif body.media_type == values.JSON:
-        given = values.read_json_object(data)
+        given = json_object(data)
     else:
         raise UnsupportedMedia(f"must be {values.JSON}, {values.NPZ} or {values.NPY}", "Content-Type")
     for name, value in given.items():

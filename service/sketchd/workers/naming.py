@@ -1,6 +1,7 @@
 """The limit on a sketch's names, and `POST S/labels`, which gives names outright."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from sketch_core import Labels, Sketch
 from sketch_core.errors import quoted
@@ -9,16 +10,14 @@ from sketch_core.naming.names import counted_bytes
 from sketch_core.naming.texts import Texts
 from sketch_core.validation import as_count
 from sketchd.errors import Conflict, InvalidInput
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import read_json_object
 from sketchd.limits import Limits
 
 
-def new_labels(body: Body, sketch: Sketch, limits: Limits) -> Labels:
+def new_labels(fields: Mapping[str, Any], sketch: Sketch) -> Labels:
     """The names that the sketch lacks. Those that it has must agree, so a repeat is harmless."""
     if sketch.spec.is_open:
         raise InvalidInput("cannot be given to an open sketch, which takes its names from its updates", "labels")
-    fields, new = read_json_object(body.plain(limits)), []
+    new = []
     if unknown := fields.keys() - {*AXES, *(f"{axis}_from" for axis in AXES)}:
         raise InvalidInput(
             "is not a known field; there are rows, columns, rows_from and columns_from", min(unknown)[:60]

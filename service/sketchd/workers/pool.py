@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import mmap
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Iterable
 from typing import Any, Protocol
@@ -15,9 +16,11 @@ from sketchd.errors import SketchdError, Unavailable
 
 log = logging.getLogger(__name__)
 
-CALLS_PER_WORKER = 8
+CALLS_PER_WORKER = 12
 """Calls that a worker runs at once: NumPy releases the GIL, and one sketch's commit overlaps another's arithmetic."""
 HUNG_SECONDS = 60
+# A larger buffer takes memory only as its bytes arrive.
+_LAZY_BYTES = 2**16
 _WAIT_SECONDS = 20
 _TIDY_SECONDS = 1
 
@@ -64,7 +67,7 @@ class Pool(ABC):
 
     def allocate(self, size: int) -> memoryview:
         """Room for a request's body, from which a worker can read it at the least cost."""
-        return memoryview(bytearray(size))
+        return memoryview(mmap.mmap(-1, size) if size >= _LAZY_BYTES else bytearray(size))
 
     def release(self, buffer: memoryview) -> None:  # noqa: B027
         """Give back what `allocate` gave, once no call that carries it is running."""

@@ -16,10 +16,20 @@ from sketchd.workers.worker import Worker
 
 # Below the front end, so that polls are answered at once while the workers keep every core busy.
 _NICENESS = 10
+_QUERY_NICENESS = 5
+# A small write gives up Python's lock dozens of times, and may wait so long each time beside a busy thread.
+_SWITCH_SECONDS = 0.0005
+
+
+def _give_way() -> None:
+    """A short write should not wait for a core behind a long query. Only on Linux has a thread its own priority."""
+    if sys.platform == "linux":
+        os.nice(_QUERY_NICENESS)
 
 
 def main(channel_fd: int, arena_fd: int) -> None:
     os.nice(_NICENESS)
+    sys.setswitchinterval(_SWITCH_SECONDS)
     configure_logging()
     frames.shared_memory = memoryview(mmap.mmap(arena_fd, 0, access=mmap.ACCESS_READ))
     channel = socket.socket(fileno=channel_fd)
@@ -47,12 +57,13 @@ def main(channel_fd: int, arena_fd: int) -> None:
 
     try:
         worker, threads = Worker(receive()), ThreadPoolExecutor(CALLS_PER_WORKER)
+        query_threads = ThreadPoolExecutor(CALLS_PER_WORKER, initializer=_give_way)
         while True:
             number, method, arguments = receive()
             if method == "tidy":
                 run(number, method, arguments)
             else:
-                threads.submit(run, number, method, arguments)
+                (query_threads if method == "query" else threads).submit(run, number, method, arguments)
     except (EOFError, ConnectionError):
         os._exit(0)  # at once: whatever is still running was never acknowledged
 

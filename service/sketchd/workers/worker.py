@@ -1,14 +1,12 @@
-"""The worker: the calls that it answers, and which sketches it keeps in memory. Every method is thread-safe."""
+"""The worker: the calls that it answers. Every method is thread-safe."""
 
 import logging
 import random
 import secrets
-import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -17,42 +15,38 @@ import xxhash
 import sketch_core as sc
 from sketch_core.spec import Spec
 from sketchd.addresses import Address, checked_name
-from sketchd.errors import Conflict, InvalidInput, NotFound, SketchdError, Unavailable
+from sketchd.errors import Conflict, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.formats import bodies, files
 from sketchd.formats.bodies import Body
 from sketchd.formats.values import SNAPSHOT, read_json
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.connection import connect
+from sketchd.store.heads import Head
 from sketchd.store.operators import OperatorStore
 from sketchd.store.shards import gathered_from
-from sketchd.store.sketches import Fenced, Head, SketchStore
+from sketchd.store.sketches import Fenced, SketchStore
+from sketchd.store.staging import Staged
 from sketchd.workers import learned
 from sketchd.workers.answers import answer
-from sketchd.workers.calls import Answer, Question, WorkerConfig, Write, Written
+from sketchd.workers.calls import PARCEL_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.gathered import Gathered
+from sketchd.workers.intake import Intake
 from sketchd.workers.naming import require_room
-from sketchd.workers.replica import Replica, WriteCrashed, summary_of, unsharded
+from sketchd.workers.replica import Replica, Surroundings, WriteCrashed, summary_of, unsharded
+from sketchd.workers.slots import Slot, Slots
+from sketchd.workers.views import Parcels, View
 
 log = logging.getLogger(__name__)
 
 _CLAIM_ATTEMPTS = 12
 
 
-@dataclass
-class _Slot:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    replica: Replica | Gathered | None = None
-    users: int = 0
-    used: float = 0.0
-    nbytes: int = 0
-
-
 class Worker:
     def __init__(self, config: WorkerConfig) -> None:
         self._config, self._limits = config, config.limits
-        self._slots: dict[Address, _Slot] = {}  # least recently used first
-        self._held_bytes = 0
-        self._lock = threading.Lock()
+        self._slots = Slots(config.held_bytes())
+        self._intake = Intake(config.limits)
+        self._parcels = Parcels()
 
     # On first use, so that a worker can start while Redis is away.
     @cached_property
@@ -61,11 +55,15 @@ class Worker:
 
     @cached_property
     def _store(self) -> SketchStore:
-        return SketchStore(self._redis)
+        return SketchStore(self._redis, folder=self._config.data_dir, replicas=self._config.replicas)
 
     @cached_property
     def _operators(self) -> OperatorStore:
-        return OperatorStore(self._redis)
+        return OperatorStore(self._redis, self._store.disk)
+
+    @cached_property
+    def _surroundings(self) -> Surroundings:
+        return Surroundings(self._store, self._config, self._intake, self._stored_sketch)
 
     def call(self, method: str, *arguments: Any) -> Any:
         """The one way in for a pool. Only a `SketchdError` comes out."""
@@ -87,24 +85,33 @@ class Worker:
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
 
-    def create(self, address: Address, body: Body, key: str | None = None) -> tuple[Head, bool]:
+    def create(
+        self, address: Address, body: Body, key: str | None = None, staged: Staged | None = None
+    ) -> tuple[Head, bool]:
         """From a spec or a snapshot. Gives the head, and whether this request, now or before, made the sketch."""
-        data = body.plain(self._limits)
         if body.media_type == SNAPSHOT:
+            data = self._intake.snapshot(body, staged, self._store.staging)
             sketch = sc.from_bytes(data, self._limits.sketch_bytes)
-            sketch.spec = unsharded(sketch.spec)
+            sketch.spec = spec = unsharded(sketch.spec)
             require_room(sketch, (), self._limits)
         else:
+            data, sketch = body.plain(self._limits), None
             self._limits.require("spec_bytes", len(data), "spec")
             spec = sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes)
-            with suppress(NotFound):
-                return _same_spec(address, self._store.head(address), spec), False
-            sketch = self._new_sketch(address.tenant, spec)
         # An import that is sent again finds its own uid, and so does not replace what has been written since.
-        uid = secrets.token_hex(8) if key is None else xxhash.xxh3_64_hexdigest(key.encode() + bytes(data))
-        now, reserved = time.time(), sketch.spec.max_bytes() * (sketch.spec.shards or 1)
+        hasher = xxhash.xxh3_64((key or secrets.token_hex(8)).encode())
+        hasher.update(data)
+        uid = hasher.hexdigest()
+        del data
+        with suppress(NotFound):
+            head = _same_spec(address, self._store.head(address), spec)
+            self._store.confirm(address, head)
+            return head, head.uid == uid
+        self._config.require_fit(spec, "spec")
+        sketch = sketch or self._new_sketch(address.tenant, spec)
+        now, reserved = time.time(), spec.max_bytes() * (spec.shards or 1)
         new = Head(uid, 0, sketch.spec.as_json(), summary_of(sketch), now, now)
-        head = self._store.create(address, new, sketch.to_bytes(), reserved, self._limits)
+        head = self._store.create(address, new, sketch.snapshot_parts(), reserved, self._limits)
         return _same_spec(address, head, sketch.spec), head.uid == uid
 
     def _new_sketch(self, tenant: str, spec: Spec) -> sc.Sketch:
@@ -117,26 +124,26 @@ class Worker:
         return sc.create(spec, operators={name: sc.LearnedSketch.from_bytes(trained)})
 
     def create_operator(self, address: Address, body: Body) -> bool:
-        return learned.create(self._operators, address, body, self._limits)
+        return learned.create(self._operators, address, body, self._intake)
 
     def use_operator(self, address: Address, question: Question) -> bytes:
-        return learned.use(self._operators, address, question, self._limits)
+        return learned.use(self._operators, address, question, self._intake)
 
     def inspect(self, _: Address, body: Body) -> dict[str, Any]:
-        return bodies.inspect_body(body, self._limits)
+        return self._intake.decode(bodies.inspect_body, body)
 
     def write(self, address: Address, writes: Sequence[Write]) -> Written:
         crashed: dict[int, SketchdError] = {}
         claims = 0
-        with self._slot(address) as slot:
+        with self._slots.using(address) as slot, slot.lock:
             while claims < _CLAIM_ATTEMPTS:
                 positions = [at for at in range(len(writes)) if at not in crashed]
                 # Out of the slot until its commit is known to have landed.
                 replica, slot.replica = slot.replica, None
                 try:
                     if not isinstance(replica, Replica):
-                        replica = Replica(address, self._store, self._limits, to_write=True)
-                    head, outcomes = replica.write([writes[at] for at in positions])
+                        replica = Replica(address, self._surroundings, to_write=True)
+                    head, outcomes = _write_beside_views(slot, replica, [writes[at] for at in positions])
                 except Fenced:
                     # Another front end's worker wants the sketch too. Random pauses let one of the two through.
                     time.sleep(random.uniform(0, 0.002 * (2**claims - 1)))
@@ -146,69 +153,100 @@ class Worker:
                     crashed[positions[crash.position]] = _internal(crash.__cause__)
                 else:
                     slot.replica = replica
+                    slot.drop_stale_views()
                     by_position = dict(zip(positions, outcomes, strict=True)) | crashed
                     return Written(head, [by_position[at] for at in range(len(writes))])
         raise Unavailable("other workers keep claiming this sketch; nothing was written")
 
-    def query(self, address: Address, question: Question) -> Answer:
-        with self._slot(address) as slot:
-            if slot.replica is None or not slot.replica.is_current():
-                slot.replica = None
-                if sharded := gathered_from(address):
-                    slot.replica = Gathered(sharded, self._store, self._limits)
-                else:
-                    slot.replica = Replica(address, self._store, self._limits, to_write=False)
-            head = slot.replica.head
-            return Answer(head, answer(slot.replica.sketch, head.version, question, self._limits))
+    def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
+        """The answer is of `head`, which the caller has just read, or of a later one; or else young enough."""
+        with self._slots.using(address) as slot:
+            slot.max_age = max(slot.max_age, question.max_age)
+            view, age = _view_at_hand(slot, head, question.max_age) or (self._current_view(address, slot), 0.0)
+            if question.media_type == SNAPSHOT:
+                return self._export(address, view, age)
+            content = answer(view.sketch, view.head.version, question, self._intake)
+            view.cached_bytes = view.sketch.cached_bytes
+            if slot.answered is None or slot.answered.current_at < view.current_at:
+                slot.answered = view
+            return Answer(view.head, content, age)
+
+    def load_all(self) -> tuple[int, list[str]]:
+        """How many sketches the store has, and why any of them do not load."""
+        addresses = [Address(tenant, name) for tenant in self._store.tenants() for name in self._store.heads(tenant)]
+        faults = []
+        for address in addresses:
+            try:
+                self._stored_sketch(address)
+            except (Damaged, NotFound) as error:
+                faults.append(str(error))
+        return len(addresses), faults
+
+    def parcel_piece(self, _: Address, token: str, start: int) -> bytes:
+        return self._parcels.piece(token, start)
+
+    def drop_parcel(self, _: Address, token: str) -> bool:
+        self._parcels.drop(token)
+        return True
 
     def forget(self, address: Address) -> None:
-        with self._slot(address) as slot:
-            slot.replica = None
+        with self._slots.using(address) as slot, slot.lock:
+            slot.replica = slot.latest = slot.answered = None
 
     def tidy(self) -> dict[str, int]:
-        """Drop idle sketches, and tell what is left."""
-        with self._lock:
-            self._evict(time.monotonic() - self._config.idle_seconds)
-            return {"sketches": len(self._slots), "bytes": self._held_bytes}
+        """Drop what is idle, and tell what is left."""
+        self._slots.tidy(time.monotonic() - self._config.idle_seconds)
+        self._parcels.tidy()
+        self._intake.decoders.tidy()
+        return {"sketches": len(self._slots), "bytes": self._slots.held_bytes}
 
-    @contextmanager
-    def _slot(self, address: Address) -> Iterator[_Slot]:
-        with self._lock:
-            slot = self._slots.pop(address) if address in self._slots else _Slot()
-            self._slots[address] = slot
-            slot.users += 1
-            slot.used = time.monotonic()
-        try:
-            with slot.lock:
-                yield slot
-        finally:
-            with self._lock:
-                replica = slot.replica
-                nbytes = _held_bytes(replica) if replica else 0
-                self._held_bytes += nbytes - slot.nbytes
-                slot.nbytes = nbytes
-                if self._held_bytes > self._config.memory_bytes:
-                    self._evict(0)
-                slot.users -= 1
-                if replica is None and not slot.users:
-                    del self._slots[address]
+    def _current_view(self, address: Address, slot: Slot) -> View:
+        with slot.lock:
+            now = time.monotonic()
+            if slot.replica is None or not slot.replica.is_current():
+                slot.replica = None  # its memory is free before the next is loaded
+                if sharded := gathered_from(address):
+                    slot.replica = Gathered(sharded, self._surroundings)
+                else:
+                    slot.replica = Replica(address, self._surroundings, to_write=False)
+            return _view_of(slot, slot.replica, now)
 
-    def _evict(self, used_before: float) -> None:
-        """Drop what was last used before that time, and then more until the rest fits."""
-        dropped = []
-        for address, slot in self._slots.items():
-            if slot.used >= used_before and self._held_bytes <= self._config.memory_bytes:
-                break
-            if not slot.users:
-                dropped.append(address)
-                self._held_bytes -= slot.nbytes
-        for address in dropped:
-            del self._slots[address]
+    def _export(self, address: Address, view: View, age: float) -> Answer:
+        parts = view.sketch.snapshot_parts()
+        if sum(map(len, parts)) <= PARCEL_PIECE_BYTES:
+            return Answer(view.head, b"".join(parts), age)
+        return Answer(view.head, b"", age, self._parcels.keep(address.tenant, parts))
+
+    def _stored_sketch(self, address: Address) -> sc.Sketch:
+        return Gathered(address, self._surroundings).sketch
 
 
-def _held_bytes(replica: Replica | Gathered) -> int:
-    names = sum(axis.nbytes for axis in replica.sketch.axis_names)
-    return replica.head.summary["bytes"] + replica.sketch.cached_bytes + names
+def _view_of(slot: Slot, replica: Replica | Gathered, current_at: float) -> View:
+    if slot.latest is None or slot.latest.head is not replica.head:
+        slot.latest = View(replica.sketch.copy(), replica.head, current_at)
+    slot.latest.current_at = max(slot.latest.current_at, current_at)
+    return slot.latest
+
+
+def _view_at_hand(slot: Slot, head: Head | None, max_age: float) -> tuple[View, float] | None:
+    """One that needs no turn with the writes, and by how many seconds it may lag."""
+    for view in filter(None, (slot.answered, slot.latest)):
+        if head is None or view.head.uid != head.uid:
+            continue
+        if view.head.identity == head.identity:
+            return view, 0.0
+        if view.head.version < head.version and (age := time.monotonic() - view.current_at) <= max_age:
+            return view, age
+    return None
+
+
+def _write_beside_views(slot: Slot, replica: Replica, writes: Sequence[Write]) -> Written:
+    started, base = time.monotonic(), replica.head
+    written = replica.write(writes, lambda: _view_of(slot, replica, 0.0))
+    # The write has shown that nothing had changed since its base.
+    if (view := slot.latest) and view.head is base:
+        view.current_at = started
+    return written
 
 
 def _same_spec(address: Address, head: Head, spec: Spec) -> Head:

@@ -9,6 +9,8 @@ const QUESTIONS = [
   ["Recommended columns", "recommend", {}],
   ["Similar rows", "similar", { axis: "rows" }],
 ];
+/** A search then uses the factors that the charts were drawn from. */
+const MAX_AGE_SECONDS = 10;
 const REFUSED_INPUT = 422;
 
 /** It asks for the `rank` that the charts use, so that the server has the factors at hand. */
@@ -26,7 +28,7 @@ export function searchPanel(path, rank) {
   async function search(id) {
     const turn = ++searches;
     input.value = id;
-    const ask = ([, query, more]) => requestJson(`${path}/${query}?${new URLSearchParams({ id, k: rank, ...more })}`).catch((error) => error);
+    const ask = ([, query, more]) => requestJson(`${path}/${query}?${new URLSearchParams({ id, k: rank, max_age: MAX_AGE_SECONDS, ...more })}`).catch((error) => error);
     const answers = await Promise.all(QUESTIONS.map(ask));
     if (turn !== searches) return;
     const found = answers.flatMap((answer, at) => (answer instanceof Error ? [] : [ranking(QUESTIONS[at][0], answer)]));

@@ -22,8 +22,24 @@ export function readingOptions() {
   };
 }
 
+const MULTIPLIERS = [0x85ebca6b, 0xc2b2ae35, 0x27d4eb2f, 0x9e3779b1];
+const CONFLICT = 409;
+
 // crypto.randomUUID is missing on plain HTTP beyond localhost.
 const freshKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
+
+/** 128 bits that follow from the content. crypto.subtle is missing where randomUUID is. */
+async function keyOf(blob) {
+  const [words, sums] = [new Int32Array(Math.ceil(blob.size / 4)), Int32Array.of(blob.size, 1, 2, 3)];
+  new Uint8Array(words.buffer).set(new Uint8Array(await blob.arrayBuffer()));
+  for (const word of words) {
+    for (let lane = 0; lane < sums.length; lane++) {
+      const mixed = Math.imul(sums[lane] ^ word, MULTIPLIERS[lane]);
+      sums[lane] = mixed ^ (mixed >>> 15);
+    }
+  }
+  return `dropped:${sums.join(":")}`;
+}
 
 /** `unit` is "rows" or "updates", which is also the route. */
 export function uploadCard(path, unit) {
@@ -31,21 +47,34 @@ export function uploadCard(path, unit) {
   const [progress, notice] = [html("p", { class: "notice", role: "status", hidden: true }), errorNotice()];
   const retry = html("button", { class: "primary", hidden: true }, "Try again");
   const picker = html("input", { type: "file", multiple: true, "aria-label": "Choose files" });
-  // A file keeps its key until it is acknowledged, so trying again never counts it twice.
+  const again = html("button", { type: "button", hidden: true, onclick: () => enqueue(repeats.map((file) => ({ file, key: freshKey() }))) }, "Add again");
   let queue = [];
+  let repeats = [];
   let sending = false;
+
+  /** A file's key comes from its content, so neither trying again nor dropping it again counts it twice. */
+  async function post({ file, key }) {
+    const postWith = (chosen) => postFile(`${path}/${unit}`, file, reading.values(), { "Idempotency-Key": chosen });
+    if (key) return postWith(key);
+    const own = await keyOf(file);
+    // The same bytes, read in another way, are other data.
+    const options = new Blob([own, JSON.stringify(reading.values())]);
+    return postWith(own).catch(async (error) => (error.status === CONFLICT ? postWith(await keyOf(options)) : Promise.reject(error)));
+  }
 
   async function send() {
     if (sending) return;
     [sending, retry.hidden] = [true, true];
     notify(notice, null);
     const done = [];
+    repeats = [];
     try {
       while (queue.length) {
-        const { file, key } = queue[0];
+        const { file } = queue[0];
         notify(progress, [...done, `Sending ${file.name} (${bytes(file.size)})…`].join(" "));
-        const { accepted, warning } = await postFile(`${path}/${unit}`, file, reading.values(), { "Idempotency-Key": key });
-        done.push(`Added ${count(accepted)} ${unit} from ${file.name}.${warning ? ` Warning: ${warning}.` : ""}`);
+        const { accepted, warning, isRepeat } = await post(queue[0]);
+        if (isRepeat) repeats.push(file);
+        done.push(isRepeat ? `${file.name} had been added before, and was not counted again.` : `Added ${count(accepted)} ${unit} from ${file.name}.${warning ? ` Warning: ${warning}.` : ""}`);
         queue.shift();
       }
     } catch (error) {
@@ -56,15 +85,18 @@ export function uploadCard(path, unit) {
       retry.hidden = false;
     }
     notify(progress, done.join(" "));
+    again.hidden = !repeats.length;
     sending = false;
+  }
+
+  function enqueue(added) {
+    queue = sending ? [...queue, ...added] : added;
+    send();
   }
 
   function add(files, options) {
     if (options) reading.set(options);
-    const keyOf = (file) => queue.find((old) => ["name", "size", "lastModified"].every((fact) => old.file[fact] === file[fact]))?.key;
-    const added = files.map((file) => ({ file, key: keyOf(file) ?? freshKey() }));
-    queue = sending ? [...queue, ...added] : added;
-    send();
+    enqueue(files.map((file) => ({ file })));
   }
 
   picker.addEventListener("change", () => {
@@ -73,6 +105,6 @@ export function uploadCard(path, unit) {
   });
   const what = unit === "rows" ? "A table with one row per line" : "Triples of row, column and amount";
   const zone = html("label", { class: "dropzone" }, html("strong", {}, "Drop files here, or choose them"), caption(`${what}: CSV, Parquet, Excel, NumPy and more.`), picker);
-  const form = onSubmit(html("form", { class: "stack" }, zone, progress, notice, reading.node, retry), send);
+  const form = onSubmit(html("form", { class: "stack" }, zone, progress, notice, reading.node, retry, again), send);
   return { node: card("Add data", null, form), add };
 }

@@ -1,26 +1,34 @@
 #!lua
 -- One commit. A script that fails keeps its earlier writes, so every check comes before the first write; the
 -- line above makes a full Redis refuse the script whole. Versions and epochs stay strings: Lua would round them.
-local head, snapshot, staged, log, receipts, receipt_times = unpack(KEYS)
-local uid, epoch, base_version, token, inline = unpack(ARGV, 1, 5)
-local chunks, kept, kept_seconds = tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])
-local first_field = 11
-local first_entry = first_field + tonumber(ARGV[9])
-local first_receipt = first_entry + tonumber(ARGV[10])
+-- It returns the outcome, and the tenant's usage.
+local head, snapshot, log, receipts, receipt_times, staging, staged, usage, receipt_bytes = unpack(KEYS)
+local uid, epoch, base_version, base_token, token, sketch, inline = unpack(ARGV, 1, 7)
+local chunks, kept, kept_seconds = tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
+local first_field = 13
+local first_entry = first_field + tonumber(ARGV[11])
+local first_receipt = first_entry + tonumber(ARGV[12])
+-- Each receipt past the first few counts so much toward the tenant's quota: about what Redis takes for it.
+local free_receipts, receipt_size = 256, 400
+
+local function outcome(word)
+  return {word, redis.call('GET', usage) or '0'}
+end
 
 -- A client may send a command twice. Each epoch's last token is kept, so that the second run is told the truth
 -- even if another owner has come in between.
 local owner = 'owner:' .. epoch
 if redis.call('HGET', receipts, owner) == token then
-  return 'committed'
+  return outcome('committed')
 end
-local current = redis.call('HMGET', head, 'uid', 'epoch', 'version')
-if current[1] ~= uid or current[2] ~= epoch or current[3] ~= base_version then
+local current = redis.call('HMGET', head, 'uid', 'epoch', 'version', 'token', 'charged')
+if current[1] ~= uid or current[2] ~= epoch or current[3] ~= base_version or (current[4] or '') ~= base_token then
   redis.call('UNLINK', staged)
-  return 'fenced'
+  redis.call('SREM', staging, staged)
+  return outcome('fenced')
 end
 if chunks > 0 and redis.call('HLEN', staged) ~= chunks then
-  return 'unstaged'
+  return outcome('unstaged')
 end
 local log_entries = redis.call('LLEN', log)
 local surplus = redis.call('ZCARD', receipt_times) - kept
@@ -31,6 +39,7 @@ if chunks > 0 or #inline > 0 then
   if chunks > 0 then
     redis.call('RENAME', staged, snapshot)
     redis.call('PERSIST', snapshot)
+    redis.call('SREM', staging, staged)
   else
     redis.call('HSET', snapshot, '0', inline)
   end
@@ -59,4 +68,12 @@ if surplus > 0 then
     redis.call('ZREM', receipt_times, unpack(old))
   end
 end
-return 'committed'
+
+local charged = math.max(redis.call('ZCARD', receipt_times) - free_receipts, 0) * receipt_size
+local more = charged - (current[5] or 0)
+if more ~= 0 then
+  redis.call('HSET', head, 'charged', charged)
+  redis.call('HINCRBY', receipt_bytes, sketch, more)
+  redis.call('INCRBY', usage, more)
+end
+return outcome('committed')

@@ -1,7 +1,7 @@
 #!lua
 -- Store a new sketch unless the name is taken, and return the head of the sketch that has the name.
 -- KEYS goes on with a head and a snapshot for each further shard.
-local head, snapshot, staged, index, usage = unpack(KEYS, 1, 5)
+local head, snapshot, staged, staging, index, usage = unpack(KEYS, 1, 6)
 local name, inline, chunks, reserved = ARGV[1], ARGV[2], tonumber(ARGV[3]), ARGV[4]
 local most_sketches, most_bytes = tonumber(ARGV[5]), tonumber(ARGV[6])
 
@@ -21,7 +21,7 @@ if redis.call('EXISTS', head) == 0 then
       redis.call('PERSIST', snapshot)
     end
     redis.call('HSET', head, unpack(ARGV, 7))
-    for at = 6, #KEYS, 2 do
+    for at = 7, #KEYS, 2 do
       redis.call('COPY', head, KEYS[at], 'REPLACE')
       redis.call('COPY', snapshot, KEYS[at + 1], 'REPLACE')
     end
@@ -30,4 +30,5 @@ if redis.call('EXISTS', head) == 0 then
   end
 end
 redis.call('UNLINK', staged)
+redis.call('SREM', staging, staged)
 return refusal or redis.call('HGETALL', head)

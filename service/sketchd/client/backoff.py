@@ -6,7 +6,7 @@ import time
 from sketchd.errors import SketchdError
 
 
-class Patience:
+class Backoff:
     """Growing, jittered pauses, until `seconds` have passed since the first failure."""
 
     def __init__(self, seconds: float) -> None:

@@ -1,0 +1,67 @@
+"""Sending a file's batches in order, each with the mark by which a later run knows of it."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Iterator
+
+from sketch_core import Labels, SketchWarning
+from sketchd.batches import Batch, UpdateBatch
+from sketchd.cli.ledger import End, Position, Prefix, key_of_whole
+from sketchd.client import RemoteSketch
+from sketchd.errors import Conflict
+
+
+class Sender:
+    def __init__(self, sketch: RemoteSketch, position: Position, known: Labels) -> None:
+        self.added = 0
+        self._sketch, self._position, self._labels = sketch, position, known
+        self._prefix = Prefix()
+
+    def send(self, batches: Iterable[Batch], total: int, open_line: tuple[int, str] | None, *, beyond: bool) -> None:
+        """The first `total` rows, which have been checked, less the skipped ones; and any more, if to go `beyond`.
+
+        `open_line` is the size and digest of a file whose last line has no line break.
+        """
+        for batch in batches:
+            self._name(batch.new_labels)
+            for piece in self._pieces(batch, total):
+                is_last = self._prefix.count + len(piece) == total
+                self._send(piece, is_last, open_line if is_last else None)
+                if is_last and not beyond:
+                    return
+
+    def _name(self, new: Labels) -> None:
+        if new.rows or new.columns:
+            labels = self._labels.extended(new.rows, new.columns)
+            self._sketch.set_labels(labels, self._labels)
+            self._labels = labels
+
+    def _pieces(self, batch: Batch, total: int) -> Iterator[Batch]:
+        """Each fits one request, and lies on one side of the skipped rows' end and of the checked rows'."""
+        first = self._prefix.count
+        edges = sorted(
+            {min(max(edge - first, 0), len(batch)) for edge in (0, self._position.skipped, total)} | {len(batch)}
+        )
+        for start, stop in itertools.pairwise(edges):
+            yield from self._sketch.pieces_of(batch.part(start, stop))
+
+    def _send(self, piece: Batch, is_last: bool, open_line: tuple[int, str] | None) -> None:
+        position = self._position
+        self._prefix.add(piece.part(0, len(piece) - 1))
+        before_last = self._prefix.digest()
+        self._prefix.add(piece.part(len(piece) - 1, len(piece)))
+        if self._prefix.count <= position.skipped:
+            if position.is_recorded or not is_last:
+                return
+            piece = piece.part(0, 0)  # only for its mark, so that the file is known if it grows
+        end = End(self._prefix.count, self._prefix.digest(), open_line and (*open_line, before_last))
+        position.sequence += 1
+        with warnings.catch_warnings(record=True, action="always", category=SketchWarning) as heard:
+            key = key_of_whole(end.digest) if is_last else None
+            receipt = self._sketch.push_piece(piece, position.producer, position.sequence, position.mark(end), key)
+        if receipt.repeat and heard:
+            raise Conflict("another push of a file that starts alike is under way")
+        # The reader has turned names into indices, so there no number is in doubt.
+        for warning in () if isinstance(piece, UpdateBatch) and piece.is_located else heard:
+            warnings.warn(warning.message, stacklevel=1)
+        self.added += len(piece)

@@ -1,0 +1,134 @@
+"""Reading a request's body: within its limits, whole, and with queue room only for the bytes that have come."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from fastapi import Request
+
+from sketchd.addresses import Address
+from sketchd.catalog import Catalog
+from sketchd.catalog.admission import Ticket
+from sketchd.errors import Malformed, Stalled, Unavailable
+from sketchd.formats.bodies import Body
+from sketchd.formats.values import JSON
+from sketchd.store.staging import CHUNK_BYTES, Staged
+
+# A body must go on at so many bytes in so many seconds, which a modem would manage.
+STALL_SECONDS = 10
+_PROGRESS_BYTES = 16 * 2**10
+# Whatever its pace, it may hold its queue room for so long.
+BODY_SECONDS = 300
+# What curl -d sends when no type is given.
+_UNDECLARED = ("", "application/x-www-form-urlencoded")
+
+
+def catalog_of(request: Request) -> Catalog:
+    return request.app.state.catalog
+
+
+async def receive(request: Request, tenant: str, *, shared: bool = False) -> tuple[Body, Ticket]:
+    """The request's body, and its ticket, which the caller must release or hand to the catalog.
+
+    A `shared` body is put where workers read it without a copy; only a write may have one.
+    """
+    catalog, body, size = catalog_of(request), _described(request), _declared_size(request)
+    limit = _limit_of(body)
+    catalog.limits.require(limit, size or 0, "body")
+    ticket = catalog.admission.ticket(tenant, reading=not request.scope.get("sketchd.writing"), expected=size or 0)
+    try:
+        buffer = ticket.buffer(size) if shared and size else None
+        chunks, filled = [], 0
+        async for chunk in _chunks(request, BODY_SECONDS):
+            catalog.limits.require(limit, filled + len(chunk), "body")
+            ticket.grow(filled + len(chunk))
+            if buffer is None:
+                chunks.append(chunk)
+            else:
+                buffer[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
+    except BaseException:
+        ticket.release()
+        raise
+    body.data = b"".join(chunks) if buffer is None else buffer
+    return body, ticket
+
+
+@asynccontextmanager
+async def body_of(request: Request, tenant: str) -> AsyncIterator[Body]:
+    body, ticket = await receive(request, tenant)
+    with ticket:
+        yield body
+
+
+@asynccontextmanager
+async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple[Body, Staged | None]]:
+    """A body that may be a snapshot. One that the queue cannot hold goes on into Redis as it arrives."""
+    catalog, body, size = catalog_of(request), _described(request), _declared_size(request)
+    most = min(getattr(catalog.limits, _limit_of(body)), catalog.limits.queue_bytes // 4)
+    if (body.media_type == JSON) if size is None else size <= most:
+        body, ticket = await receive(request, address.tenant)
+        ticket.release()  # the caller takes its own, for as long as it waits
+        yield body, None
+        return
+    catalog.limits.require("snapshot_bytes", size or 0, "body")
+    staged = Staged.new(address)
+    async with catalog.large_upload(address.tenant) as staging:
+        try:
+            held, filled = bytearray(), 0
+            async for chunk in _chunks(request, None):
+                catalog.limits.require("snapshot_bytes", filled := filled + len(chunk), "body")
+                held += chunk
+                if len(held) >= CHUNK_BYTES:
+                    staged = await asyncio.to_thread(staging.extended, staged, [held[:CHUNK_BYTES]])
+                    del held[:CHUNK_BYTES]
+            staged = await asyncio.to_thread(staging.extended, staged, [held])
+            yield body, staged
+        finally:
+            with contextlib.suppress(Unavailable):
+                await asyncio.to_thread(staging.drop, staged)
+
+
+async def _chunks(request: Request, seconds: float | None) -> AsyncIterator[bytes]:
+    """The time that the caller takes between chunks is not held against the sender."""
+    clock = asyncio.get_running_loop().time
+    end, patience = clock() + (seconds or float("inf")), float(STALL_SECONDS)
+    size, filled, milestone = _declared_size(request), 0, _PROGRESS_BYTES
+    stream: Any = request.stream()
+    while True:
+        started = clock()
+        try:
+            async with asyncio.timeout(min(patience, end - started)):
+                chunk = await anext(stream, None)
+        except TimeoutError:
+            raise Stalled(f"arrived too slowly, and was dropped after {filled:,} bytes", "body") from None
+        if chunk is None:
+            break
+        patience -= clock() - started
+        filled += len(chunk)
+        if filled >= milestone:
+            patience, milestone = STALL_SECONDS, filled + _PROGRESS_BYTES
+        yield chunk
+    if size not in (None, filled):  # the rest of a shared buffer holds an earlier request
+        raise Malformed(f"has {filled:,} bytes, but Content-Length says {size:,}", "body")
+
+
+def _declared_size(request: Request) -> int | None:
+    """`None` for a body that comes in chunks."""
+    return None if "transfer-encoding" in request.headers else int(request.headers.get("content-length", 0))
+
+
+def _described(request: Request) -> Body:
+    """With no data yet."""
+    media_type, _, parameters = request.headers.get("content-type", "").lower().partition(";")
+    media_type = JSON if media_type.strip() in _UNDECLARED else media_type.strip()
+    options = dict(request.query_params) if request.scope["query_string"] else {}
+    if charset := parameters.partition("charset=")[2].partition(";")[0].strip(' "'):
+        options.setdefault("encoding", charset)
+    return Body(b"", media_type, request.headers.get("content-encoding", "").lower() or None, options)
+
+
+def _limit_of(body: Body) -> str:
+    return "json_bytes" if body.media_type == JSON else "body_bytes"

@@ -1,0 +1,102 @@
+"""What Redis holds of one replica: whether a commit goes to the log or is a snapshot, and when the log is compacted.
+
+The log may grow as large as the snapshot. So a snapshot never writes more than the log has since the last one, and
+recovery never replays much more than a snapshot's worth. A small sketch then writes its snapshot with the commit. A
+large one goes on logging, while a thread stores a frozen copy.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+
+from sketch_core import Sketch
+from sketchd import batches
+from sketchd.addresses import Address
+from sketchd.batches import Entry
+from sketchd.errors import SketchdError
+from sketchd.store.heads import Head
+from sketchd.store.sketches import Commit, SketchStore, Stored
+from sketchd.store.staging import Staged
+
+log = logging.getLogger(__name__)
+
+# A tiny sketch would otherwise be rewritten at each commit.
+MIN_LOG_BYTES = 64 * 2**10
+# A snapshot up to this size takes about as long as any commit.
+QUICK_SNAPSHOT_BYTES = 4 * 2**20
+# If compactions fail or fall behind until the log is so many times too long, writes wait for a snapshot after all.
+_MOST_BACKLOG = 4
+# Replaying a merge may take a pass over the whole sketch, however small the merge, so it counts as this share of one.
+_LEAST_MERGE_SHARE = 1 / 64
+_ENTRY_OVERHEAD = 128
+_RETRY_SECONDS = 5
+
+
+class Journal:
+    def __init__(self, address: Address, store: SketchStore, stored: Stored, replayed: Sequence[Entry]) -> None:
+        self.head = stored.head
+        self._address, self._store = address, store
+        self._snapshot_bytes = len(stored.snapshot)
+        self._log_bytes = sum(map(self._weight, replayed, map(len, stored.log)))
+        self._snapshot_version = stored.head.version - len(stored.log)
+        self._compacting = False
+        self._retry_at = 0.0
+        self._lock = threading.Lock()
+        """Keeps a compaction's last step out of a commit."""
+
+    def is_worth_logging(self, size: int, sketch_bytes: int) -> bool:
+        """Whether entries of this size should go to the log, and not into a snapshot now."""
+        allowed = max(self._snapshot_bytes, MIN_LOG_BYTES)
+        if self._log_bytes + size <= allowed:
+            return True
+        is_large = sketch_bytes > max(QUICK_SNAPSHOT_BYTES, size)
+        return is_large and self._log_bytes < _MOST_BACKLOG * max(allowed, sketch_bytes)
+
+    def commit(self, commit: Commit, entries: Sequence[Entry] | None, sketch: Sketch, sketch_bytes: int) -> int:
+        """`entries` are what has made `sketch` from the last commit's. Gives the tenant's usage."""
+        size = sum(self._weight(entry, batches.logged_bytes(entry)) for entry in entries or ())
+        if entries is not None and self.is_worth_logging(size, sketch_bytes):
+            commit.entries = [batches.to_log_entry(entry) for entry in entries]
+            size = sum(map(self._weight, entries, map(len, commit.entries)))
+        else:
+            commit.snapshot = sketch.snapshot_parts()
+        with self._lock:
+            self.head, usage = self._store.commit(self._address, commit)
+            if commit.snapshot is None:
+                self._log_bytes += size
+            else:
+                self._take_snapshot(sum(map(len, commit.snapshot)), self.head.version, self._log_bytes)
+            is_due = self._log_bytes > max(self._snapshot_bytes, QUICK_SNAPSHOT_BYTES)
+            if is_due and not self._compacting and time.monotonic() >= self._retry_at:
+                self._compacting = True
+                frozen = sketch.copy(), self.head, self._log_bytes
+                threading.Thread(target=self._compact, args=frozen, name="compaction", daemon=True).start()
+        return usage
+
+    def _compact(self, frozen: Sketch, head: Head, covered_bytes: int) -> None:
+        staged = Staged.new(self._address)
+        try:
+            parts = frozen.snapshot_parts()
+            staged = self._store.staging.extended(staged, parts)
+            with self._lock:
+                self._store.compact(self._address, self.head, staged, head.version)
+                if head.version > self._snapshot_version:
+                    self._take_snapshot(sum(map(len, parts)), head.version, covered_bytes)
+        except (SketchdError, MemoryError) as error:
+            log.warning("the log of %s could not be compacted, and will be later: %r", self._address, error)
+            self._retry_at = time.monotonic() + _RETRY_SECONDS
+            with suppress(SketchdError):
+                self._store.staging.drop(staged)
+        finally:
+            self._compacting = False
+
+    def _take_snapshot(self, size: int, version: int, covered_bytes: int) -> None:
+        self._snapshot_bytes = size
+        self._snapshot_version = version
+        self._log_bytes -= covered_bytes
+
+    def _weight(self, entry: Entry, size: int) -> int:
+        least = _LEAST_MERGE_SHARE * self._snapshot_bytes if isinstance(entry, batches.Merge) else 0
+        return max(size + _ENTRY_OVERHEAD, int(least))
