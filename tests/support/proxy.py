@@ -10,7 +10,8 @@ class LossyProxy:
 
     def __init__(self, port, should_drop=lambda chunk: False):
         self.should_drop, self.dropped = should_drop, 0
-        self._target = ("127.0.0.1", port)
+        self.target_port = port
+        self._silent_before = self._connections = 0
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.port = self._listener.getsockname()[1]
         threading.Thread(target=self._accept, daemon=True).start()
@@ -19,26 +20,33 @@ class LossyProxy:
         goal = self.dropped + times
         self.should_drop = lambda chunk: self.dropped < goal and containing in chunk
 
+    def go_silent(self):
+        """The connections that are open now stay open and carry nothing, as when a firewall forgets them."""
+        self._silent_before = self._connections
+
     def _accept(self):
         with contextlib.suppress(OSError):
             while True:
                 near, _ = self._listener.accept()
                 try:
-                    far = socket.create_connection(self._target)
+                    far = socket.create_connection(("127.0.0.1", self.target_port))
                 except OSError:
                     near.close()
                     continue
                 for source, sink in ((near, far), (far, near)):
                     source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    threading.Thread(target=self._pump, args=(source, sink, source is far), daemon=True).start()
+                    arguments = source, sink, source is far, self._connections
+                    threading.Thread(target=self._pump, args=arguments, daemon=True).start()
+                self._connections += 1
 
-    def _pump(self, source, sink, is_reply):
+    def _pump(self, source, sink, is_reply, number):
         with contextlib.suppress(OSError):
             while chunk := source.recv(2**18):
                 if is_reply and self.should_drop(chunk):
                     self.dropped += 1
                     break
-                sink.sendall(chunk)
+                if number >= self._silent_before:
+                    sink.sendall(chunk)
         for end in (source, sink):
             with contextlib.suppress(OSError):
                 end.shutdown(socket.SHUT_RDWR)

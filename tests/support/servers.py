@@ -16,6 +16,7 @@ import redis
 
 from sketchd import Client
 from sketchd.store.embedded import server_binary
+from tests.support.proxy import LossyProxy
 
 
 def free_port():
@@ -137,16 +138,25 @@ class DaskCluster:
     def add_worker(self):
         self.workers.append(self._launch("worker", "--no-nanny", "--nthreads", "1", self.address))
 
-    def __enter__(self):
+    def living_workers(self):
+        return [worker for worker in self.workers if worker.poll() is None]
+
+    def start(self):
         self._scheduler = self._launch("scheduler", "--port", self.address.rpartition(":")[2])
         for _ in range(self._initial):
             self.add_worker()
         return self
 
-    def __exit__(self, *_):
+    def kill(self):
         for process in (*self.workers, self._scheduler):
             process.kill()
             process.wait()
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()
 
 
 class RedisServer:
@@ -160,8 +170,9 @@ class RedisServer:
         self.command = [binary or server_binary(), "--bind", "127.0.0.1", "--port", self.port, *durable, *flags]
         self.client = redis.Redis("127.0.0.1", self.port, socket_timeout=20, retry=None)
 
-    def start(self):
-        self.process = subprocess.Popen(list(map(str, self.command)), cwd=self.folder, stdout=subprocess.DEVNULL)
+    def start(self, *flags):
+        command = list(map(str, [*self.command, *flags]))
+        self.process = subprocess.Popen(command, cwd=self.folder, stdout=subprocess.DEVNULL)
         wait_until(self.client.ping, what="Redis")
         return self
 
@@ -175,3 +186,49 @@ class RedisServer:
     def __exit__(self, *_):
         self.kill()
         self.client.close()
+
+
+class ReplicatedRedis:
+    """A primary and a replica behind one address, which leads new connections to the primary, as a DNS name does."""
+
+    def __init__(self, folder):
+        self.primary, self.replica = (RedisServer(folder / name, "--repl-diskless-sync-delay", 0) for name in "ab")
+
+    def hand_over(self):
+        """The old primary becomes the replica, and keeps its connections."""
+        self.primary.client.execute_command("FAILOVER")
+        wait_until(lambda: self.replica.client.info("replication")["role"] == "master", what="the failover")
+        self._swap()
+        self._await_sync()
+
+    def crash_over(self):
+        self.primary.kill()
+        self.replica.client.execute_command("REPLICAOF NO ONE")
+        self._swap()
+        self._start_replica()
+
+    def _swap(self):
+        self.primary, self.replica = self.replica, self.primary
+        self._endpoint.target_port = self.primary.port
+
+    def _start_replica(self):
+        self.replica.start("--replicaof", "127.0.0.1", self.primary.port)
+        self._await_sync()
+
+    def _await_sync(self):
+        def is_synced():
+            is_online = self.primary.client.info("replication").get("slave0", {}).get("state") == "online"
+            return is_online and self.replica.client.info("replication").get("master_link_status") == "up"
+
+        wait_until(is_synced, 60, "the replica")
+
+    def __enter__(self):
+        self.primary.start()
+        self._start_replica()
+        self._endpoint = LossyProxy(self.primary.port)
+        self.url = f"redis://127.0.0.1:{self._endpoint.port}"
+        return self
+
+    def __exit__(self, *_):
+        for part in (self._endpoint, self.primary, self.replica):
+            part.__exit__()
