@@ -123,15 +123,15 @@ def test_an_absent_server_has_its_own_exit_code(run):
 def test_an_interrupted_push_is_finished_by_running_it_again(run, monkeypatch):
     rows = np.random.default_rng(0).integers(9, size=(50_000, 100), dtype=np.uint8)
     np.save("big.npy", rows)
-    push_rows, calls = RemoteSketch.push_rows, []
+    push_piece, calls = RemoteSketch.push_piece, []
 
     def pushed_but_not_heard(self, *arguments, **options):
-        calls.append(push_rows(self, *arguments, **options))
+        calls.append(push_piece(self, *arguments, **options))
         if len(calls) == 2:
             raise KeyboardInterrupt
         return calls[-1]
 
-    monkeypatch.setattr(RemoteSketch, "push_rows", pushed_but_not_heard)
+    monkeypatch.setattr(RemoteSketch, "push_piece", pushed_but_not_heard)
     assert run("push", "s", "big.npy").code == 130
     second = run("push", "s", "big.npy", "--json").json()
     assert second["accepted"] > 0 and second["skipped"] > 0 and "--again" in run("push", "s", "big.npy").out

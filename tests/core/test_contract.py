@@ -84,6 +84,19 @@ def test_a_pickle_holds_the_snapshot_and_no_internals(case):
 
 
 @every_case
+def test_a_copy_and_its_original_go_their_own_ways(case):
+    original, plain = case.make(counts()), case.make(counts())
+    frozen, changed, before = original.copy(), original.copy(), plain.to_bytes()
+    changed.merge(case.make(counts(2)))
+    for start in range(0, HEIGHT, 7):
+        case.feed(changed, counts(3)[start : start + 7], start)
+        for sketch in (original, plain):
+            case.feed(sketch, counts(1)[start : start + 7], start)
+    assert frozen.to_bytes() == before and original.to_bytes() == plain.to_bytes()
+    assert_same_answers(frozen, sc.from_bytes(before))
+
+
+@every_case
 def test_threads_lose_nothing(case):
     shared, other, alone = case.make(), case.make(counts()), case.make()
 

@@ -40,6 +40,12 @@ def test_from_an_empty_tenant_to_the_factors_of_a_dropped_file(page, server, cli
     expect(figure(page, "Rows")).to_have_text("4")
     np.testing.assert_allclose(client.sketch("week").factors(1).mean, [0, 2.5], atol=1e-12)
 
+    page.evaluate(DROP, [".dropzone", "renamed.csv", f"=load,{MARKUP}\n4,\n"])
+    expect(page.get_by_text("renamed.csv had been added before")).to_be_visible()
+    assert client.sketch("week").info()["rows"] == 4
+    page.get_by_role("button", name="Add again").click()
+    expect(figure(page, "Rows")).to_have_text("5")
+
     downloads = {}
     for label in ("Snapshot", "Loadings (.csv)", "Factors (.npz)"):
         with page.expect_download() as download:

@@ -144,7 +144,7 @@ def test_leaving_loopback_needs_keys_and_keys_never_turn_off(tmp_path):
             guard.identify(f"Bearer {secret}")
 
 
-def test_tls_on_both_ports_and_to_redis_with_a_first_start_key(tmp_path):
+def test_tls_on_both_ports_and_to_redis_with_a_first_start_key(tmp_path, monkeypatch):
     cert, key, redis_port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
     subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1", "-days", "2"]
     openssl = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", cert, *subject]
@@ -159,4 +159,7 @@ def test_tls_on_both_ports_and_to_redis_with_a_first_start_key(tmp_path):
         sketch = client.create("s", kind="covariance", dim=2)
         sketch.stream_rows([[[3, 4]]])
         np.testing.assert_allclose(sketch.factors(1).singular_values, [5])
+        monkeypatch.setenv("SSL_CERT_FILE", str(cert))  # as where an organisation's own authority is installed
+        with server.client(api_key=re.search(r"skd_\S+", server.log.read_text())[0], retry_for=0) as trusting:
+            assert trusting.sketch("s").stream_rows([[[3, 4]]]).accepted == 1
         assert server.url.startswith("https") and server.http.get("/v1/info").status_code == 401

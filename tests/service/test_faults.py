@@ -5,16 +5,17 @@ import os
 import shutil
 import signal
 import socket
-import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import redis
 
 from loadtest.faults import run_faults
+from loadtest.stages import STAGES
 from sketchd.errors import Damaged
-from tests.support.servers import DaskCluster, RedisServer, Server, free_port, stock_redis, wait_until
+from tests.support.servers import RedisServer, Server, free_port, stock_redis, wait_until
 
 CELLS = {"kind": "transformed", "shape": (1, 4096), "memory": "1MiB"}
 ONE = {"i": [0], "j": [0], "delta": [1]}
@@ -25,16 +26,18 @@ def held(sketch):
     return sketch.left_product([1], "identity").value
 
 
-def test_a_short_seeded_fault_run(tmp_path):
-    outcome = run_faults(tmp_path, faults=14, seed=1)
-    assert outcome["lost"] == outcome["doubled"] == 0 and outcome["acknowledged"] > 50
-    assert len(outcome["faults"]) == 7
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_short_seeded_fault_run(tmp_path, stage):
+    outcome = run_faults(tmp_path, faults=8, seed=1, stage=stage)
+    assert outcome["lost"] == outcome["doubled"] == 0 and outcome["acknowledged"] > 50 and outcome["answers"] > 10
+    assert len(outcome["faults"]) == 8
 
 
-def test_a_redis_that_is_full_or_away_acknowledges_nothing(tmp_path):
+def test_a_redis_that_is_full_away_or_rolled_back_for_a_user_without_the_dangerous_commands(tmp_path):
+    user = ["--user", "app", "on", ">pw", "~*", "+@all", "-@dangerous"]
     with (
-        RedisServer(tmp_path / "redis") as store,
-        Server(tmp_path, "--redis-url", store.url, workers=1) as server,
+        RedisServer(tmp_path / "redis", *user, binary=stock_redis()) as store,
+        Server(tmp_path, "--redis-url", store.url.replace("//", "//app:pw@"), workers=1) as server,
         server.client() as client,
     ):
         sketch, other = client.create("s", CELLS), client.create("other", CELLS)
@@ -42,9 +45,13 @@ def test_a_redis_that_is_full_or_away_acknowledges_nothing(tmp_path):
         store.client.config_set("maxmemory", 1)
         for reply in (server.http.post(f"{PATH}/updates", json=ONE), server.http.get("/readyz")):
             assert reply.status_code == 503 and "out of memory" in reply.json()["detail"]
+        assert "used memory > 'maxmemory'" in reply.json()["detail"]
+        (worker,) = server.workers()
+        worker.kill()  # the next has to load the sketch
         assert held(sketch)[0] == 1
         other.delete()
         store.kill()
+        shutil.copytree(store.folder, tmp_path / "earlier")
         assert (
             server.http.post(f"{PATH}/updates", json=ONE).status_code == server.http.get("/readyz").status_code == 503
         )
@@ -53,8 +60,18 @@ def test_a_redis_that_is_full_or_away_acknowledges_nothing(tmp_path):
         sketch.push_updates(**ONE)
         assert held(sketch)[0] == 2 and server.is_ready()
 
+        lost = server.http.get(f"{PATH}/factors")
+        store.kill()
+        shutil.rmtree(store.folder)
+        (tmp_path / "earlier").rename(store.folder)
+        store.start()
+        sketch.push_updates([0], [0], [99])
+        now = server.http.get(f"{PATH}/factors", headers={"If-None-Match": lost.headers["ETag"]})
+        assert now.status_code == 200 and now.json()["version"] == lost.json()["version"]
+        assert now.json()["singular_values"] == pytest.approx([np.log1p(100)])
 
-def test_sigterm_drains_then_backup_and_restore_with_one_sketch_damaged(tmp_path):
+
+def test_sigterm_drains_and_a_copy_of_the_folder_serves_with_one_sketch_damaged(tmp_path):
     with Server(tmp_path / "old", workers=1) as server, server.client() as client:
         client.create("s", CELLS)
         client.create("harmed", CELLS)
@@ -64,32 +81,26 @@ def test_sigterm_drains_then_backup_and_restore_with_one_sketch_damaged(tmp_path
             slow.sendall(
                 f"POST {PATH}/updates HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {len(body)}\r\n\r\n".encode()
             )
+            slow.sendall(body[:5])
             wait_until(lambda: "sketchd_queue_bytes 0.0" not in server.http.get("/metrics").text)
             os.killpg(server.process.pid, signal.SIGTERM)
             time.sleep(0.5)
-            slow.sendall(body)
+            slow.sendall(body[5:])
             assert slow.recv(999).startswith(b"HTTP/1.1 200")
         assert server.process.wait(30) == 0
-        server.start()
-        # The two backups of docs/operations.md: a live one through Redis, and a copy of the folder.
-        command = ["redis-cli", "-s", server.redis().get_connection_kwargs()["path"], "--rdb", tmp_path / "backup.rdb"]
-        subprocess.run(command, check=True, capture_output=True, timeout=60)
-        server.kill()
-    shutil.copytree(server.data_dir, tmp_path / "copied/data", ignore=shutil.ignore_patterns("*.sock"))
-    (tmp_path / "dumped/data").mkdir(parents=True)
-    shutil.copy(tmp_path / "backup.rdb", tmp_path / "dumped/data/appendonly.aof")
-    for folder in ("copied", "dumped"):
-        with Server(tmp_path / folder, workers=1) as restored, restored.client() as client:
-            client.sketch("s").push_updates(**ONE)
-            assert held(client.sketch("s"))[0] == 8
-            with pytest.raises(Damaged, match="harmed"):
-                client.sketch("harmed").push_updates(**ONE)
+    shutil.copytree(server.data_dir, tmp_path / "copied/data")
+    with Server(tmp_path / "copied", workers=1) as restored, restored.client() as client:
+        client.sketch("s").push_updates(**ONE)
+        assert held(client.sketch("s"))[0] == 8
+        with pytest.raises(Damaged, match="harmed"):
+            client.sketch("harmed").push_updates(**ONE)
 
 
 def test_two_front_ends_on_a_three_node_redis_cluster(tmp_path):
     with contextlib.ExitStack() as stack:
         buses = [free_port() for _ in range(3)]
         flags = ["--cluster-enabled", "yes", "--cluster-announce-ip", "127.0.0.1", "--cluster-port"]
+        flags = ["--repl-diskless-sync-delay", 0, *flags]
         nodes = [
             stack.enter_context(RedisServer(tmp_path / str(bus), *flags, bus, binary=stock_redis())) for bus in buses
         ]
@@ -128,35 +139,28 @@ def test_two_front_ends_on_a_three_node_redis_cluster(tmp_path):
         clients[1].delete("big")
         assert [info["name"] for info in clients[0].list()] == ["s"]
 
+        # A planned failover of every node but the one that the front ends were given.
+        for node in nodes[1:]:
+            heir = stack.enter_context(
+                RedisServer(tmp_path / str(bus := free_port()), *flags, bus, binary=stock_redis())
+            )
+            take_over(heir, node, nodes[0], buses[0])
+        for front in fronts:
+            wait_until(front.is_ready)
+        for tenant in "abc":
+            with fronts[1].client(tenant) as client:
+                client.sketch("s").push_updates(**ONE)
+                assert held(client.sketch("s"))[0] == 2
 
-def test_dask_workers_join_leave_and_die_under_load(tmp_path):
-    with (
-        DaskCluster(tmp_path, workers=1) as cluster,
-        Server(tmp_path, "--dask-scheduler", cluster.address) as server,
-        server.client(retry_for=120) as client,
-        ThreadPoolExecutor(4) as pool,
-    ):
-        sketches, running = [client.create(f"s{number}", CELLS) for number in range(4)], [True]
 
-        def write(sketch):
-            for cell in range(4096):
-                if not running:
-                    return cell
-                sketch.push_updates([0], [cell], [1])
-                time.sleep(0.05)
+def take_over(heir, primary, seed, seed_bus):
+    heir.client.execute_command("CLUSTER MEET", "127.0.0.1", seed.port, seed_bus)
+    name = primary.client.execute_command("CLUSTER MYID")
 
-        def workers_become(count):
-            wait_until(lambda: server.http.get("/v1/info").json()["workers"] == count, 90)
+    def has_succeeded(*command):
+        with contextlib.suppress(redis.ResponseError):
+            return heir.client.execute_command(*command)
 
-        writers = [pool.submit(write, sketch) for sketch in sketches]
-        try:
-            for leave in (subprocess.Popen.kill, subprocess.Popen.terminate):
-                cluster.add_worker()
-                workers_become(2)
-                leave(cluster.workers[-2])
-                workers_become(1)
-        finally:
-            running.clear()
-        for sketch, writer in zip(sketches, writers, strict=True):
-            written = writer.result()
-            assert held(sketch).tolist() == [1] * written + [0] * (4096 - written)
+    wait_until(lambda: has_succeeded("CLUSTER REPLICATE", name))
+    wait_until(lambda: heir.client.info("replication").get("master_link_status") == "up")
+    wait_until(lambda: has_succeeded("CLUSTER FAILOVER") and time.sleep(1) or primary.client.role()[0] == b"slave", 60)

@@ -13,6 +13,7 @@ import pytest
 import sketch_core as sc
 from sketch_core.snapshot import pack, unpack
 from sketchd.errors import QuotaExceeded, TooLarge
+from sketchd.workers.calls import PARCEL_PIECE_BYTES
 from tests.support.bodies import npy, npz, raw
 from tests.support.servers import Server, wait_until
 
@@ -119,15 +120,30 @@ def test_a_flood_gets_429_while_another_tenant_is_served(server, client, rows_pa
 
     head = f"POST /v1/tenants/hog/sketches/s/rows HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Length: {2 * MIB}\r\n"
     with (
-        socket.create_connection(("127.0.0.1", server.port)) as one,
-        socket.create_connection(("127.0.0.1", server.port)) as two,
+        socket.create_connection(("127.0.0.1", server.port), timeout=60) as one,
+        socket.create_connection(("127.0.0.1", server.port), timeout=60) as two,
     ):
         for stalled in (one, two):
             stalled.sendall(f"{head}Content-Type: application/x-npy\r\n\r\n".encode())
-        wait_until(lambda: f"sketchd_queue_bytes {4.0 * MIB:e}"[:25] in server.http.get("/metrics").text)
-        assert server.http.post("/v1/tenants/hog/sketches/s/rows", json=[]).status_code == 429
+        assert server.http.post("/v1/tenants/hog/sketches/s/rows", json=[]).status_code == 404
+        for stalled in (one, two):
+            stalled.sendall(bytes(2 * MIB - 1))
+        wait_until(lambda: server.http.post("/v1/tenants/hog/sketches/s/rows", json=[]).status_code == 429)
         assert server.http.post(f"{rows_path}/rows", json=[[1, 2, 3]]).status_code == 200
-    wait_until(lambda: "sketchd_queue_bytes 0.0" in server.http.get("/metrics").text)
+        assert {stalled.recv(999)[9:12] for stalled in (one, two)} <= {b"408", b"429"}
+        wait_until(lambda: "sketchd_queue_bytes 0.0" in server.http.get("/metrics").text)
+
+
+def test_a_snapshot_past_the_limit_on_bodies_is_exported_imported_and_merged(client):
+    rng, local = np.random.default_rng(0), sc.TransformedSketch((50_000, 50_000), memory="30MiB", f="identity")
+    local.update(*rng.integers(50_000, size=(2, 10**6)), rng.random(10**6))
+    assert len(data := local.to_bytes()) > max(LIMITS["body_bytes"], PARCEL_PIECE_BYTES)
+    first = client.import_sketch("first", data)
+    second = client.import_sketch("second", first.export())
+    for source in ("first", data):
+        second.merge(source)
+    ones = np.ones(50_000)
+    np.testing.assert_allclose(sc.from_bytes(second.export()).product(ones).value, 3 * local.product(ones).value, 1e-6)
 
 
 def test_a_stream_past_the_rate_is_slowed_and_not_refused(client, rows_path):

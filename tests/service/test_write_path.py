@@ -160,7 +160,7 @@ def test_a_crash_in_one_write_spares_the_rest_of_its_group(worker, address, monk
 def test_a_large_snapshot_is_stored_in_chunks(redis_server, address):
     store, data = SketchStore(redis_server.client, chunk_bytes=1000), rng.bytes(12_345)
     base = store.head(address)
-    store.commit(address, Commit(base, dataclasses.replace(base, version=1), store.claim(address), {}, snapshot=data))
+    store.commit(address, Commit(base, dataclasses.replace(base, version=1), store.claim(address), {}, snapshot=[data]))
     assert store.load(address).snapshot == data
     assert redis_server.client.hlen(key(address, "snapshot")) == 13
     assert redis_server.client.ttl(key(address, "snapshot")) == -1

@@ -66,10 +66,11 @@ def _socket_path(folder: Path) -> str:
 
 def _content(connection: socket.socket) -> Iterator[bytes]:
     """Asks as a new replica would. Redis then needs no room on its disk, and ends the file with a random mark."""
-    connection.sendall(b"REPLCONF capa eof rdb-only 1\r\nSYNC\r\n")
     with connection.makefile("rb") as replies:
-        line = b"\n"
-        while line in (b"\n", b"+OK\r\n"):
+        for command in (b"REPLCONF capa eof rdb-only 1\r\n", b"SYNC\r\n"):  # SYNC is refused while a reply is unsent
+            connection.sendall(command)
+            line = replies.readline()
+        while line == b"\n":
             line = replies.readline()
         if not line.startswith(b"$EOF:"):
             raise Unavailable(f"Redis did not send its content: {line.decode(errors='replace').strip()}")

@@ -16,7 +16,7 @@ def fault_in(folder: Path) -> str | None:
         return fault
     if zeros := logfiles.zeros_at_end(folder):
         return f"{logfiles.listed_files(folder)[-1]} ends in {zeros:,} zeros, as a log can after a power cut"
-    return _check_logs(folder) if logfiles.listed_files(folder) else None
+    return next(filter(None, map(_check_file, logfiles.listed_files(folder))), None)
 
 
 def repair(folder: Path) -> list[str]:
@@ -41,15 +41,25 @@ def repair(folder: Path) -> list[str]:
     last = logfiles.listed_files(folder)[-1]
     logfiles.cut_zeros(folder)
     size = last.stat().st_size
-    _check_logs(folder, "--fix")
+    if not _is_rdb(last):
+        _check_file(last, "--fix")
     if cut := size - last.stat().st_size:
         done.append(f"The last {cut:,} bytes of {last} have been cut off, and the writes in them are lost.")
     return done
 
 
-def _check_logs(folder: Path, *flags: str) -> str | None:
-    """The server's own binary does it, when it is called by this name."""
-    command = ["valkey-check-aof", *flags, str(logfiles.manifest_of(folder))]
+def _is_rdb(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(6).startswith((b"REDIS", b"VALKEY"))
+
+
+def _check_file(path: Path, *flags: str) -> str | None:
+    """The server's own binary does it, when it is called by these names.
+
+    Given the manifest, it would take a base in Valkey's own format for a damaged log.
+    """
+    if not path.exists():  # a restored file that Redis has yet to move
+        return None
+    command = ["valkey-check-rdb" if _is_rdb(path) else "valkey-check-aof", *flags, str(path)]
     run = subprocess.run(command, executable=server_binary(), input=b"y\n", capture_output=True)
-    lines = run.stdout.decode(errors="replace").strip().splitlines()
-    return f"a log is damaged: {' '.join(lines[-3:])[:500]}" if run.returncode else None
+    return f"{path} is damaged" if run.returncode else None

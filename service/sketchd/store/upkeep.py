@@ -33,4 +33,5 @@ def adjust_ballast(folder: Path) -> None:
         ballast.unlink(missing_ok=True)
     elif free > 4 * RESERVE_BYTES and not ballast.exists():
         with contextlib.suppress(OSError):
+            ballast.touch(0o600)
             ballast.write_bytes(os.urandom(_BALLAST_BYTES))  # zeros would take no room on a disk that compresses
