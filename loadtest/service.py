@@ -22,7 +22,7 @@ import uvloop
 from loadtest import inputs
 from loadtest.inputs import print_table, timed
 from sketchd import Client
-from sketchd.formats.arrays import write_npy
+from sketchd.codecs.arrays import write_npy
 from tests.support.servers import RedisServer, Server, free_port, wait_until
 
 SECONDS = 4

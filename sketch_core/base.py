@@ -5,24 +5,31 @@ import dataclasses
 import functools
 import inspect
 import threading
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 
-from sketch_core.errors import SketchError, quoted
+from sketch_core.errors import SketchError, SketchWarning, quoted
 from sketch_core.labels import AXES, Labels
+from sketch_core.naming import frames
 from sketch_core.naming.addressing import Addressing
+from sketch_core.naming.alignment import order_by_name
 from sketch_core.naming.names import AxisNames, Names
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
-from sketch_core.snapshot import Buffer, State, packed_parts
+from sketch_core.snapshot import Buffer, State, damaged, packed_parts
 from sketch_core.spec import Spec
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 Input = Literal["rows", "updates"]
 _OWN = "_lock", "_names", "spec"
+# Past two helpers, their public method, and the wrapper that locks that.
+_CALLERS_FRAME = 5
+# They are part of every listing.
+_LONGEST_ROLE = 200
 
 
 def query(name: str) -> Callable[[Method], Method]:
@@ -65,6 +72,9 @@ class Sketch(ABC):
     spec: Spec
     _lock: threading.RLock
     _names: AxisNames
+    _roles: tuple[str, ...] = ()
+    _took_names = False
+    """Whether the columns' names came from a frame, and so may not be meant to bind."""
 
     def __init_subclass__(cls) -> None:
         marked = {m.query_name: name for name, m in vars(cls).items() if hasattr(m, "query_name")}
@@ -98,12 +108,22 @@ class Sketch(ABC):
     def labels(self, labels: Labels) -> None:
         self._require_shape()
         self._names = AxisNames(*map(Names, _as_texts(labels)))
+        self._took_names = False
 
     @_locked
     def extend_labels(self, labels: Labels) -> None:
         """Name the next rows and columns."""
         self._require_shape()
         self._append_names(_as_texts(labels))
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        """What the first table of updates called i, j and perhaps delta. Later tables are matched by these names."""
+        return self._roles
+
+    @roles.setter
+    def roles(self, roles: Sequence[str]) -> None:
+        self._roles = checked_roles(roles)
 
     @property
     def axis_names(self) -> AxisNames:
@@ -186,10 +206,18 @@ class Sketch(ABC):
         first, second = sorted((self, other), key=id)
         with first._lock, second._lock:
             self._merge_with_names(other)
+            self._roles = self._roles or other._roles
 
     def _merge_with_names(self, other: Self) -> None:
-        labels = self.labels.merged(other.labels)
+        ours, theirs = self.labels, other.labels
+        if (self._took_names or other._took_names) and ours.columns and theirs.columns:
+            order = order_by_name(theirs.columns, ours.columns, strict=False)
+            if order.positions is None or order.positions == sorted(order.positions):
+                theirs = Labels(theirs.rows)
+                self._warn(order.warning)
+        labels = ours.merged(theirs)
         self._merge(other)
+        self._took_names |= other._took_names and not ours.columns
         self.extend_labels(Labels(labels.rows[len(self._names.rows) :], labels.columns[len(self._names.columns) :]))
 
     @_locked
@@ -200,7 +228,8 @@ class Sketch(ABC):
     @_locked
     def snapshot_parts(self) -> list[Buffer]:
         """The bytes of `to_bytes` in order, without joining them. They are good until the sketch next changes."""
-        state = State({"spec": self.spec.as_json()})
+        naming = {"roles": list(self._roles), "took_names": self._took_names}
+        state = State({"spec": self.spec.as_json()} | {name: value for name, value in naming.items() if value})
         state.put("sketch", self._state())
         state.put("labels", self._names_state())
         return packed_parts(state)
@@ -233,6 +262,31 @@ class Sketch(ABC):
 
     def _restore_names(self, state: State) -> None:
         self.labels = Labels.restore(state, self.spec.matrix_shape())
+
+    def _restore_naming(self, fields: Mapping[str, Any]) -> None:
+        self.roles = fields.get("roles", ())
+        self._took_names = fields.get("took_names", False)
+        if not isinstance(self._took_names, bool):
+            raise damaged("took_names must be true or false")
+
+    def _aligned(self, rows: Any) -> frames.Aligned:
+        """Rows in the order of the columns' names, if both have any."""
+        if not frames.is_named(rows):
+            return frames.Aligned(rows)
+        aligned = frames.aligned_rows(rows, self._names.columns.as_tuple())
+        self._warn(aligned.warning)
+        return aligned
+
+    def _take_names(self, names: tuple[str, ...]) -> None:
+        """Those of the first rows that came with any, once they have been added."""
+        if names:
+            self.extend_labels(Labels(columns=names))
+            self._took_names = True
+
+    @staticmethod
+    def _warn(warning: str | None) -> None:
+        if warning:
+            warnings.warn(warning, SketchWarning, _CALLERS_FRAME)
 
     def _append_names(self, new_names: Sequence[Texts]) -> None:
         for names, new in zip(self._names, new_names, strict=True):
@@ -273,6 +327,13 @@ class Sketch(ABC):
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value!r}" for name, value in self.spec if name != "kind" and value is not None)
         return f"{type(self).__name__}({fields})"
+
+
+def checked_roles(roles: Any) -> tuple[str, ...]:
+    is_listed = isinstance(roles, list | tuple) and len(roles) in (0, 2, 3)
+    if not is_listed or not all(isinstance(role, str) for role in roles):
+        raise SketchError(f"must be two or three names, not {quoted(roles)}", "roles")
+    return tuple(role[:_LONGEST_ROLE].encode(errors="replace").decode() for role in roles)
 
 
 def _as_texts(labels: Labels) -> list[Texts]:

@@ -12,6 +12,7 @@ from sketch_core.base import Sketch
 from sketch_core.errors import SketchWarning
 from sketch_core.factorization import Factorization, part_of
 from sketch_core.labels import AXES
+from sketch_core.naming import frames
 from sketch_core.naming.addressing import Located
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
@@ -49,15 +50,21 @@ class CellwiseSketch(Sketch):
     def cached_bytes(self) -> int:
         return sum(kept.nbytes for kept in self._factorizations.values())
 
-    def update(self, i: Any, j: Any, delta: Any) -> None:
-        """Add each delta to the cell (i, j); three equally long lists, arrays or columns of a table.
+    def update(self, i: Any, j: Any = None, delta: Any = None) -> None:
+        """Add each delta to the cell (i, j); three equally long lists, arrays or columns, or one frame of them.
 
         In an open sketch an id is a name: text, or an integer, where 31 and "31" are the same. With a shape, a number
         is an index and a string is a name. A new name takes the next free index.
         """
+        triples = (
+            frames.aligned_triples(i, self.roles) if j is None and frames.is_frame(i) else frames.Aligned((i, j, delta))
+        )
+        i, j, delta = triples.values
         rows, columns = self.locate(i, j)
         self.update_located(rows, columns, delta)
-        if warning := rows.warning or columns.warning:
+        if triples.names:
+            self.roles = triples.names
+        if warning := triples.warning or rows.warning or columns.warning:
             warnings.warn(warning, SketchWarning, _CALLERS_FRAME)
 
     def locate(self, i: Any, j: Any) -> tuple[Located, Located]:
@@ -76,6 +83,16 @@ class CellwiseSketch(Sketch):
         if len(delta):
             self._add_cells(i, j, delta, (rows.new_names, columns.new_names))
             self._factorizations = {}
+
+    def _aligned_factor(self, factor: Any, axis: int, lines: np.ndarray | None, inner_axis: int) -> Any:
+        """A factor whose entries stand for these `lines` of an axis, or for all, in the order of their names."""
+        if not frames.is_named(factor) or not len(self._names[axis]):
+            return factor
+        known = self._names_of(axis, lines) or []
+        length = self.shape[axis] if lines is None else len(lines)
+        aligned = frames.aligned_factor(factor, known, length, AXES[axis][:-1], inner_axis=inner_axis)
+        self._warn(aligned.warning)
+        return aligned.values
 
     def _merge_with_names(self, other: Self) -> None:
         super()._merge_with_names(other)

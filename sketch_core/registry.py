@@ -57,6 +57,7 @@ def from_bytes(data: Buffer, max_bytes: int | None = None) -> Sketch:
         spec = parse_spec(state.fields.get("spec"), max_bytes)
         sketch = sketch_type(spec.kind).from_spec(spec)
         sketch._restore_names(state.part("labels"))
+        sketch._restore_naming(state.fields)
         sketch._restore(state.part("sketch"))
     except (SnapshotError, LimitError):
         raise

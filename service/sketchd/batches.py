@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import xxhash
 
 from sketch_core import Labels, Sketch, SketchError, from_bytes
+from sketch_core.base import checked_roles
 from sketch_core.naming.addressing import Located
 from sketch_core.naming.ids import Ids, MixedIds
 from sketch_core.naming.texts import Texts
@@ -31,6 +32,10 @@ class RowBatch:
     weights: np.ndarray | None = None
     """How many times each row counts, in a covariance sketch."""
     warning: str | None = None
+    places: np.ndarray | None = None
+    """From a file with rows left out: the place of each among all its rows, from 0."""
+    lines: np.ndarray | None = None
+    """From a file, where asked for: the number of each one's line."""
 
     def __len__(self) -> int:
         return self.rows.shape[0]
@@ -57,6 +62,8 @@ class UpdateBatch:
     is_located: bool = False
     """Whether `i` and `j` are indices for certain, with `new_labels` naming the new ones. If not, they are ids."""
     warning: str | None = None
+    roles: tuple[str, ...] = ()
+    """What their table called i, j and delta, for a sketch that has no roles yet."""
 
     def __len__(self) -> int:
         return len(self.delta)
@@ -90,9 +97,10 @@ def join_ids(arrays: Mapping[str, Any]) -> dict[str, Any]:
 @dataclass
 class LabelBatch:
     new_labels: Labels
+    roles: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.new_labels.rows) + len(self.new_labels.columns)
+        return len(self.new_labels.rows) + len(self.new_labels.columns) + len(self.roles)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {}
@@ -123,7 +131,8 @@ def located(batch: UpdateBatch, sketch: Any) -> UpdateBatch:
     rows, columns = sketch.locate(batch.i, batch.j)
     i, j = np.atleast_1d(as_numbers(rows.indices, "i"), as_numbers(columns.indices, "j"))
     new_labels = Labels(tuple(rows.new_names), tuple(columns.new_names))
-    return UpdateBatch(i, j, batch.delta, new_labels, is_located=True, warning=rows.warning or columns.warning)
+    warning = batch.warning or rows.warning or columns.warning
+    return UpdateBatch(i, j, batch.delta, new_labels, is_located=True, warning=warning, roles=batch.roles)
 
 
 def apply(batch: Entry, sketch: Any) -> None:
@@ -142,6 +151,8 @@ def apply(batch: Entry, sketch: Any) -> None:
             _add_rows(batch, sketch)
         if batch.new_labels.rows or batch.new_labels.columns:
             sketch.extend_labels(batch.new_labels)
+    if isinstance(batch, UpdateBatch | LabelBatch) and batch.roles:
+        sketch.roles = batch.roles
 
 
 def _add_rows(batch: RowBatch, sketch: Any) -> None:
@@ -197,6 +208,8 @@ def to_log_entry(batch: Entry) -> bytes:
         # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were narrowed.
         state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
         state.version = 1 if batch.weights is None else 2
+    elif batch.roles:
+        state.fields["roles"] = list(batch.roles)
     return pack(state)
 
 
@@ -211,12 +224,13 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
     if "memory" in state.fields:
         return MoreMemory(state.integer("memory"))
     arrays, labels = state.arrays, Labels.restore(state.part("labels"), shape)
+    roles = checked_roles(state.fields.get("roles", ()))
     if not arrays:
-        return LabelBatch(labels)
+        return LabelBatch(labels, roles)
     try:
         if "delta" in arrays:
             delta = np.broadcast_to(arrays["delta"], arrays["i"].shape)
-            return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True)
+            return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True, roles=roles)
         index, weights = arrays.get("index"), arrays.get("weights")
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)

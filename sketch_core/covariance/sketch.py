@@ -101,10 +101,12 @@ class FrequentDirections(Sketch):
     def update(self, rows: Any, weights: Any = None, *, piece_rows: int | None = None) -> None:
         """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix.
 
+        The first frame, pandas Series or dict names the columns, and later ones are matched with those names.
         A row of weight w counts as w copies of it; `weights` is m numbers, zero or more, or one for all. Dense rows
         of any type, memory-mapped too, are read a piece at a time; `piece_rows` makes the pieces smaller. float32
         rows are worked on in float32 where the guarantee has room for its rounding.
         """
+        rows, names, _ = self._aligned(rows)
         batch = intake.checked(rows, weights, self.spec.dim)
         most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
         if not (count := batch.count):
@@ -125,6 +127,7 @@ class FrequentDirections(Sketch):
             self._pending.clear()
         self._count += count
         self._raw_energy = raw_energy
+        self._take_names(names)
         self._forget_answers()
 
     def sketch(self) -> np.ndarray:
@@ -229,7 +232,7 @@ class FrequentDirections(Sketch):
         return self._factors_by_rank[k]
 
     def _factors_and_rows(self, k: int, rows: Any) -> tuple[Factors, Rows]:
-        rows = as_rows(rows, self.spec.dim)
+        rows = as_rows(self._aligned(rows).values, self.spec.dim)
         require_affordable(rows.shape[0] * as_count(k, "k", 1, self.spec.dim), "rows")
         return self._factors(k), rows
 

@@ -71,6 +71,7 @@ class LinearSketch(CellwiseSketch):
 
     def update_rows(self, rows: Any, indices: Any) -> None:
         """Add each of `rows`, dense or sparse, to the row of A at its index. Each cell given counts as an update."""
+        rows, names, _ = self._aligned(rows)
         rows, indices = as_rows(rows, self.spec.shape[1]), as_indices(indices, self.spec.shape[0], "indices")
         if len(indices) != rows.shape[0]:
             raise SketchError(
@@ -82,6 +83,7 @@ class LinearSketch(CellwiseSketch):
         else:
             self._add(add_rows, "rows", indices, rows)
         self._updates = min(self._updates + int(rows.size), MAX_COUNT)
+        self._take_names(names)
         self._factorizations = {}
 
     @query("factors")

@@ -4,6 +4,7 @@ In an open sketch every id is a name. With a shape, a string is a name and a num
 """
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -61,6 +62,9 @@ class Addressing:
         found, warning = self._found(ids, place)
         for at in np.flatnonzero(found < 0).tolist():
             name = str(ids[at])
+            found[at] = self.names.find(Texts.of([unicodedata.normalize("NFC", name)]))[0]  # as files give them
+            if found[at] >= 0:
+                continue
             is_index = not self.is_open and not self.names.numbers and _INDEX.fullmatch(name)
             if not is_index or int(name) >= self.extent:
                 raise SketchError(self._unknown(name), f"{place}[{at}]" if len(ids) > 1 else place)

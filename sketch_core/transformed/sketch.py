@@ -122,10 +122,11 @@ class TransformedSketch(CellwiseSketch):
         noisier, but linear in b and right on average, which suits sums over many sketches.
 
         `rows` are the ids of the only rows to give. `columns` are the ids of the columns that b's rows stand for; the
-        others count as zero.
+        others count as zero. A frame, a pandas Series or a dict is matched with the columns' names.
         """
         unbiased = as_flag(unbiased, "unbiased")
         wanted, given, warning = self._chosen(rows, columns)
+        b = self._aligned_factor(b, 1, given, inner_axis=0)
         vectors, is_vector = (None, False) if b is None else self._as_columns(b, "b", 0, given)
         found = self._engine.product(vectors, self._transform(f), unbiased, wanted)
         return self._with_warning(self._shaped(found, is_vector, 0, wanted, warning))
@@ -139,7 +140,7 @@ class TransformedSketch(CellwiseSketch):
         if c is None:
             raise SketchError("is required", "c")
         given, wanted, warning = self._chosen(rows, columns)
-        vectors, is_vector = self._as_columns(c, "c", 1, given)
+        vectors, is_vector = self._as_columns(self._aligned_factor(c, 0, given, inner_axis=1), "c", 1, given)
         found = self._engine.estimator(self._transform(f)).product(vectors, 1, unbiased, wanted)
         return self._with_warning(self._shaped(found, is_vector, 1, wanted, warning))
 
@@ -152,7 +153,8 @@ class TransformedSketch(CellwiseSketch):
     @query("solve")
     def solve(self, b: Any, f: Any = None, ridge: float = 0.0, sketch_size: int | None = None) -> Regression:
         """argmin ‖f(A)·x − b‖² + ridge·‖x‖², for b of n entries; on a CountSketch of the rows if given its size."""
-        b, (height, width) = as_floats(b, "b"), self.shape
+        b = as_floats(self._aligned_factor(b, 0, None, inner_axis=0), "b")
+        height, width = self.shape
         if not height:
             raise SketchError("there is nothing to fit: the sketch has no rows yet", "solve")
         if b.shape not in ((height,), (height, 1)):

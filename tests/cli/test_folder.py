@@ -10,8 +10,8 @@ import pytest
 import redis
 
 from sketchd.addresses import Address
+from sketchd.codecs.bodies import Body
 from sketchd.errors import SketchdError
-from sketchd.formats.bodies import Body
 from sketchd.store import logfiles
 from sketchd.store.embedded import EmbeddedRedis
 from tests.service.test_write_path import SPEC, count, unit, worker_of

@@ -91,3 +91,15 @@ def test_following_a_pipe(client):
         wait_until(lambda: rows_of(client) == 2, 60)
         follower.stdin.write(b'{"b": 1, "a": 7}')
     assert follower.returncode == 0 and client.sketch("s").covariance()[0, 1] == pytest.approx(10)
+
+
+def test_a_folder_that_gains_a_part_adds_only_that(run, client):
+    Path("parts").mkdir()
+    for name, text in {"1.csv": "a,b\n1,0\n", "3.csv": "b,a\n0,2\n", "4.csv": "a,b\n", "_SUCCESS": ""}.items():
+        Path("parts", name).write_text(text)
+    assert run("push", "s", "parts", "--json").json()["accepted"] == run("fit", "parts", "--json").json()["rows"] == 2
+    Path("parts/2.csv").write_text("3,0\n")
+    Path("bad.csv").write_text("a,b\n1,x\n")
+    assert run("push", "s", "parts", "bad.csv").code == 3 and rows_of(client) == 2
+    assert run("push", "s", "parts", "--json").json()["accepted"] == 1
+    assert client.sketch("s").covariance()[0, 0] == pytest.approx(14)

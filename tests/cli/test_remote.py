@@ -271,3 +271,22 @@ def test_answers_of_a_covariance_sketch_name_its_columns(run):
         "heat",
     ]
     assert run("factors", "s", "--column", "load", "--json").json()["column_names"] == ["load"]
+
+
+def test_later_triples_and_factors_are_matched_by_name(run):
+    Path("a.csv").write_text("user,item,stars\nann,tea,4\nbo,cake,5\n")
+    Path("b.csv").write_text("item,user,stars\ncake,ann,1\n")
+    run("push", "s", "a.csv", "--triples", "user,item,stars", "--shape", "3x4", "--f", "identity")
+    assert run("push", "s", "b.csv").code == 0
+    for text in ("cake,tea\n10,1\n", "item,w\ncake,10\ntea,1\n", ",0\ncake,10\ntea,1\n", "w,id\n10,cake\n1,tea\n"):
+        Path("f.csv").write_text(text)
+        assert np.ravel(run("product", "s", "f.csv", "--json").json()["value"]).tolist() == [14, 50, 0]
+    Path("f.csv").write_text("cake,beer\n10,1\n")
+    assert "'beer'" in run("product", "s", "f.csv").err
+
+
+def test_scores_keep_the_files_line_numbers(run):
+    Path("a.csv").write_text("a,b\n1,2\n\n,3\n4,4\n")
+    assert "1 row is skipped" in run("push", "s", "a.csv", "--missing", "skip").err
+    run("query", "s", "scores", "a.csv", "-k", 1, "--missing", "skip", "-o", "out.csv")
+    assert pd.read_csv("out.csv")["line"].tolist() == [2, 5]

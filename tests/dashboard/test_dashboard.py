@@ -166,3 +166,17 @@ def test_key_entry(page, tmp_path):
 def test_the_openapi_page_needs_nothing_from_outside(page, server):
     page.goto(f"{server.url}/docs")
     expect(page.get_by_text("Push Rows")).to_be_visible()
+
+
+def test_a_dropped_file_has_a_tick_box_for_each_column(page, server, client, tenant):
+    page.goto(f"{server.url}/#/{tenant}")
+    expect(page.get_by_text("No sketches yet")).to_be_visible()
+    page.evaluate(DROP, [".blank", "log.csv", f"when,{MARKUP},b,c\n2024-01-02,1,2,\n2024-01-03,3,5,7\n"])
+    preview = page.get_by_role("group", name="Preview")
+    expect(preview.get_by_label("when")).not_to_be_checked()
+    expect(page.get_by_role("alert").filter(has_text="is missing")).to_contain_text("“Missing cells: skip”")
+    preview.get_by_label("c", exact=True).uncheck()
+    expect(page.get_by_text("log.csv has 2 rows of 2 columns.")).to_be_visible()
+    page.get_by_role("button", name="Create").click()
+    expect(figure(page, "Rows")).to_have_text("2")
+    assert client.sketch("log").labels().columns == (MARKUP, "b")

@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -48,6 +49,14 @@ def workbook(file, *sheets):
     book.save(file)
 
 
+def zipped(members):
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in members.items():
+            archive.writestr(name, data)
+    return file.getvalue()
+
+
 def read(content, name="a.csv", target=None, **options):
     data = content.encode() if isinstance(content, str) else content
     source = open_content(Content.of_bytes(name, data, target and target.max_bytes), ReadOptions(**options), target)
@@ -58,6 +67,10 @@ NAMES = ("größe", "b", "c")
 FRAME = pd.DataFrame(TABLE, columns=NAMES)
 HEADED = ",".join(NAMES) + "\n" + BODY
 GERMAN = HEADED.replace(",", ";").replace(".", ",")
+ATTRIBUTES = "".join(f"@attribute '{name}' real\n" for name in NAMES)
+SPARSE_ROWS = "".join(
+    "{" + ", ".join(f"{at} {value}" for at, value in enumerate(row) if value) + "}\n" for row in TABLE
+)
 NAMED_FILES = {
     "german.csv": GERMAN.encode("cp1252"),
     "thousands.csv": ("sep=;\n" + GERMAN.replace("1250", "1.250")).encode(),
@@ -72,6 +85,17 @@ NAMED_FILES = {
     "PACKED.CSV.GZ": gzip.compress(HEADED.encode()),
     "packed.bz2": bz2.compress(HEADED.encode()),
     "packed.parquet.xz": lzma.compress(FRAME.to_parquet()),
+    "packed.csv.zst": pa.compress(HEADED.encode(), "zstd", asbytes=True),
+    "packed.zip": zipped(
+        {"README.txt": "Sensors", "__MACOSX/._a.csv": "\0", "d/a.csv.gz": gzip.compress(HEADED.encode())}
+    ),
+    "colons.dat": HEADED.replace(",", "::").encode(),
+    "comment.txt": saved(np.savetxt, TABLE, header="Run 7: calibration\ngröße b c", encoding="utf-8"),
+    "levels.csv": FRAME.set_index([[1, 1, 2, 2, 2], list("vwxyz")]).to_csv().encode(),
+    "weka.arff": f"% a\n@relation r\n{ATTRIBUTES}@DATA\n% it's data\n{BODY}%\n".encode(),
+    "sparse.arff": f"@relation r\n{ATTRIBUTES}@data\n{SPARSE_ROWS}".encode(),
+    **{f"{orient}.json": FRAME.to_json(orient=orient).encode() for orient in ("columns", "index", "split", "table")},
+    "labelled.json": FRAME.set_axis(pd.date_range("2024", periods=5)).to_json(date_format="iso").encode(),
     "records.jsonl": FRAME.to_json(orient="records", lines=True).encode(),
     "records.json": FRAME.to_json(orient="records", indent=1).encode(),
     "labelled.parquet": FRAME.set_axis(list("vwxyz")).to_parquet(),
@@ -83,6 +107,14 @@ ROW_FILES = NAMED_FILES | {
     "savetxt": saved(np.savetxt, TABLE, header="made by a program"),
     "lists.ndjson": "\n".join(map(json.dumps, TABLE.tolist())).encode(),
     "embeddings.parquet": saved(lambda file: pa.parquet.write_table(pa.table({"v": TABLE.tolist()}), file)),
+    "numbered.csv": pd.DataFrame(TABLE).to_csv(index=False).encode(),
+    "numbered.json": pd.DataFrame(TABLE).to_json(orient="split").encode(),
+    "word2vec.txt": (
+        "5 3\n"
+        + "".join(f"{word} {line} \n" for word, line in zip('"#,7a', LINES, strict=True))
+        .replace(",", " ")
+        .replace("\n  ", "\n, ")
+    ).encode(),
     "array.mtx": saved(scipy.io.mmwrite, TABLE),
     "coordinate.mtx.gz": gzip.compress(saved(scipy.io.mmwrite, sp.coo_array(TABLE))),
     "zero.svm": saved(lambda file: dump_svmlight_file(TABLE, np.arange(5), file, query_id=np.ones(5, int))),
@@ -117,7 +149,7 @@ BAD_FILES = {
     "huge.csv": (f"{BODY}1e999,2,3\n".encode(), "line 6, column 1: must be finite"),
     "ragged.csv": (f"{BODY}1,2\n".encode(), "line 6: has 2 values"),
     "mixed.csv": (f"1,x,3\n{BODY}".encode(), "--header"),
-    "numbered.csv": (f"0,1,2\n{BODY}".encode(), "--header"),
+    "numbered.csv": (b"0,1,2\n3,4,5\n", "--header"),
     "fraction.csv": (b"i,j,delta\n0,0,1\n0,1.5,1\n", "line 3, column 2 ('j'): must be a whole number"),
     "dates.csv": (b"when,x\n2024-01-02,1\n", "line 2, column 1 ('when'): must be a number, not '2024-01-02'; choose"),
     "dates.parquet": (FRAME.assign(c=pd.Timestamp(0)).to_parquet(), "row 1, column 3 ('c'): must be a number"),

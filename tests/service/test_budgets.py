@@ -9,8 +9,8 @@ import pytest
 
 import sketch_core as sc
 from sketchd import AsyncClient
+from sketchd.codecs import messages
 from sketchd.errors import InvalidInput, NotFound, TooLarge
-from sketchd.formats import messages
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.v1.sketchd_pb2_grpc import SketchServiceStub
 from tests.core.transformed.streams import events, sketch_of, total

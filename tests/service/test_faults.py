@@ -163,4 +163,10 @@ def take_over(heir, primary, seed, seed_bus):
 
     wait_until(lambda: has_succeeded("CLUSTER REPLICATE", name))
     wait_until(lambda: heir.client.info("replication").get("master_link_status") == "up")
-    wait_until(lambda: has_succeeded("CLUSTER FAILOVER") and time.sleep(1) or primary.client.role()[0] == b"slave", 60)
+
+    def has_taken_over():
+        has_succeeded("CLUSTER FAILOVER")  # it lapses until the other primaries have heard of the replica
+        time.sleep(1)
+        return primary.client.role()[0] == b"slave"
+
+    wait_until(has_taken_over, 60)

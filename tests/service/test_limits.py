@@ -137,7 +137,8 @@ def test_a_flood_gets_429_while_another_tenant_is_served(server, client, rows_pa
 def test_a_snapshot_past_the_limit_on_bodies_is_exported_imported_and_merged(client):
     rng, local = np.random.default_rng(0), sc.TransformedSketch((50_000, 50_000), memory="30MiB", f="identity")
     local.update(*rng.integers(50_000, size=(2, 10**6)), rng.random(10**6))
-    assert len(data := local.to_bytes()) > max(LIMITS["body_bytes"], PARCEL_PIECE_BYTES)
+    data = local.to_bytes()
+    assert len(data) > max(LIMITS["body_bytes"], PARCEL_PIECE_BYTES)
     first = client.import_sketch("first", data)
     second = client.import_sketch("second", first.export())
     for source in ("first", data):

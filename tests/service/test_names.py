@@ -11,8 +11,8 @@ import pytest
 
 import sketch_core as sc
 from sketchd import AsyncClient
+from sketchd.codecs import messages
 from sketchd.errors import Conflict, InvalidInput, TooLarge
-from sketchd.formats import messages
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.v1.sketchd_pb2_grpc import SketchServiceStub
 from tests.support.servers import Server

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 import sketch_core as sc
 from sketchd import AsyncClient
+from sketchd.codecs import messages
 from sketchd.errors import Conflict, InvalidInput, NotFound
-from sketchd.formats import messages
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.v1.sketchd_pb2_grpc import SketchServiceStub
 from tests.core.cases import HEIGHT, WIDTH, cases, counts, engines_of

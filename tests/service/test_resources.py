@@ -10,8 +10,8 @@ import pytest
 import sketch_core as sc
 from sketchd import machine
 from sketchd.addresses import Address
+from sketchd.codecs.bodies import Body
 from sketchd.errors import QuotaExceeded, TooLarge, Unavailable
-from sketchd.formats.bodies import Body
 from sketchd.limits import GIB, Limits
 from sketchd.settings import Settings
 from sketchd.store.connection import durability

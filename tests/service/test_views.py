@@ -9,8 +9,8 @@ import pytest
 
 import sketch_core as sc
 from sketchd.addresses import Address
-from sketchd.formats.arrays import write_npz
-from sketchd.formats.bodies import Body
+from sketchd.codecs.arrays import write_npz
+from sketchd.codecs.bodies import Body
 from sketchd.store.sketches import SketchStore
 from sketchd.workers import worker as worker_module
 from sketchd.workers.calls import Question, Write

@@ -18,8 +18,8 @@ from sketchd.addresses import Address
 from sketchd.catalog.admission import Admission, Ticket
 from sketchd.catalog.cache import AnswerCache, cache_key
 from sketchd.catalog.lanes import Lanes, Outcome
+from sketchd.codecs.bodies import Body
 from sketchd.errors import Busy, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
-from sketchd.formats.bodies import Body
 from sketchd.settings import Settings
 from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses

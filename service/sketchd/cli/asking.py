@@ -2,15 +2,18 @@
 
 import itertools
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sketchd.cli import options, output, saving
 from sketchd.cli.groups import Reading, Remote
 
+if TYPE_CHECKING:
+    from sketchd.client import RemoteSketch
+
 _ROWS_SHOWN, _COLUMNS_SHOWN = 20, 8
-_NOTED = "warning", "relative_error", "exact_memory", "ids", "row_names", "column_names"
+_NOTED = "warning", "relative_error", "exact_memory", "ids", "lines", "row_names", "column_names"
 Unbiased = Annotated[
     bool, typer.Option("--unbiased", help="For a product from a sample: noisier, but right on average.")
 ]
@@ -164,9 +167,6 @@ def query(
     sketchd query telemetry solve --target load --ridge 0.1
     sketchd query clicks norms --axis columns
     """
-    from sketchd.cli import inputs
-    from sketchd.formats.sources import Target
-
     saving.check(to, source=file)
     column = int(target) if target and target.isdecimal() else target
     given = options.given(
@@ -184,17 +184,10 @@ def query(
     )
     with remote.connect() as client:
         sketch = client.sketch(name)
-        extents = sketch.info() | sketch.spec if file else {}
-        height, width = extents.get("shape") or (0, extents.get("dim", 0))
-        if file and what in ("project", "scores"):
-            given["rows"] = inputs.read_matrix(
-                file, reading.checked(), Target("rows", (None, width), sketch.labels(), True)
-            )
-        elif file:
-            parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
-            length = len(column_ids or range(width)) if what == "product" else len(row_ids or range(height))
-            given[parameter] = inputs.read_factor(file, reading.checked(), length)
+        lines = _add_file(given, sketch, what, file, reading) if file else None
         answer = sketch.query(what, max_age=max_age, **given)
+    if lines is not None:
+        answer["lines"] = lines.tolist()
     if warning := answer.get("warning"):
         output.print_warning(warning)
     output.note_inexact(answer, "the sketch" if "ids" in answer else "this answer")
@@ -206,6 +199,29 @@ def query(
         _print_answer(answer)
 
 
+def _add_file(given: dict[str, Any], sketch: "RemoteSketch", what: str, file: Path, reading: Reading) -> Any:
+    """Give the query its matrix. Returns the numbers of the file's lines, if some of its rows may be skipped."""
+    from sketchd.cli import inputs
+    from sketchd.cli.factor_files import read_factor
+    from sketchd.formats.sources import Target
+
+    extents, labels = sketch.info() | sketch.spec, sketch.labels()
+    height, width = extents.get("shape") or (0, extents.get("dim", 0))
+    if what in ("project", "scores"):
+        target = Target("rows", (None, width), labels, True, wants_lines=reading.missing == "skip")
+        batch = inputs.read_rows(file, reading.checked(), target)
+        given["rows"] = batch.rows
+        return batch.lines
+    axis, length = ("columns", width) if what == "product" else ("rows", height)
+    known = () if what == "reconstruct" else getattr(labels, axis)
+    length = max(length, len(known))
+    if axis in given:
+        known, length = given[axis], len(given[axis])
+    parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
+    given[parameter] = read_factor(file, reading.checked(), known, length, inner_axis=int(parameter == "c"))
+    return None
+
+
 def _print_answer(answer: dict[str, Any]) -> None:
     headings, rows, ids = saving.as_table(answer)
     first = list(itertools.islice(rows, _ROWS_SHOWN + 1))
@@ -214,7 +230,9 @@ def _print_answer(answer: dict[str, Any]) -> None:
         for n, row in enumerate(first[:_ROWS_SHOWN])
     ]
     if shown:
-        output.print_table(["id" if ids else "", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings)
+        output.print_table(
+            [saving.id_heading(answer) if ids else "", *headings[:_COLUMNS_SHOWN]], shown, numeric=headings
+        )
     if len(first) > _ROWS_SHOWN or len(headings) > _COLUMNS_SHOWN:
         print("This is the start only: --output or --json gives all of it.")
     scalars = {name: value for name, value in answer.items() if not hasattr(value, "shape") and name not in _NOTED}

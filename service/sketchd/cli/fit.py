@@ -21,7 +21,7 @@ _MOST_IDLE_LINES = 2**21
 def fit(
     reading: Reading,
     shaping: Shaping,
-    file: options.File,
+    paths: options.Files,
     k: options.Rank = None,
     passes: Annotated[int, typer.Option(min=1, help="For f(A): 1, or from 3 to read the file that often.")] = 1,
     to: options.Output = None,
@@ -36,13 +36,13 @@ def fit(
     """
     from sketch_core.spec import DEFAULT_RANK
     from sketchd.cli import inputs, specs
-    from sketchd.formats.content import Content
 
-    saving.check(to, plot, file)
-    chosen, content = shaping.chosen(k or DEFAULT_RANK), Content.of_path(file)
-    source = inputs.open_source(content, reading.checked(), specs.target_for(chosen))
+    for path in paths:
+        saving.check(to, plot, path)
+    chosen, contents = shaping.chosen(k or DEFAULT_RANK), inputs.contents_of(paths)
+    source = inputs.open_source(contents, reading.checked(), specs.target_for(chosen))
     if source.shape is None:
-        source, chosen["shape"] = _with_shape(source, content, reading, chosen)
+        source, chosen["shape"] = _with_shape(source, contents, reading, chosen)
     spec = specs.spec_for(source, chosen)
     height, width = spec.matrix_shape()
     if k and k > min(height or width, width):
@@ -56,7 +56,7 @@ def fit(
     rank = k or spec.default_rank()
     factors, count = _in_one_pass(source, spec, rank) if passes == 1 else _in_passes(source, spec, rank, passes)
     if not count:
-        raise InvalidInput(f"holds no {source.holds}", str(file))
+        raise InvalidInput(f"holds no {source.holds}", str(paths[0]))
     saving.save_factors(factors, to, plot)
     output.note_dominant_columns(factors)
     output.note_inexact(vars(factors), "the sketch")
@@ -72,27 +72,29 @@ def fit(
 
 
 def _with_shape(
-    source: "Source", content: "Content", reading: Reading, chosen: dict[str, Any]
+    source: "Source", contents: list["Content"], reading: Reading, chosen: dict[str, Any]
 ) -> tuple["Source", tuple[int, int]]:
     """The least shape that holds the updates. Ids that would make it absurdly large are read again, as names."""
-    from sketchd.cli import specs
+    from sketchd.cli import inputs, specs
     from sketchd.formats import files
-    from sketchd.formats.id_columns import HugeIndex
+    from sketchd.formats.id_columns import NotAnIndex
 
     def survey(source: "Source") -> tuple[int, tuple[int, int]]:
         return files.survey(output.with_progress(source.batches(), "Finding the shape", None))
 
+    reason = "the ids are too sparse to be indices"
     try:
         count, shape = survey(source)
         if reading.ids or "memory" in chosen or sum(shape) <= max(_MOST_IDLE_LINES, 2 * count):
             return source, shape
-    except HugeIndex:
+    except NotAnIndex as error:
         if reading.ids:
             raise
+        reason = f"{error.place}: the ids are not all plain indices"
     options = reading.checked().model_copy(update={"ids": "text"})
-    source = files.open_content(content, options, specs.target_for(chosen))
+    source = inputs.open_source(contents, options, specs.target_for(chosen))
     if getattr(next(source.batches()), "is_located", False):
-        output.print_note("the ids are too sparse to be indices, and are read as names; --ids index overrides this")
+        output.print_note(f"{reason}, and are read as names; --ids index overrides this")
     return source, survey(source)[1]
 
 

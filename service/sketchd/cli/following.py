@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from sketchd.cli.output import print_note
 from sketchd.errors import InvalidInput, TooLarge
 from sketchd.formats.content import HEAD_BYTES, Content, is_packed
+from sketchd.formats.notes import Notes
 from sketchd.formats.text import MAX_LINE
 
 _POLL_SECONDS = 0.2
@@ -61,11 +63,11 @@ class Followed:
         if not first:
             return None
         if not self.is_file or self._has_ended:
-            return Content.of_bytes(self._name, first, None)
+            return Content.of_bytes(self._name, first, None, Notes(print_note))
         size = self._last_line_end()
         os.lseek(self._descriptor, size, os.SEEK_SET)
         self._rest = b""
-        return Content(self._name, lambda: io.BufferedReader(_Start(self._descriptor, size)))
+        return Content(self._name, lambda: io.BufferedReader(_Start(self._descriptor, size)), notes=Notes(print_note))
 
     def later(self) -> Iterator[bytes]:
         """Until the pipe closes, or the file is replaced or cut short, as when a log is rotated."""

@@ -37,15 +37,19 @@ class Remote:
 
 @dataclass(frozen=True)
 class Reading:
-    columns: Annotated[str | None, _option("Names, or numbers from 1, such as a,b or 2-9.")] = None
+    columns: Annotated[str | None, _option("Names, or numbers from 1, such as a,b or 2-9 or 3-.")] = None
+    exclude: Annotated[str | None, _option("Columns to leave out, given in the same way.")] = None
     triples: Annotated[str | None, _option("Read updates from these columns, such as user,item,rating.")] = None
     weights: Annotated[str | None, _option("The column that says how many times each row counts.")] = None
-    ids: Annotated[str | None, _option("Whether the ids of triples are names or indices.", metavar="text|index")] = None
+    ids: Annotated[str | None, _option("Whether ids are names or indices.", metavar="text|exact|index")] = None
     header: Annotated[bool | None, _option("Whether the table starts with names.", "--header/--no-header")] = None
     skip_lines: Annotated[int | None, _option("Lines to pass over first.")] = None
     missing: Annotated[str | None, _option("For an empty cell.", metavar="refuse|skip|NUMBER")] = None
     decimal: Annotated[str | None, _option("The decimal mark.", metavar=".|,")] = None
-    delimiter: Annotated[str | None, _option("A character, tab or space.")] = None
+    delimiter: Annotated[str | None, _option("A character, tab, space or ::.")] = None
+    quote: Annotated[str | None, _option("What encloses a cell.", metavar="\"|'|none")] = None
+    comment: Annotated[str | None, _option("What starts a line that is left out, such as # or %; or none.")] = None
+    orient: Annotated[str | None, _option("What a JSON object's outer keys are.", metavar="columns|index")] = None
     encoding: Annotated[str | None, _option("Such as cp1252.")] = None
     sheet: Annotated[str | None, _option("Of a workbook.")] = None
     base: Annotated[int | None, _option("Whether svmlight indices count from 0 or 1.")] = None

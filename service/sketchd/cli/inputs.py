@@ -1,5 +1,6 @@
 """Files as the commands open them."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,33 +10,41 @@ import scipy.sparse as sp
 from sketchd.batches import RowBatch
 from sketchd.cli.output import print_note
 from sketchd.errors import InvalidInput
-from sketchd.formats import files
+from sketchd.formats import files, folders
 from sketchd.formats.content import Content
+from sketchd.formats.notes import Notes
 from sketchd.formats.sources import ReadOptions, Source, Target
 
 
-def open_source(content: Content, options: ReadOptions, target: Target) -> Source:
-    source = files.open_content(content, options, target)
-    for note in source.notes:
-        print_note(note)
-    return source
+def contents_of(paths: Sequence[Path]) -> list[Content]:
+    """A folder stands for its files. What the readers note goes to standard error."""
+    notes = Notes(print_note)
+    return [content for path in paths for content in folders.of_path(path, notes)]
 
 
-def read_matrix(path: Path, options: ReadOptions | None = None, target: Target | None = None) -> Any:
+def open_source(contents: Sequence[Content], options: ReadOptions, target: Target) -> Source:
+    return files.source_of(files.open_parts(contents, options, target), options, target)
+
+
+def read_rows(path: Path, options: ReadOptions | None = None, target: Target | None = None) -> RowBatch:
     """A whole file as one dense or sparse matrix."""
-    source = open_source(Content.of_path(path), options or ReadOptions(), target or Target("rows"))
-    batch = files.joined(list(source.batches()), source.shape[1] if source.shape else 0)
-    if not isinstance(batch, RowBatch) or not len(batch):
-        raise InvalidInput("must hold a matrix", str(path))
-    return batch.rows
+    return whole_matrix(open_source(contents_of([path]), options or ReadOptions(), target or Target("rows")), path)
+
+
+def read_matrix(path: Path, options: ReadOptions | None = None) -> Any:
+    return read_rows(path, options).rows
 
 
 def read_dense(path: Path, options: ReadOptions | None = None) -> np.ndarray:
-    matrix = read_matrix(path, options)
+    return as_dense(read_matrix(path, options))
+
+
+def whole_matrix(source: Source, path: Path) -> RowBatch:
+    batch = files.joined(list(source.batches()), source.shape[1] if source.shape else 0)
+    if not isinstance(batch, RowBatch) or not len(batch):
+        raise InvalidInput("must hold a matrix", str(path))
+    return batch
+
+
+def as_dense(matrix: Any) -> np.ndarray:
     return matrix.toarray() if sp.issparse(matrix) else matrix
-
-
-def read_factor(path: Path, options: ReadOptions, length: int) -> np.ndarray:
-    """One row of `length` numbers is a vector, as an npy file of one axis is."""
-    matrix = read_dense(path, options)
-    return matrix[0] if matrix.shape == (1, length) else matrix

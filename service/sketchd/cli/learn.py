@@ -50,7 +50,7 @@ def learn(
 
 def _matrices(path: Path, reading: Reading) -> list[Any]:
     from sketchd.cli.inputs import read_dense
-    from sketchd.formats.arrays import read_npy, read_npz
+    from sketchd.codecs.arrays import read_npy, read_npz
     from sketchd.formats.content import Content
 
     if path.suffix.lower() in (".npy", ".npz") and (content := Content.of_path(path)).head:

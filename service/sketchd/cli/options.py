@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import typer
 
 Name = Annotated[str, typer.Argument(metavar="NAME", help="The sketch's name.")]
-File = Annotated[
-    Path,
+Files = Annotated[
+    list[Path],
     typer.Argument(
-        metavar="FILE",
-        help="CSV or another text table, NDJSON, npy, npz, Parquet, Arrow, xlsx, Matrix Market or svmlight; "
-        "plain, gz, bz2 or xz; - for standard input.",
+        metavar="FILE...",
+        help="CSV or another text table, JSON, Parquet, xlsx, npy and more; plain or compressed. Several files, a "
+        "folder or a zip archive are one table. - is standard input.",
     ),
 ]
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Save the answer as .npz or .csv.")]

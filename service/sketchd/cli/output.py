@@ -29,7 +29,7 @@ def print_note(text: str) -> None:
 
 
 def print_json(value: Any) -> None:
-    from sketchd.formats.values import write_json
+    from sketchd.codecs.values import write_json
 
     sys.stdout.buffer.write(write_json(value) + b"\n")
     sys.stdout.buffer.flush()

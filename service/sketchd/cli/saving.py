@@ -58,12 +58,19 @@ def save(answer: Mapping[str, Any], to: Path) -> None:
     if to.suffix.lower() == ".csv":
         headings, rows, ids = as_table(answer)
         if ids is not None:  # last, so that each number has the same column with names and without
-            headings, rows = [*headings, "id"], ([*row, name] for row, name in zip(rows, ids, strict=True))
+            headings, rows = (
+                [*headings, id_heading(answer)],
+                ([*row, name] for row, name in zip(rows, ids, strict=True)),
+            )
         _write_csv(to, headings, rows)
         return
     with to.open("wb") as file:
         arrays = {name: np.asarray(value) for name, value in answer.items() if value is not None}
         np.savez(file, allow_pickle=False, **arrays)
+
+
+def id_heading(answer: Mapping[str, Any]) -> str:
+    return "line" if "lines" in answer else "id"
 
 
 def as_table(answer: Mapping[str, Any]) -> tuple[list[str], Iterable[list[Any]], list[str] | None]:
@@ -78,7 +85,11 @@ def as_table(answer: Mapping[str, Any]) -> tuple[list[str], Iterable[list[Any]],
     headings = []
     for name, array in arrays.items():
         headings += [name] if array.ndim == 1 else [f"{name}_{n}" for n in _names(columns, None, array.shape[1])]
-    names = answer.get("ids") or (columns if is_flat or "covariance" in answer else None)
+    names = (
+        answer.get("ids")
+        or list(map(str, answer.get("lines", ())))
+        or (columns if is_flat or "covariance" in answer else None)
+    )
     names = names or (None if columns else answer.get("row_names"))
     rows = (row.tolist() for row in np.column_stack(list(arrays.values()))) if arrays else ()
     return headings, rows, _names(names, None, height) if names else None

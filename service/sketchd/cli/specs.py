@@ -8,7 +8,6 @@ from sketch_core.registry import parse_spec, sketch_type
 from sketch_core.spec import Spec
 from sketchd.batches import UpdateBatch
 from sketchd.errors import Conflict, InvalidInput
-from sketchd.formats.cells import POINT
 from sketchd.formats.sources import Source, Target
 
 DEFAULT_LINEAR_SIZE = 40
@@ -27,14 +26,16 @@ def may_be_open(chosen: Mapping[str, Any]) -> bool:
 
 def has_names(source: Source) -> bool:
     """Whether any ids are text, or numbers too sparse to be indices. The source must be read for an open sketch."""
+    from sketchd.formats.id_columns import as_index
+
     axes = AxisNames.of()
     largest = [0.0, 0.0]
     for batch in source.batches():
         assert isinstance(batch, UpdateBatch)
         for axis, ids in enumerate((batch.i, batch.j)):
             new = axes[axis].place(ids)[1]
-            for number in map(POINT.number, new):
-                if number is None or number < 0 or number % 1:
+            for number in map(as_index, new):
+                if number is None:
                     return True
                 largest[axis] = max(largest[axis], number)
             axes[axis].extend(new)

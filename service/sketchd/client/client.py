@@ -11,8 +11,8 @@ from sketchd.client.operators import RemoteOperator
 from sketchd.client.session import Session
 from sketchd.client.sketch import RemoteSketch, path_of
 from sketchd.client.wire import key_prefix, numbers
+from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, write_json, write_npz_values
 from sketchd.errors import InvalidInput
-from sketchd.formats.values import JSON, NPZ, SNAPSHOT, write_json, write_npz_values
 
 
 class Client:

@@ -9,8 +9,8 @@ from sketchd.addresses import is_loopback, join_address
 from sketchd.client.http import Http
 from sketchd.client.pieces import PIECE_BYTES
 from sketchd.client.trust import trusted_pem
+from sketchd.codecs.values import NPZ, read_npz_values, write_npz_values
 from sketchd.errors import InvalidInput
-from sketchd.formats.values import NPZ, read_npz_values, write_npz_values
 
 if TYPE_CHECKING:
     import grpc

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -12,20 +12,20 @@ import numpy as np
 from sketch_core import Labels, Sketch
 from sketch_core.errors import quoted
 from sketch_core.labels import AXES
+from sketch_core.naming import frames
 from sketch_core.results import Estimate, Factors, Ranking, Regression, Scores
 from sketch_core.spec import MAX_EXTENT
 from sketchd.addresses import Address, checked_name
 from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
-from sketchd.client import tables
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
 from sketchd.client.wire import Result, as_result, encode_batch, id_list, key_prefix, numbers, pass_on
+from sketchd.codecs.values import JSON, SNAPSHOT, write_json
 from sketchd.errors import InvalidInput
-from sketchd.formats.values import JSON, SNAPSHOT, write_json
 from sketchd.receipts import Receipt
+from sketchd.refusals import refusing_bad_input
 
 _NAMES_PER_REQUEST = 100_000
-_UPDATE_COLUMNS = ("i", "j", "delta")
 
 
 def path_of(address: Address) -> str:
@@ -46,6 +46,7 @@ class RemoteSketch:
         self._shape = (None, spec["dim"]) if "dim" in spec else tuple(spec.get("shape", (MAX_EXTENT, MAX_EXTENT)))
         self._is_open = not spec.keys() & {"dim", "shape"}
         self._column_names: tuple[str, ...] = ()
+        self._roles: tuple[str, ...] = ()
 
     def push_rows(self, rows: Any, index: Any = None, *, weights: Any = None, key: str | None = None) -> Receipt:
         """Add dense or sparse rows over REST. A linear sketch needs their `index` too.
@@ -157,9 +158,8 @@ class RemoteSketch:
 
         `rows` are the ids of the only rows to give, and `columns` those of the columns that b's rows stand for.
         """
-        return self._ask(
-            Estimate, "product", rows, columns, b=numbers(b, "b"), f=f, unbiased=unbiased or None, max_age=max_age
-        )
+        b = self._aligned_factor(b, "b", "columns", columns)
+        return self._ask(Estimate, "product", rows, columns, b=b, f=f, unbiased=unbiased or None, max_age=max_age)
 
     def left_product(
         self,
@@ -172,9 +172,8 @@ class RemoteSketch:
         max_age: float = 0,
     ) -> Estimate:
         """c·f(A), as `product`, with `rows` and `columns` trading parts."""
-        return self._ask(
-            Estimate, "left_product", rows, columns, c=numbers(c, "c"), f=f, unbiased=unbiased or None, max_age=max_age
-        )
+        c = self._aligned_factor(c, "c", "rows", rows)
+        return self._ask(Estimate, "left_product", rows, columns, c=c, f=f, unbiased=unbiased or None, max_age=max_age)
 
     def recommend(
         self, id: Any, n: int | None = None, k: int | None = None, f: Any = None, *, max_age: float = 0
@@ -199,7 +198,7 @@ class RemoteSketch:
         return as_result(Estimate, self.query("norms", axis=axis, f=f, max_age=max_age))
 
     def project(self, rows: Any, k: int, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
-        return self.query("project", rows=self._aligned(rows), k=k, whiten=whiten, max_age=max_age)["value"]
+        return self.query("project", rows=self._aligned(rows).values, k=k, whiten=whiten, max_age=max_age)["value"]
 
     def reconstruct(self, coordinates: Any, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
         return self.query(
@@ -207,13 +206,14 @@ class RemoteSketch:
         )["value"]
 
     def scores(self, rows: Any, k: int, *, max_age: float = 0) -> Scores:
-        return as_result(Scores, self.query("scores", rows=self._aligned(rows), k=k, max_age=max_age))
+        return as_result(Scores, self.query("scores", rows=self._aligned(rows).values, k=k, max_age=max_age))
 
     def solve(self, problem: Any = None, /, **options: Any) -> Regression:
         """As in the library: of a `target` column for a covariance sketch, and of `b` for a transformed one."""
         if problem is not None:
             options["b" if self._shape[0] else "target"] = problem
-        return as_result(Regression, self.query("solve", **options | {"b": numbers(options.get("b"), "b")}))
+        b = self._aligned_factor(options.get("b"), "b", "rows", None)
+        return as_result(Regression, self.query("solve", **options | {"b": b}))
 
     def labels(self) -> Labels:
         answer = self._session.http.request("GET", f"{self._path}/labels").json()
@@ -226,6 +226,10 @@ class RemoteSketch:
             for start in range(len(getattr(known, axis, ())), len(names), _NAMES_PER_REQUEST):
                 body = write_json({axis: names[start : start + _NAMES_PER_REQUEST], f"{axis}_from": start})
                 self._session.http.request("POST", f"{self._path}/labels", content=body)
+
+    def set_roles(self, roles: Sequence[str]) -> None:
+        """Store what a table of updates calls i, j and perhaps delta, unless the sketch has such names already."""
+        self._session.http.request("POST", f"{self._path}/labels", content=write_json({"roles": list(roles)}))
 
     def export(self) -> bytes:
         """For `sketch_core.from_bytes`."""
@@ -257,12 +261,31 @@ class RemoteSketch:
             raise InvalidInput(f"must be one id, not {quoted(id)}", "id")
         return ids[0]
 
-    def _aligned(self, rows: Any) -> Any:
-        """A pandas or Arrow table's columns go in the order of the sketch's names."""
-        if not tables.is_table(rows):
-            return numbers(rows, "rows")
+    def _aligned(self, rows: Any) -> frames.Aligned:
+        """Rows in the order of the columns' names, if both have any."""
+        if not frames.is_named(rows):
+            return frames.Aligned(numbers(rows, "rows"))
         self._column_names = self._column_names or self.labels().columns
-        return tables.rows_of(rows, self._column_names)
+        with refusing_bad_input():
+            aligned = frames.aligned_rows(rows, self._column_names, strict=True)
+        pass_on(aligned.warning)
+        return aligned
+
+    def _aligned_factor(self, factor: Any, place: str, axis: str, ids: Any) -> Any:
+        """One whose entries stand for the lines with these `ids`, or for all, in the order of their names."""
+        if not frames.is_named(factor) or not (known := getattr(self.labels(), axis)):
+            return numbers(factor, place)
+        length = len(known) if self._is_open else self._shape[AXES.index(axis)] or 0
+        if ids is not None:
+            known = [
+                known[id] if isinstance(id, int) and not self._is_open and 0 <= id < len(known) else str(id)
+                for id in id_list(ids, axis, is_open=self._is_open) or ()
+            ]
+            length = len(known)
+        with refusing_bad_input():
+            aligned = frames.aligned_factor(factor, known, length, axis[:-1], inner_axis=int(place == "c"))
+        pass_on(aligned.warning)
+        return numbers(aligned.values, place)
 
     def _batch_pieces(self, batch: Any) -> Iterator[Batch]:
         if type(batch) is not dict:  # not a subclass: SciPy's dok_array is one
@@ -274,23 +297,30 @@ class RemoteSketch:
     def _row_pieces(self, rows: Any, index: Any = None, weights: Any = None) -> Iterator[Batch]:
         if self._is_open:
             raise InvalidInput(f"a {self.spec['kind']} sketch takes updates, not rows", "rows")
-        pieces = row_pieces(self._aligned(rows), index, weights, self._shape, self._session.piece_bytes)
-        if tables.is_table(rows) and not self._column_names and (names := tables.names_of(rows)):
+        rows, names, _ = self._aligned(rows)
+        pieces = row_pieces(rows, index, weights, self._shape, self._session.piece_bytes)
+        if names:
             self.set_labels(Labels(columns=names))
             self._column_names = names
         return pieces
 
     def _update_pieces(self, batch: Any) -> Iterator[Batch]:
-        if tables.is_table(batch):
-            by_name = set(tables.names_of(batch)) == set(_UPDATE_COLUMNS)
-            batch = tables.columns_of(batch, _UPDATE_COLUMNS if by_name else ()).values()
+        if self._shape[0] is None:
+            raise InvalidInput("this sketch takes rows, not updates", "updates")
+        roles: tuple[str, ...] = ()
+        if frames.is_frame(batch):
+            self._roles = self._roles or tuple(self.info().get("roles", ()))
+            with refusing_bad_input():
+                batch, roles, warning = frames.aligned_triples(batch, self._roles)
+            pass_on(warning)
         try:
             i, j, delta = batch
         except (TypeError, ValueError):
             raise InvalidInput("must be three arrays, or a table of three columns: i, j and delta", "updates") from None
-        if self._shape[0] is None:
-            raise InvalidInput("this sketch takes rows, not updates", "updates")
-        return update_pieces(i, j, delta, None if self._is_open else self._shape, self._session.piece_bytes)
+        pieces = update_pieces(i, j, delta, None if self._is_open else self._shape, self._session.piece_bytes)
+        if roles:
+            self.set_roles(roles)
+        return pieces
 
     def _push(self, route: str, pieces: Iterable[Batch], key: str | None) -> Receipt:
         prefix, accepted, version = key_prefix(key), 0, None

@@ -18,8 +18,8 @@ import numpy as np
 from sketchd.addresses import Address
 from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.client.backoff import Backoff
+from sketchd.codecs import messages
 from sketchd.errors import SketchdError, TooLarge, Unavailable, from_problem
-from sketchd.formats import messages
 from sketchd.receipts import Receipt
 from sketchd.v1 import sketchd_pb2 as pb
 

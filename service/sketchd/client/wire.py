@@ -16,8 +16,8 @@ from sketch_core.naming.texts import Texts
 from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices, as_numbers
 from sketchd.batches import Batch, RowBatch
-from sketchd.formats.arrays import write_npy, write_npz
-from sketchd.formats.values import NPY, NPZ
+from sketchd.codecs.arrays import write_npy, write_npz
+from sketchd.codecs.values import NPY, NPZ
 from sketchd.refusals import refusing_bad_input
 
 Result = TypeVar("Result")

@@ -1,1 +1,1 @@
-"""Bytes and files to batches, and answers to bytes."""
+"""Users' files to batches. `registry` lists the formats, and `files` is the way in."""

@@ -13,6 +13,12 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.ASCII),
 }
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_TIME = re.compile(
+    rf"\d{{1,4}}([-/.])\d{{1,2}}\1\d{{1,4}}\b|\d{{4}}-\d\d(-\d\dT|$)|\d{{1,2}}:\d\d\b"
+    rf"|(\w+,? )?(\d{{1,2}}[- ]{_MONTH}|{_MONTH}\.? \d)",
+    re.ASCII | re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,11 @@ def is_missing(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     return POINT.number(cell) is not None or COMMA.number(cell) is not None
+
+
+def looks_like_time(cell: str) -> bool:
+    """Whether it starts with a date or a time of day."""
+    return bool(_TIME.match(cell.strip()[:40]))
 
 
 def notation_of(cells: Iterable[str], delimiter: str) -> Notation:

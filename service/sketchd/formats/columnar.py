@@ -1,8 +1,10 @@
 """Parquet and Arrow files. A column of equally long lists, such as embeddings, counts as that many columns."""
 
+import itertools
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +17,9 @@ from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables import Block, Table
+
+_LISTS = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+_SURVEYED_BATCHES = 16
 
 
 def open_parquet(content: Content, options: ReadOptions, target: Target) -> Table:
@@ -62,40 +67,50 @@ def _open(
         raise InvalidInput("holds no rows", content.name)
     with _reading(content, kind):
         index = (first.schema.pandas_metadata or {}).get("index_columns", [])
-        parts = [(at, part) for at, column in enumerate(first.columns) for part in _parts(column)]
+        lengths = _lengths_of_lists(batches())
+        parts = [(at, n) for at in range(first.num_columns) for n in (range(lengths[at]) if at in lengths else [None])]
         names = tuple(first.schema.names[at] + ("" if part is None else f"[{part}]") for at, part in parts)
-    lengths = {at: part + 1 for at, part in parts if part is not None}
 
     def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[Block]:
         done, step = 0, max(1, target.batch_bytes // (8 * len(wanted)))
         for piece in (batch.slice(start, step) for batch in batches() for start in range(0, len(batch), step)):
-
-            def place(row: int, done: int = done) -> str:
-                return f"{content.name}, row {done + row + 1}"
-
-            for at in lengths.keys() & {parts[column][0] for column in wanted}:
-                odd = pc.list_value_length(piece.column(at)).to_numpy(zero_copy_only=False) != lengths[at]
-                if odd.any():
-                    raise InvalidInput(
-                        f"its list is not {lengths[at]} long, as the first is", place(int(np.argmax(odd)))
-                    )
+            block = Block([], f"{content.name}, row", partial(range, done + 1, done + len(piece) + 1))
+            lists = {
+                at: _even_lists(piece.column(at), lengths[at], block)
+                for at in lengths.keys() & {parts[column][0] for column in wanted}
+            }
             chosen = (parts[column] for column in wanted)
-            yield Block(
-                [piece.column(at) if n is None else pc.list_element(piece.column(at), n) for at, n in chosen], place
+            yield block._replace(
+                columns=[piece.column(at) if n is None else pc.list_element(lists[at], n) for at, n in chosen]
             )
             done += len(piece)
 
-    unused = tuple(at for at, name in enumerate(names) if name in index)
-    numbered = names == tuple(map(str, range(len(names))))
+    labels = tuple(at for at, name in enumerate(names) if name in index)
+    data_names = [name for name in names if name not in index]
+    is_numbered = data_names == list(map(str, range(len(data_names))))
     notation = Notation(options.decimal or ".", assumed=not options.decimal)
-    return Table(content.name, () if numbered else names, len(names), blocks, unused, notation)
+    return Table(content, () if is_numbered else names, len(names), blocks, notation, labels)
 
 
-def _parts(column: pa.Array) -> Sequence[int | None]:
-    is_list = (
-        pa.types.is_list(column.type) or pa.types.is_large_list(column.type) or pa.types.is_fixed_size_list(column.type)
-    )
-    return range(pc.list_value_length(column[:1])[0].as_py() or 1) if is_list else [None]
+def _lengths_of_lists(batches: Iterator[pa.RecordBatch]) -> dict[int, int]:
+    """For each column of lists, the length of its first that is neither null nor empty."""
+    lengths: dict[int, int] = {}
+    for batch in itertools.islice(batches, _SURVEYED_BATCHES):
+        for at, column in enumerate(batch.columns):
+            if any(test(column.type) for test in _LISTS) and not lengths.get(at):
+                found = pc.list_value_length(column).fill_null(0).to_numpy()
+                lengths[at] = int(found[(found > 0).argmax()])
+        if all(lengths.values()):
+            break
+    return {at: length or 1 for at, length in lengths.items()}
+
+
+def _even_lists(column: pa.Array, length: int, block: Block) -> pa.Array:
+    """With null for an empty list: both are missing."""
+    found = pc.list_value_length(column).fill_null(0).to_numpy()
+    if (is_odd := (found != length) & (found != 0)).any():
+        raise InvalidInput(f"its list is not {length} long, as the first is", block.place(int(is_odd.argmax())))
+    return column if found.all() else column.take(pa.array(np.arange(len(column)), mask=found == 0))
 
 
 def _require_within(size: int, content: Content, target: Target) -> None:

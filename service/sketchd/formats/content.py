@@ -8,9 +8,10 @@ import mmap
 import shutil
 import sys
 import tempfile
+import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, BinaryIO
@@ -18,11 +19,22 @@ from typing import IO, Any, BinaryIO
 from sketch_core.errors import SketchError
 from sketch_core.snapshot import Buffer
 from sketchd.errors import InvalidInput, Malformed, TooLarge
+from sketchd.formats.notes import Notes
 
 HEAD_BYTES = 2**17
+PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+
+
+def _open_zstd(raw: BinaryIO) -> Any:
+    import pyarrow as pa
+
+    return pa.CompressedInputStream(pa.PythonFile(raw, "r"), "zstd")
+
+
 _DECOMPRESSORS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\0": lzma.open}
-_DECOMPRESSORS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
-PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
+# A bz2 stream starts with a block, or with its end if it is empty; zstd may start with a frame to skip.
+_DECOMPRESSORS |= {b"BZh%d" % level + mark: bz2.open for level in range(1, 10) for mark in (b"1AY&SY", b"\x17rE8P\x90")}
+_DECOMPRESSORS |= dict.fromkeys((b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"), _open_zstd)
 
 
 def is_packed(head: bytes) -> bool:
@@ -40,7 +52,7 @@ class _Unpacking(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             count = self._stream.readinto(buffer)
-        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        except (EOFError, OSError, lzma.LZMAError, zlib.error, zipfile.BadZipFile) as error:
             raise Malformed(f"does not decompress: {error}", self._name) from None
         self._size += count
         if self._limit is not None and self._size > self._limit:
@@ -48,11 +60,23 @@ class _Unpacking(io.RawIOBase):
         return count
 
 
+def unpacking(stream: Any, limit: int | None, name: str) -> BinaryIO:
+    """A decompressor's stream, cut off at the limit, and with its faults as the readers' own."""
+    return io.BufferedReader(_Unpacking(stream, limit, name), 2**18)
+
+
 class Content:
     """Can be read from the start any number of times."""
 
-    def __init__(self, name: str, open_raw: Callable[[], BinaryIO], limit: int | None = None) -> None:
-        self.name, self.open_raw, self._limit = name, open_raw, limit
+    def __init__(
+        self,
+        name: str,
+        open_raw: Callable[[], AbstractContextManager[BinaryIO]],
+        limit: int | None = None,
+        notes: Notes | None = None,
+    ) -> None:
+        self.name, self.open_raw, self.limit = name, open_raw, limit
+        self.notes = Notes() if notes is None else notes
         self.later: Iterator[bytes] | None = None
         """For a file that is followed: whole lines that come after the rest, which can be read only once."""
         self._mapped: list[mmap.mmap] = []
@@ -61,22 +85,22 @@ class Content:
         self._decompress = next((opener for mark, opener in _DECOMPRESSORS.items() if magic.startswith(mark)), None)
 
     @classmethod
-    def of_bytes(cls, name: str, data: Buffer, limit: int | None) -> "Content":
+    def of_bytes(cls, name: str, data: Buffer, limit: int | None, notes: Notes | None = None) -> "Content":
         held = bytes(data)
-        return cls(name, lambda: io.BytesIO(held), limit)
+        return cls(name, lambda: io.BytesIO(held), limit, notes)
 
     @classmethod
-    def of_path(cls, path: Path) -> "Content":
+    def of_path(cls, path: Path, notes: Notes | None = None) -> "Content":
         """`-` is standard input. A pipe can be read only once, so it is copied to a temporary file."""
         if path.is_file():
-            return cls(str(path), lambda: path.open("rb"))
+            return cls(str(path), lambda: path.open("rb"), notes=notes)
         if str(path) != "-" and (path.is_dir() or not path.exists()):
             raise InvalidInput("is not a regular file" if path.exists() else "no such file", str(path))
         copy = tempfile.NamedTemporaryFile()  # noqa: SIM115 (it lives as long as the content)
         with sys.stdin.buffer if str(path) == "-" else path.open("rb") as pipe:
             shutil.copyfileobj(pipe, copy, 2**20)
         copy.flush()
-        return cls("standard input" if str(path) == "-" else str(path), lambda: Path(copy.name).open("rb"))
+        return cls("standard input" if str(path) == "-" else str(path), lambda: Path(copy.name).open("rb"), notes=notes)
 
     @contextmanager
     def stream(self) -> Iterator[BinaryIO]:
@@ -84,12 +108,12 @@ class Content:
             if self._decompress is None:
                 yield raw
             else:
-                yield io.BufferedReader(_Unpacking(self._decompress(raw), self._limit, self.name), 2**18)
+                yield unpacking(self._decompress(raw), self.limit, self.name)
 
     @contextmanager
     def seekable(self) -> Iterator[BinaryIO]:
         with self.stream() as stream:
-            if self._decompress is None:
+            if stream.seekable():
                 yield stream
                 return
             with tempfile.TemporaryFile() as plain:

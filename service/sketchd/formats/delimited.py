@@ -1,11 +1,10 @@
-"""CSV, TSV and whitespace tables.
+"""CSV, TSV and whitespace tables, and word vectors.
 
 Arrow parses one block of whole lines at a time, which bounds memory. A block that is not plain numbers is read again
 cell by cell, which is slower but knows each cell's line.
 """
 
-import csv
-import io
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,90 +14,129 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from sketchd.errors import InvalidInput
-from sketchd.formats.cells import MISSING, Notation, looks_numeric, notation_of
+from sketchd.formats.cells import COMMA, MISSING, POINT, Notation, looks_numeric, notation_of
 from sketchd.formats.content import Content
-from sketchd.formats.headers import Record, Start, find_start, is_blank, usual_width
+from sketchd.formats.dialects import Dialect, Record, Tamed
+from sketchd.formats.headers import Start, StartFinder, usual_width
+from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables import Block, Table
-from sketchd.formats.text import Text
+from sketchd.formats.text import MAX_LINE, Text
 
-_DELIMITERS = "\t;|, "
+_DELIMITERS = ("\t", ";", "|", ",", "::", " ")
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 200, 2**16, 50
-_SPACES = re.compile(r"[ \t]+")
+_SCORED_LINES = 20
+# A sample goes on to the end of a quoted cell, but a stray quote has none.
+_MOST_SAMPLE_CHARACTERS = 2**22
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
 
 
 def open_delimited(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
     skipped, sample = options.skip_lines, _sample(text, options.skip_lines)
     delimiter = {"tab": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
-    if (
-        sample and (declared := re.fullmatch(r"sep=([^\w\"])\s*", sample[0], re.ASCII)) and declared[1].isascii()
-    ):  # Excel's
+    declared = re.fullmatch(r"sep=([^\w\"])\s*", sample[0], re.ASCII) if sample else None  # Excel's
+    if declared and declared[1].isascii():
         delimiter, skipped, sample = delimiter or declared[1], skipped + 1, sample[1:]
-    delimiter = delimiter or _likeliest_delimiter(sample, options.decimal, text.name)
-    records = list(_records("".join(sample), skipped + 1, delimiter, text.name))
-    if not records:
+    decimal = options.decimal or ("," if not delimiter and _is_one_decimal_column(sample, options, target) else None)
+    comment = options.comment or ("%" if sample and re.match(r"%(\s|%|$)", sample[0]) else "#")
+    dialects = [
+        Dialect(each, None if options.quote == "none" else options.quote or '"', None if comment == "none" else comment)
+        for each in ([delimiter] if delimiter else _DELIMITERS)
+    ]
+    dialect = dialects[0] if delimiter else _likeliest(dialects, sample, decimal, text.name)
+    records = list(dialect.records(dialect.tamed("".join(sample)).text, skipped + 1, text.name))
+    start = StartFinder(options, target, f"{text.name}, line", content.notes).find(records, dialect.is_comment)
+    if start is None:
         raise InvalidInput("is empty", text.name)
-    start = find_start(records, options.header, f"{text.name}, line")
-    cells = (cell for _, row in start.data for cell in row[: 20 * _SAMPLE_CELLS])
-    notation = Notation(options.decimal) if options.decimal else notation_of(cells, delimiter)
-    reader = _Reader(text, delimiter, notation, start, max(start.after, skipped), max(1, target.batch_bytes // 4))
-    return Table(text.name, start.names, start.width, reader.blocks, start.unused, notation, None, text.notes, True)
+    cells = [cell for _, row in start.data for cell in row[: 20 * _SAMPLE_CELLS]]
+    notation = Notation(decimal) if decimal else notation_of(cells, dialect.delimiter)
+    if notation == COMMA and not options.decimal:
+        content.notes.say("decimal", f"{text.name}: a comma is taken for the decimal mark; --decimal . overrides this")
+    return table_of(content, text, dialect, notation, start._replace(after=max(start.after, skipped)), target)
+
+
+def open_vectors(content: Content, options: ReadOptions, target: Target) -> Table:
+    """Each line is a word and its numbers. word2vec starts with a line `count width`, and GloVe does not."""
+    text, dialect = Text(content, options.encoding), Dialect(" ", None, None)
+    sample = dialect.tamed("".join(_sample(text, options.skip_lines))).text
+    if not (records := list(dialect.records(sample, options.skip_lines + 1, text.name))):
+        raise InvalidInput("is empty", text.name)
+    (line, first), width = records[0], len(records[-1][1])
+    has_counts = first[1:] == [str(width - 1)] and first[0].isdecimal()
+    start = Start((), width, labels=(0,), after=line if has_counts else options.skip_lines)
+    return table_of(content, text, dialect, POINT, start, target)
+
+
+def table_of(content: Content, text: Text, dialect: Dialect, notation: Notation, start: Start, target: Target) -> Table:
+    reader = _Reader(content, text, dialect, notation, start, max(1, target.batch_bytes // 4))
+    return Table(
+        content,
+        start.names,
+        start.width,
+        reader.blocks,
+        notation,
+        start.labels,
+        start.empty,
+        are_names_sure=start.are_names_sure,
+        can_follow=True,
+    )
 
 
 def _sample(text: Text, skipped: int) -> list[str]:
     sample: list[str] = []
-    size = filled = 0
+    size = filled = quotes = 0
     for line in itertools.islice(text.lines(), skipped, None):
         sample.append(line)
-        size, filled = size + len(line), filled + (not line.isspace() and not line.startswith("#"))
+        size += len(line)
+        quotes += line.count('"')
+        if quotes % 2 and size < _MOST_SAMPLE_CHARACTERS and len(sample) < 20 * _SAMPLE_LINES:
+            continue
+        filled += not line.isspace() and not line.startswith(("#", "%"))
         if filled >= _SAMPLE_LINES or (filled >= 6 and size > _SAMPLE_CHARACTERS) or len(sample) > 10**5:
             break
     return sample
 
 
-def _likeliest_delimiter(sample: list[str], decimal: str | None, name: str) -> str:
-    """The one that cuts the last lines into equally many cells, and those mostly numbers."""
+def _is_one_decimal_column(sample: list[str], options: ReadOptions, target: Target) -> bool:
+    """Lines such as 1,5 under a name of one cell could also be two columns under a title."""
+    name, *lines = [line for line in sample if not line.isspace()] or [""]
+    if not all(map(_DECIMAL_COMMA.fullmatch, lines)) or not any("," in line for line in lines):
+        return False
+    if "," in name or looks_numeric(name) or options.triples or target.wants == "updates":
+        return False
+    is_telling = any("," not in line or re.search(r",0\d", line) for line in lines)
+    return is_telling or bool(options.header) or target.width == 1 or name.strip() in options.named_columns
 
-    def score(delimiter: str) -> float:
+
+def _likeliest(dialects: list[Dialect], sample: list[str], decimal: str | None, name: str) -> Dialect:
+    """The one that cuts the last lines into equally many cells, and those mostly numbers."""
+    # Where a cell may span lines, the last ones could begin inside one.
+    text = "".join(sample if any(line.count('"') % 2 for line in sample) else sample[-_SCORED_LINES:])
+
+    def score(dialect: Dialect) -> float:
         try:
-            records = list(_records("".join(sample[-20:]), 1, delimiter, name))
+            records = [r for r in dialect.records(dialect.tamed(text).text, 1, name) if not dialect.is_comment(r[1])]
         except InvalidInput:
             return -1
-        if not records or (width := usual_width(records)) == 1:
+        if not (records := records[-_SCORED_LINES:]) or (width := usual_width(records)) == 1:
             return -1
         cells = [cell for _, row in records if len(row) == width for cell in row[:_SAMPLE_CELLS] if cell.strip()]
-        share = sum(map(looks_numeric, cells)) / len(cells)
+        share = sum(map(looks_numeric, cells)) / max(len(cells), 1)
         share += sum(len(row) == width for _, row in records) / len(records)
         # Spaces are also found inside cells, and beside any other delimiter.
-        return share - 0.3 * (delimiter == " ") - 0.01 * _DELIMITERS.index(delimiter)
+        return share - 0.3 * (dialect.delimiter == " ") - 0.01 * dialects.index(dialect)
 
-    scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS if delimiter != decimal}
+    scores = {dialect: score(dialect) for dialect in dialects if dialect.delimiter != decimal}
     if max(scores.values()) == -1:
-        return "\t" if decimal == "," else ","
+        return dialects[_DELIMITERS.index("\t" if decimal == "," else ",")]
     return max(scores, key=scores.__getitem__)
-
-
-def _single_spaced(block: str) -> str:
-    return _SPACES.sub(" ", block).replace(" \n", "\n").replace("\n ", "\n").strip(" ")
-
-
-def _records(block: str, first_line: int, delimiter: str, name: str) -> Iterator[Record]:
-    """Without blank rows and comments."""
-    block = _single_spaced(block) if delimiter == " " else block
-    if delimiter == " ":
-        block = re.sub(r"(?m)^#.*", "", block)
-    reader = csv.reader(io.StringIO(block.rstrip("\x1a")), delimiter=delimiter, skipinitialspace=delimiter != " ")
-    try:
-        yield from ((first_line + reader.line_num - 1, cells) for cells in reader if not is_blank(cells))
-    except csv.Error as error:
-        raise InvalidInput(f"is not a table: {error}", f"{name}, line {first_line + reader.line_num - 1}") from None
 
 
 def block_of(records: Iterable[Record], start: Start, wanted: Sequence[int], place: str) -> Block:
     """The wanted columns as text. `place` is completed by a record's number."""
     lines, rows = [], []
-    needed = max(at for at in range(start.width) if at not in start.unused or at in wanted) + 1
+    needed = max(at for at in range(start.width) if at not in start.empty or at in wanted) + 1
     for line, cells in records:
         if len(cells) < needed or any(cell.strip() for cell in cells[start.width :]):
             raise InvalidInput(f"has {len(cells)} values, but the table has {start.width} columns", f"{place} {line}")
@@ -109,49 +147,78 @@ def block_of(records: Iterable[Record], start: Start, wanted: Sequence[int], pla
                 )
         lines.append(line)
         rows.append(cells)
-    return Block(
-        [pa.array([row[at] for row in rows], pa.string()) for at in wanted], lambda row: f"{place} {lines[row]}"
-    )
+    return Block([pa.array([row[at] for row in rows], pa.string()) for at in wanted], place, lambda: lines)
 
 
 class _Reader:
-    def __init__(self, text: Text, delimiter: str, notation: Notation, start: Start, skipped: int, size: int) -> None:
-        self._text, self._delimiter, self._notation, self._start = text, delimiter, notation, start
-        self._skipped, self._size = skipped, size
+    def __init__(
+        self, content: Content, text: Text, dialect: Dialect, notation: Notation, start: Start, size: int
+    ) -> None:
+        self._notes, self._text, self._dialect, self._notation = content.notes, text, dialect, notation
+        self._start, self._size = start, size
+        self._place = f"{text.name}, line"
 
     def blocks(self, wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[Block]:
+        comments: list[int] = []
         for line, lines in self._runs_of_lines():
-
-            def slowly(line: int = line, lines: str = lines) -> Block:
-                records = _records(lines, line, self._delimiter, self._text.name)
-                return block_of(records, self._start, wanted, f"{self._text.name}, line")
-
-            columns = self._parse(lines, wanted, as_text)
-            block = slowly() if columns is None else Block(columns, lambda row, slowly=slowly: slowly().place(row))  # type: ignore[misc]
+            if (columns := self._parse(lines, wanted, as_text)) is None:
+                block = block_of(self._records(lines, line, comments), self._start, wanted, self._place)
+            else:
+                block = Block(columns, self._place, functools.partial(self._numbers, lines, line, len(columns[0])))
             if len(block.columns[0]):
                 yield block
+        if comments:
+            text = f"{counted(len(comments), 'line')} left out as a comment; --comment none reads such lines"
+            self._notes.say("comments", f"{self._place} {comments[0]}: {text}")
+
+    def _records(self, lines: str, first: int, comments: list[int]) -> Iterator[Record]:
+        for record in self._dialect.records(lines, first, self._text.name):
+            if self._dialect.is_comment(record[1]):
+                comments.append(record[0])
+            else:
+                yield record
+
+    def _numbers(self, lines: str, first: int, count: int) -> Sequence[int]:
+        if lines.rstrip("\n").count("\n") + 1 == count:
+            return range(first, first + count)
+        return [line for line, _ in self._records(lines, first, [])]
 
     def _runs_of_lines(self) -> Iterator[tuple[int, str]]:
+        """Tamed, and each with the number of its first."""
         with self._text.open() as text:
-            for _ in range(self._skipped):
+            for _ in range(self._start.after):
                 self._text.rest_of_line(text)
-            line = self._skipped + 1
+            line = self._start.after + 1
             while block := self._text.whole_lines(text, self._size):
-                for _ in range(100):  # a quoted cell may hold line breaks
-                    if not block.count('"') % 2:
-                        break
-                    block += self._text.rest_of_line(text)
-                yield line, block
+                tamed = self._dialect.tamed(block, self._start.width, is_last=False)
+                while tamed.is_open and len(block) < MAX_LINE and (more := self._text.whole_lines(text, len(block))):
+                    tamed = self._dialect.tamed(block := block + more, self._start.width, is_last=False)
+                yield (
+                    line,
+                    self._checked(self._dialect.tamed(block, self._start.width) if tamed.is_open else tamed, line),
+                )
                 line += block.count("\n")
         for block in self._text.later():
-            yield line, block
+            yield line, self._checked(self._dialect.tamed(block, self._start.width), line)
             line += block.count("\n")
+
+    def _checked(self, tamed: Tamed, line: int) -> str:
+        if tamed.is_open:
+            *_, (before, _), _ = [(line - 1, None), *self._dialect.records(tamed.text, line, self._text.name)]
+            cause = "has a quote that is never closed; if quotes are plain text here, give --quote none"
+            raise InvalidInput(cause, f"{self._place} {before + 1}")
+        if tamed.first_stray is not None:
+            text = "a quote that encloses no cell is kept as text; --quote none does so for all"
+            self._notes.say("quotes", f"{self._place} {line + tamed.first_stray}: {text}")
+        return tamed.text
 
     def _parse(self, block: str, wanted: Sequence[int], as_text: Sequence[int]) -> list[pa.Array] | None:
         """`None` for a block that needs a closer look."""
-        if (self._notation.decimal is None and ("," in block or "." in block)) or "\n#" in block or block[0] == "#":
+        if (self._notation.decimal is None and ("," in block or "." in block)) or self._dialect.may_have_comments(
+            block
+        ):
             return None
-        data = (_single_spaced(block) if self._delimiter == " " else block).encode()
+        data = block.encode()
         types = {str(at): pa.string() if at in as_text else pa.float64() for at in wanted}
         types |= {str(at): pa.null() for at in self._start.empty if at not in wanted}
         names = list(map(str, range(self._start.width)))
@@ -159,7 +226,9 @@ class _Reader:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(data),
                 pyarrow.csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
-                pyarrow.csv.ParseOptions(delimiter=self._delimiter, newlines_in_values=True),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self._dialect.separator, quote_char=self._dialect.quote or False, newlines_in_values=True
+                ),
                 pyarrow.csv.ConvertOptions(
                     column_types=types,
                     include_columns=list(types),

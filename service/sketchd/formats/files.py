@@ -1,123 +1,126 @@
-"""The one way to read a user's file, for the CLI and for REST. A format joins by adding its reader to `READERS`."""
+"""The one way to read a user's files, for the CLI and for REST."""
 
-import re
-from collections.abc import Iterator
-from importlib import import_module
-from pathlib import PurePath
-from typing import TYPE_CHECKING, Any
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
 from sketch_core import Labels
+from sketch_core.naming.alignment import UPDATE_FIELDS
 from sketch_core.naming.texts import Texts
-from sketchd.batches import Batch, RowBatch, UpdateBatch
-from sketchd.errors import InvalidInput, UnsupportedMedia
-from sketchd.formats.content import PACKED_SUFFIXES, Content
-from sketchd.formats.sources import UPDATE_FIELDS, ReadOptions, Source, Target
-from sketchd.formats.text import Text
+from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
+from sketchd.errors import InvalidInput
+from sketchd.formats import folders, whole_matrix
+from sketchd.formats.content import Content
+from sketchd.formats.detection import detect, zip_format
+from sketchd.formats.notes import Notes
+from sketchd.formats.registry import FORMATS
+from sketchd.formats.sources import ReadOptions, Source, Target
 
 if TYPE_CHECKING:
     from sketchd.formats.tables import Table
 
-# Imported on first use: several load a large library.
-READERS = {
-    "csv": "delimited:open_delimited",
-    "ndjson": "json_files:open_ndjson",
-    "json": "json_files:open_json",
-    "npy": "array_files:open_npy",
-    "npz": "array_files:open_npz",
-    "parquet": "columnar:open_parquet",
-    "arrow": "columnar:open_arrow",
-    "xlsx": "sheets:open_xlsx",
-    "mtx": "matrix_market:open_matrix_market",
-    "svmlight": "svmlight:open_svmlight",
-}
-_MAGIC = {b"\x93NUMPY": "npy", b"PAR1": "parquet", b"ARROW1": "arrow", b"\xff\xff\xff\xff": "arrow"}
-_SUFFIXES = {name: name for name in READERS if name != "json"} | {"tsv": "csv", "jsonl": "ndjson", "feather": "arrow"}
-_SUFFIXES |= dict.fromkeys(("svm", "libsvm"), "svmlight")
-_UNNAMED = ("npy", "npz", "mtx", "svmlight")
-_SVMLIGHT_LINE = re.compile(r"(\S+\s+)?(qid:\d+\s+)?\d+:[-+\d.eE]+(\s+\d+:\S*)*\s*(#.*)?")
+Part: TypeAlias = "Table | tuple[Content, str]"
+"""One file: a table in the layout of the first, or else its content and its format."""
 
 
 def open_content(content: Content, options: ReadOptions | None = None, target: Target | None = None) -> Source:
     options, target = options or ReadOptions(), target or Target()
-    if not content.head:
-        raise InvalidInput("is empty", content.name)
-    name = options.format or detect(content, options)
-    if name in _UNNAMED and (options.columns or options.triples or options.weights or options.missing != "refuse"):
-        raise InvalidInput(
-            f"--columns, --triples, --weights and --missing are for tables, and this is {name}", content.name
-        )
-    opened = _reader(name)(content, options, target)
-    source = opened if isinstance(opened, Source) else opened.source(options, target)
+    return source_of(open_parts([content], options, target), options, target)
+
+
+def one_file(path: Path, notes: Notes) -> Content:
+    """For a caller that reads text in its own way. It may be alone in a zip archive."""
+    content, *others = _members(Content.of_path(path, notes))
+    if others:
+        raise InvalidInput("holds several files; unpack it first", str(path))
+    return content
+
+
+def open_table(content: Content, options: ReadOptions, target: Target | None = None) -> "Table | None":
+    """For a caller that wants the cells themselves. `None` for a format that has no columns to choose from."""
+    parts = open_parts([content], options, target or Target())
+    if isinstance(parts[0], tuple):
+        return None
+    from sketchd.formats.table_parts import stacked
+
+    return stacked(parts)
+
+
+def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target) -> list[Part]:
+    """The files that make one table. A zip archive stands for those in it."""
+    parts: list[Any] = []
+    for content in itertools.chain.from_iterable(map(_members, contents)):
+        if not content.head:
+            raise InvalidInput("is empty", content.name)
+        name = detect(content, options)
+        if parts and FORMATS[name].is_table == isinstance(parts[0], tuple):
+            raise InvalidInput("cannot be read with the files before it, as only some are tables", content.name)
+        if FORMATS[name].is_table:
+            from sketchd.formats.table_parts import like_first
+
+            table = FORMATS[name].read()(content, options, target)
+            parts.append(like_first(table, parts[0]) if parts else table)
+        elif options.is_for_tables:
+            cause = f"--columns, --exclude, --triples, --weights and --missing are for tables, and this is {name}"
+            raise InvalidInput(cause, content.name)
+        else:
+            parts.append((content, name))
+    if not parts:
+        raise InvalidInput("holds no data", "the folder")
+    return parts
+
+
+def source_of(parts: Sequence[Any], options: ReadOptions, target: Target) -> Source:
+    if isinstance(parts[0], tuple):
+        content, source = parts[0][0], _chained(parts, options, target)
+    else:
+        from sketchd.formats import table_parts, table_sources
+
+        content, source = parts[0].content, table_sources.source_of(table_parts.stacked(parts), options, target)
+    has_places = bool(target.shape and target.shape[0])
     if options.weights and "updates" in (source.holds, target.wants):
         raise InvalidInput("--weights is for the rows of a covariance sketch, not for updates", content.name)
-    if source.holds == "rows" and target.wants == "updates" and source.shape:
-        shape = source.shape[0] or max(sum(map(len, source.batches())), 1), source.shape[1]
-        return Source("updates", lambda: _cells_of(source), shape, notes=source.notes)
+    if source.holds == "rows" and (target.wants == "updates" or (has_places and target.wants and not options.weights)):
+        source = whole_matrix.with_index(source, target, content.name, content.notes)
+        return whole_matrix.as_cells(source) if target.wants == "updates" else source
     return source
 
 
-def open_table(content: Content, options: ReadOptions) -> "Table":
-    """For a caller that wants the cells themselves."""
-    name = options.format or detect(content, options)
-    if name in _UNNAMED:
-        raise InvalidInput(f"must be a table, and this is {name}", content.name)
-    return _reader(name)(content, options, Target())
+def _members(content: Content) -> list[Content]:
+    is_collection = content.head.startswith(b"PK\3\4") and not zip_format(content)
+    return folders.of_zip(content) if is_collection else [content]
 
 
-def load_readers() -> None:
-    for name in READERS:
-        _reader(name)
+def _chained(parts: Sequence[tuple[Content, str]], options: ReadOptions, target: Target) -> Source:
+    """Files of arrays, one below the other. Each is opened when its turn comes, since an open one holds memory."""
 
+    def opened(part: tuple[Content, str], target: Target) -> Source:
+        return FORMATS[part[1]].read()(part[0], options, target)
 
-def _reader(name: str) -> Any:
-    module, function = READERS[name].split(":")
-    return getattr(import_module(f"sketchd.formats.{module}"), function)
+    first = opened(parts[0], target)
+    if len(parts) == 1:
+        return first
+    if parts[0][1] == "svmlight" and not target.shape:  # only its largest index tells its width
+        if options.base is None:
+            raise InvalidInput("several svmlight files need --base 0 or --base 1", parts[0][0].name)
+        target = dataclasses.replace(target, shape=(None, max((opened(p, target).shape or (0, 0))[1] for p in parts)))
+        first = opened(parts[0], target)
 
+    def batches() -> Iterator[Batch]:
+        for part in parts:
+            source = opened(part, target)
+            if source.holds != first.holds or (source.shape or (0, 0))[1] != (first.shape or (0, 0))[1]:
+                cause = f"must hold {first.holds} as wide as those of {parts[0][0].name}"
+                raise InvalidInput(cause, part[0].name)
+            yield from source.batches()
 
-def detect(content: Content, options: ReadOptions) -> str:
-    """By content where that is certain, since names are often wrong."""
-    head, path = content.head, PurePath(content.name.lower())
-    if found := next((name for magic, name in _MAGIC.items() if head.startswith(magic)), None):
-        return found
-    if head.startswith(b"PK\3\4"):
-        first_member = head[30 : 30 + int.from_bytes(head[26:28], "little")]
-        if first_member.endswith(b".npy") or b".xml" in head or b".rels" in head:
-            return "npz" if first_member.endswith(b".npy") else "xlsx"
-        raise UnsupportedMedia("is a zip archive; unpack it first", content.name)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise UnsupportedMedia("is an old Excel file; save it as xlsx or CSV", content.name)
-    suffix = _SUFFIXES.get((path.with_suffix("") if path.suffix in PACKED_SUFFIXES else path).suffix[1:])
-    if suffix not in (None, "csv"):
-        return suffix
-    start = head[:4096].decode(Text(content, options.encoding).encoding, errors="ignore")
-    lines = [line.strip() for line in start.splitlines() if line.strip() and not line.startswith("#")] or [""]
-    if lines[0].lower().startswith("%%matrixmarket"):
-        return "mtx"
-    if suffix is None and lines[0].startswith(("{", "[")):
-        is_one_a_line = len(lines) > 1 and lines[0][-1] in "]}" and lines[1][0] == lines[0][0]
-        return (
-            "json"
-            if not is_one_a_line and (path.suffix == ".json" or re.match(r'\[\s*[\[{]|\{\s*"rows"', start))
-            else "ndjson"
-        )
-    return (
-        "svmlight"
-        if suffix is None and any(map(_SVMLIGHT_LINE.fullmatch, lines[:3])) and "," not in lines[0][9:]
-        else "csv"
-    )
-
-
-def _cells_of(source: Source) -> Iterator[UpdateBatch]:
-    """A matrix as the updates that build it."""
-    start = 0
-    for batch in source.batches():
-        assert isinstance(batch, RowBatch)
-        cells = sp.coo_array(batch.rows.astype(np.float64))
-        yield UpdateBatch(cells.row.astype(np.int64) + start, cells.col.astype(np.int64), cells.data)
-        start += len(batch)
+    shape = (None, first.shape[1]) if first.holds == "rows" and first.shape else first.shape
+    return Source(first.holds, batches, shape)
 
 
 def survey(batches: Iterator[Batch]) -> tuple[int, tuple[int, int]]:
@@ -139,10 +142,16 @@ def joined(parts: list[Any], width: int) -> Batch:
     )
     if parts and isinstance(parts[0], UpdateBatch):
         i, j, delta = (_concatenated([getattr(part, name) for part in parts]) for name in UPDATE_FIELDS)
-        return UpdateBatch(i, j, delta, labels, parts[0].is_located)
+        return UpdateBatch(i, j, delta, labels, parts[0].is_located, roles=parts[0].roles)
     rows = [part.rows for part in parts] or [np.empty((0, width))]
-    weights = np.concatenate([part.weights for part in parts]) if parts and parts[0].weights is not None else None
-    return RowBatch(sp.vstack(rows, "csr") if sp.issparse(rows[0]) else np.concatenate(rows), None, labels, weights)
+    is_sparse = any(map(sp.issparse, rows))
+    batch = RowBatch(
+        sp.vstack(list(map(sp.csr_array, rows)), "csr") if is_sparse else np.concatenate(rows), None, labels
+    )
+    for name in (*ROW_EXTRAS, "lines"):
+        if parts and getattr(parts[0], name) is not None:
+            setattr(batch, name, np.concatenate([getattr(part, name) for part in parts]))
+    return batch
 
 
 def _concatenated(parts: list[Any]) -> Any:

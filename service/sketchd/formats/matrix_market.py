@@ -1,8 +1,12 @@
-"""Matrix Market files. SciPy's reader would hold the whole matrix, so NumPy parses a block of lines at a time."""
+"""Matrix Market and docword files.
+
+SciPy's reader would hold the whole matrix, so NumPy parses a block of lines at a time.
+"""
 
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TextIO
 
@@ -34,13 +38,33 @@ class _Header:
 
 
 def open_matrix_market(content: Content, options: ReadOptions, target: Target) -> Source:
-    text = Text(content, options.encoding)
+    return _open(Text(content, options.encoding), _read_header, target)
+
+
+def open_docword(content: Content, options: ReadOptions, target: Target) -> Source:
+    """UCI's bags of words: the three sizes on lines of their own, and then the same entries."""
+    if not options.format:
+        text = "is read as UCI's docword, with a row for each document; --format csv overrides this"
+        content.notes.say("format", f"{content.name} {text}")
+    return _open(Text(content, options.encoding), _read_docword_header, target)
+
+
+def _open(text: Text, read_header: Callable[[Text, TextIO], _Header], target: Target) -> Source:
     with text.open() as stream:
-        header = _read_header(text, stream)
+        header = read_header(text, stream)
         if target.max_bytes is not None and header.shape[0] > target.max_bytes:
             raise TooLarge(f"has {header.shape[0]:,} rows, past the limit of {target.max_bytes:,}", text.name)
         pieces = _entries(text, stream, header, max(1, target.batch_bytes // 2))
         return sorted_rows(pieces, header.shape, text.name, target, dense=header.fields == 1)
+
+
+def _read_docword_header(text: Text, stream: TextIO) -> _Header:
+    lines = enumerate(iter(lambda: text.rest_of_line(stream), ""), 1)
+    filled = list(itertools.islice(((number, line.strip()) for number, line in lines if not line.isspace()), 3))
+    sizes = [int(size) for _, size in filled if re.fullmatch(r"[0-9]{1,19}", size)]
+    if len(sizes) < 3 or not 0 < min(sizes[:2]) <= max(sizes[:2]) <= MAX_EXTENT:
+        raise Malformed("must start with the numbers of documents, words and entries, one on each line", text.name)
+    return _Header((sizes[0], sizes[1]), sizes[2], 3, 0, filled[-1][0])
 
 
 def _read_header(text: Text, stream: TextIO) -> _Header:

@@ -13,7 +13,9 @@ from sketchd.errors import InvalidInput, Malformed, TooLarge
 from sketchd.formats.cells import Notation
 from sketchd.formats.content import Content
 from sketchd.formats.delimited import block_of
-from sketchd.formats.headers import Record, find_start, is_blank
+from sketchd.formats.dialects import Dialect, Record
+from sketchd.formats.headers import StartFinder
+from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables import Block, Table
 
@@ -24,17 +26,24 @@ _MAX_ROWS = 2**20
 def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Table:
     notation, place = Notation(options.decimal or ".", assumed=not options.decimal), f"{content.name}, row"
     sample = list(itertools.islice(_records(content, options, target), _SAMPLE_ROWS))
-    if not sample:
+    width = max((len(cells) for _, cells in sample), default=0)
+    is_comment = Dialect(",", comment=None if options.comment == "none" else options.comment or "#").is_comment
+    start = StartFinder(options, target, place, content.notes).find([_padded(row, width) for row in sample], is_comment)
+    if start is None:
         raise InvalidInput("is empty", content.name)
-    width = max(len(cells) for _, cells in sample)
-    start = find_start([_padded(record, width) for record in sample], options.header, place)
 
     def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[Block]:
+        comments: list[int] = []
         data = (_padded(record, width) for record in _records(content, options, target) if record[0] > start.after)
         while records := list(itertools.islice(data, max(1, target.batch_bytes // (64 * width)))):
-            yield block_of(records, start, wanted, place)
+            comments += [number for number, cells in records if is_comment(cells)]
+            if records := [record for record in records if not is_comment(record[1])]:
+                yield block_of(records, start, wanted, place)
+        if comments:
+            text = f"{counted(len(comments), 'row')} left out as a comment; --comment none reads such rows"
+            content.notes.say("comments", f"{place} {comments[0]}: {text}")
 
-    return Table(content.name, start.names, start.width, blocks, start.unused, notation)
+    return Table(content, start.names, start.width, blocks, notation, start.labels, start.empty, start.are_names_sure)
 
 
 def _padded(record: Record, width: int) -> Record:
@@ -52,7 +61,7 @@ def _records(content: Content, options: ReadOptions, target: Target) -> Iterator
                 sheet = _sheet(openpyxl.load_workbook(stream, read_only=True, data_only=True), options, content.name)
             for number, values in enumerate(_rows(sheet), 1):
                 cells = ["" if value is None else _text(value, options.decimal) for value in values]
-                if number > options.skip_lines and not is_blank(cells):
+                if number > options.skip_lines and any(map(str.strip, cells)):
                     yield number, cells
         except InvalidInput:
             raise

@@ -4,14 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from pydantic import BaseModel, ConfigDict, Field, FiniteFloat
+from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 
 from sketch_core import Labels
 from sketch_core.base import Input
 from sketch_core.naming.names import AxisNames
 from sketchd.batches import Batch
-
-UPDATE_FIELDS = ("i", "j", "delta")
+from sketchd.formats.registry import FORMATS
 
 
 class ReadOptions(BaseModel):
@@ -23,19 +22,40 @@ class ReadOptions(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
     filename: str | None = None
-    format: Literal["csv", "ndjson", "json", "npy", "npz", "parquet", "arrow", "xlsx", "mtx", "svmlight"] | None = None
+    format: str | None = None
     columns: str | None = None
+    exclude: str | None = None
     triples: str | None = None
     weights: str | None = None
-    ids: Literal["text", "index"] | None = None
+    ids: Literal["text", "exact", "index"] | None = None
     header: bool | None = None
     skip_lines: int = Field(0, ge=0, le=10**6)
     missing: Literal["refuse", "skip", "zero"] | FiniteFloat = "refuse"
     decimal: Literal[".", ","] | None = None
-    delimiter: str | None = Field(None, pattern=r"^([^\w\"\r\n\x00\x80-\U0010ffff]|tab|space)$")
+    delimiter: str | None = Field(None, pattern=r"^([^\w\"\r\n\x00\x80-\U0010ffff]|tab|space|::)$")
+    quote: Literal['"', "'", "none"] | None = None
+    comment: str | None = Field(None, pattern=r"^([#%;!*@]|//|none)$")
+    orient: Literal["columns", "index"] | None = None
     encoding: str | None = None
     sheet: str | None = None
     base: int | None = Field(None, ge=0, le=1)
+
+    @field_validator("format")
+    @classmethod
+    def _is_known(cls, name: str | None) -> str | None:
+        if name is not None and name not in FORMATS:
+            raise ValueError(f"must be one of {', '.join(FORMATS)}")
+        return name
+
+    @property
+    def is_for_tables(self) -> bool:
+        return bool(self.named_columns) or self.missing != "refuse"
+
+    @property
+    def named_columns(self) -> list[str]:
+        """All that the options call columns: names, numbers and ranges."""
+        listings = filter(None, (self.columns, self.exclude, self.triples, self.weights))
+        return [item.strip() for listing in listings for item in listing.split(",")]
 
 
 @dataclass(frozen=True)
@@ -51,6 +71,11 @@ class Target:
     batch_bytes: int = 16 * 2**20
     is_open: bool = False
     """Then it has no shape, and ids are passed on as they stand."""
+    roles: tuple[str, ...] = ()
+    is_sharded: bool = False
+    """Then a write cannot bring new names."""
+    wants_lines: bool = False
+    """Whether rows should come with the numbers of their lines."""
 
     @property
     def width(self) -> int:
@@ -66,7 +91,11 @@ class Source:
     shape: tuple[int | None, int] | None
     """Rows always have a width. Updates have a shape only if the file or the target states one."""
     column_names: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    """What the reader decided that the user may want to know."""
+    row_names: Callable[[], list[str]] | None = None
+    """Reads the labels of all rows, where the file has any."""
+    roles: tuple[str, ...] = ()
+    """What the file calls i, j and delta, for a sketch that has no roles yet."""
+    is_whole_matrix: bool = False
+    """Whether its updates are the cells of rows, whose places depend on all the rows before them."""
     can_follow: bool = False
     """Whether its batches go on with the content's `later` lines."""

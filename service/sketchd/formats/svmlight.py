@@ -13,6 +13,8 @@ from sketchd.batches import RowBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.cells import POINT
 from sketchd.formats.content import Content
+from sketchd.formats.detection import suffix_of
+from sketchd.formats.registry import SUFFIXES
 from sketchd.formats.sources import ReadOptions, Source, Target
 from sketchd.formats.text import Text
 
@@ -45,7 +47,9 @@ def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Sou
                 yield RowBatch(sp.csr_array((values, columns.astype(np.int64) - base, starts), (len(rows), width)))
                 rows, size = [], 0
 
-    return Source("rows", batches, (height, width), notes=text.notes)
+    if not options.format and SUFFIXES.get(suffix_of(content.name)) != "svmlight":
+        content.notes.say("format", f"{text.name} is read as svmlight, without its labels; --format csv overrides this")
+    return Source("rows", batches, (height, width))
 
 
 def _svmlight_rows(text: Text) -> Iterator[tuple[list[int], list[float]]]:

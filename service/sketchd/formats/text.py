@@ -26,7 +26,6 @@ _NOT_CHARSETS = ("punycode", "idna", "unicode-escape", "raw-unicode-escape", "un
 class Text:
     def __init__(self, content: Content, encoding: str | None) -> None:
         self.name, self._content = content.name, content
-        self.notes: tuple[str, ...] = ()
         marked = next((name for mark, name in _MARKS.items() if content.head.startswith(mark)), None)
         self.encoding = marked or (_checked(encoding) if encoding else self._detect(content.head))
 
@@ -40,7 +39,8 @@ class Text:
             codecs.getincrementaldecoder("utf-8")().decode(head)
         except UnicodeDecodeError:
             encoding = _legacy_encoding(head)
-            self.notes = (f"{self.name} is not UTF-8, and is read as {encoding}; if names look wrong, give --encoding",)
+            note = f"{self.name} is not UTF-8, and is read as {encoding}; if names look wrong, give --encoding"
+            self._content.notes.say("encoding", note)
             return encoding
         return "utf-8"
 

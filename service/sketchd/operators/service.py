@@ -7,8 +7,8 @@ from typing import Any
 
 from sketchd.addresses import Address
 from sketchd.catalog import Catalog
+from sketchd.codecs.bodies import Body
 from sketchd.errors import NotFound
-from sketchd.formats.bodies import Body
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.calls import Question
 

@@ -11,9 +11,9 @@ from fastapi import Request
 from sketchd.addresses import Address
 from sketchd.catalog import Catalog
 from sketchd.catalog.admission import Ticket
+from sketchd.codecs.bodies import Body
+from sketchd.codecs.values import JSON
 from sketchd.errors import Malformed, Stalled, Unavailable
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON
 from sketchd.store.staging import CHUNK_BYTES, Staged
 
 # A body must go on at so many bytes in so many seconds, which a modem would manage.

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from pydantic.json_schema import models_json_schema
 
 import sketch_core as sc
-from sketchd.formats.values import JSON, NPZ
+from sketchd.codecs.values import JSON, NPZ
 from sketchd.rest.problems import PROBLEM
 
 Schema = dict[str, Any]

@@ -10,8 +10,8 @@ from fastapi.responses import StreamingResponse
 
 from sketch_core.errors import quoted
 from sketchd.addresses import NAME_PATTERN, Address
+from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
 from sketchd.errors import InvalidInput, NotFound, PreconditionFailed
-from sketchd.formats.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
 from sketchd.rest.bodies import body_of, catalog_of
 from sketchd.store.heads import Head
 from sketchd.workers.calls import Acknowledgement, Question, Write

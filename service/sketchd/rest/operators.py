@@ -5,7 +5,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address, checked_name
-from sketchd.formats.values import NPY, NPZ, SNAPSHOT
+from sketchd.codecs.values import NPY, NPZ, SNAPSHOT
 from sketchd.operators.service import Operators
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of

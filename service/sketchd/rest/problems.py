@@ -10,8 +10,8 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from sketch_core.errors import quoted
+from sketchd.codecs.values import write_json
 from sketchd.errors import InvalidInput, Malformed, SketchdError
-from sketchd.formats.values import write_json
 
 PROBLEM = "application/problem+json"
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 408: {"Connection": "close"}}

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from sketchd.addresses import Address
-from sketchd.formats.values import NPZ, read_transform
+from sketchd.codecs.values import NPZ, read_transform
 from sketchd.rest import documents as doc
 from sketchd.rest.documents import COUNT, FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional
 from sketchd.rest.exchange import (

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
-from sketchd.formats.values import JSON, SNAPSHOT
+from sketchd.codecs.values import JSON, SNAPSHOT
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of
 from sketchd.rest.exchange import (

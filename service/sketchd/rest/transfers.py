@@ -6,9 +6,9 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
+from sketchd.codecs.bodies import Body
+from sketchd.codecs.values import JSON, SNAPSHOT, read_json_object
 from sketchd.errors import Conflict, InvalidInput
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON, SNAPSHOT, read_json_object
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of, snapshot_of
 from sketchd.rest.exchange import (

@@ -6,9 +6,9 @@ from typing import Any, Literal
 from fastapi import APIRouter, Request, Response
 
 from sketchd.addresses import Address
+from sketchd.codecs.values import NPY, NPZ, read_json, read_json_object
 from sketchd.errors import InvalidInput
-from sketchd.formats.uploads import FILE_MEDIA_TYPES
-from sketchd.formats.values import NPY, NPZ, read_json, read_json_object
+from sketchd.formats.registry import FILE_MEDIA_TYPES
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of, receive
 from sketchd.rest.exchange import SKETCH, Name, Tenant, conditions_of, json_response, matching_head, receipt_response
@@ -65,7 +65,7 @@ async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response
 @router.post(
     SKETCH + "/labels",
     openapi_extra=doc.takes(
-        doc.record(rows=doc.NAMES, columns=doc.NAMES, rows_from=doc.COUNT, columns_from=doc.COUNT),
+        doc.record(rows=doc.NAMES, columns=doc.NAMES, rows_from=doc.COUNT, columns_from=doc.COUNT, roles=doc.NAMES),
         {"columns": {"columns": ["heat", "flow", "load"]}},
     ),
 )

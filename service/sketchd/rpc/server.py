@@ -18,9 +18,9 @@ from sketchd import metrics
 from sketchd.access.guard import Guard
 from sketchd.addresses import join_address
 from sketchd.catalog import Catalog
+from sketchd.codecs import messages
+from sketchd.codecs.values import write_json
 from sketchd.errors import Busy, SketchdError
-from sketchd.formats import messages
-from sketchd.formats.values import write_json
 from sketchd.logs import request_id
 from sketchd.rpc.streams import acknowledge
 from sketchd.rpc.unary import UnaryCalls

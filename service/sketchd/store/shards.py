@@ -40,6 +40,8 @@ def combined(heads: Sequence[Head]) -> Head:
         summary = worst | summary
     if "shape" in heads[0].summary:  # of an open sketch, whose merge has at least so many names
         summary["shape"] = [max(head.summary["shape"][axis] for head in heads) for axis in (0, 1)]
+    if "roles" in heads[0].summary:
+        summary["roles"] = heads[0].summary["roles"]
     version, updated = sum(head.version for head in heads), max(head.updated for head in heads)
     token = xxhash.xxh3_64_hexdigest(" ".join(head.token for head in heads).encode())
     return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated, token=token)

@@ -13,6 +13,8 @@ import numpy as np
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
 from sketchd.formats.content import Content
+from sketchd.formats.detection import detect
+from sketchd.formats.notes import Notes
 from sketchd.formats.sources import ReadOptions
 from sketchd.formats.text import Text
 from sketchd.words.pairs import Pairs
@@ -46,12 +48,13 @@ class Corpus:
         column: str | None = None,
         by_line: bool = False,
     ) -> None:
-        content = source if isinstance(source, Content) else Content.of_path(source)
+        content = source if isinstance(source, Content) else files.one_file(source, Notes())
         self._name = content.name
         self._tokenizer = tokenizer or Tokenizer()
         self._by_line = by_line or column is not None
         self._progress = progress
-        self._chunks, self.notes = _plain(content, encoding) if column is None else _cells(content, encoding, column)
+        self._chunks = _plain(content, encoding) if column is None else _cells(content, encoding, column)
+        self.notes = tuple(content.notes)
         """What the user may want to know about how the text was read."""
         if not self._tokenizer.is_tokenized:
             self._check_spacing()
@@ -121,8 +124,8 @@ def unit_count(window: int) -> int:
 Chunks = Callable[[], Iterator[str]]
 
 
-def _plain(content: Content, encoding: str | None) -> tuple[Chunks, tuple[str, ...]]:
-    if files.detect(content, ReadOptions(encoding=encoding)) in ("parquet", "arrow", "xlsx"):
+def _plain(content: Content, encoding: str | None) -> Chunks:
+    if detect(content, ReadOptions(encoding=encoding)) in ("parquet", "arrow", "xlsx"):
         raise InvalidInput("is a table; name its column of text with --column", content.name)
     text = Text(content, encoding)
 
@@ -138,17 +141,17 @@ def _plain(content: Content, encoding: str | None) -> tuple[Chunks, tuple[str, .
                 rest = chunk[cut:]
             yield rest
 
-    return chunks, text.notes
+    return chunks
 
 
-def _cells(content: Content, encoding: str | None, column: str) -> tuple[Chunks, tuple[str, ...]]:
+def _cells(content: Content, encoding: str | None, column: str) -> Chunks:
     import pyarrow as pa
-
-    from sketchd.formats.tables import chosen_columns
 
     header = None if column.isdecimal() else True
     table = files.open_table(content, ReadOptions(encoding=encoding, columns=column, header=header))
-    chosen = chosen_columns(table, column, "--column")
+    if table is None:
+        raise InvalidInput("must be a table, for --column", content.name)
+    chosen = table.choose(column, "--column")
 
     def chunks() -> Iterator[str]:
         for block in table.blocks(chosen, chosen):
@@ -161,4 +164,4 @@ def _cells(content: Content, encoding: str | None, column: str) -> tuple[Chunks,
                 for start in range(0, len(lines), step):
                     yield "".join(line.replace("\n", " ") + "\n" for line in lines[start : start + step])
 
-    return chunks, table.notes
+    return chunks

@@ -13,7 +13,8 @@ import numpy as np
 from sketch_core import Factors
 from sketch_core.errors import quoted
 from sketchd.errors import InvalidInput
-from sketchd.formats.content import Content
+from sketchd.formats import files
+from sketchd.formats.notes import Notes
 from sketchd.formats.text import Text
 from sketchd.words.tokens import Tokenizer
 
@@ -33,9 +34,7 @@ class WordVectors:
     @classmethod
     def load(cls, path: Path, encoding: str | None = None, note: Callable[[str], Any] = str) -> "WordVectors":
         """Each line is a word and its numbers. word2vec starts with a line `count width`, and GloVe does not."""
-        text = Text(Content.of_path(path), encoding)
-        for remark in text.notes:
-            note(remark)
+        text = Text(files.one_file(path, Notes(note)), encoding)
         lines = ((number, line.rstrip()) for number, line in enumerate(text.lines(), 1) if not line.isspace())
         first = list(itertools.islice(lines, 2))
         if not first:

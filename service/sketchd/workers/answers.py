@@ -8,10 +8,9 @@ import numpy as np
 
 from sketch_core import Sketch
 from sketch_core.validation import as_weight
+from sketchd.codecs import messages, values
+from sketchd.codecs.bodies import decode_parameters
 from sketchd.errors import InvalidInput, TooLarge
-from sketchd.formats import messages, values
-from sketchd.formats.bodies import decode_parameters
-from sketchd.formats.sources import Target
 from sketchd.limits import Limits
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
@@ -21,7 +20,7 @@ from sketchd.workers.intake import Intake
 def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
     limits, given = intake.limits, {}
     if question.body:
-        given = intake.decode(decode_parameters, question.body, Target(shape=sketch.shape, is_open=sketch.spec.is_open))
+        given = intake.decode(decode_parameters, question.body, sketch.shape[1], sketch.spec.is_open)
     if (max_age := given.pop("max_age", None)) is not None:  # the front end has acted on it, if it could read it
         as_weight(max_age, "max_age")
     if twice := sorted(given.keys() & question.parameters.keys()):

@@ -8,9 +8,9 @@ from typing import Any, Literal, NamedTuple
 from sketch_core.spec import Spec
 from sketchd import machine
 from sketchd.addresses import Address
+from sketchd.codecs.bodies import Body
+from sketchd.codecs.values import JSON
 from sketchd.errors import SketchdError, TooLarge
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import JSON
 from sketchd.limits import GIB, Limits
 from sketchd.store.heads import Head
 from sketchd.store.staging import Staged

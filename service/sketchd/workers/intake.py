@@ -5,10 +5,10 @@ import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from sketchd.formats import bodies
-from sketchd.formats.bodies import Body
+from sketchd.codecs.bodies import Body
 from sketchd.limits import Limits
 from sketchd.store.staging import Staged, Staging
+from sketchd.workers import decoding
 from sketchd.workers.decoders import Decoders
 
 Result = TypeVar("Result")
@@ -25,7 +25,7 @@ class Intake:
         """``function(body, *arguments, limits)``, which must depend on nothing else."""
         if body.content_encoding:
             body = dataclasses.replace(body, data=body.plain(self.limits), content_encoding=None)
-        if not bodies.is_slow(body):
+        if not decoding.is_slow(body):
             return function(body, *arguments, self.limits)
         before_slow()
         data: Any = pickle.PickleBuffer(body.data)

@@ -10,10 +10,10 @@ import sketch_core as sc
 from sketch_core.snapshot import State, pack
 from sketchd.addresses import Address
 from sketchd.batches import narrowed
+from sketchd.codecs import values
+from sketchd.codecs.arrays import read_npy, require_keys
+from sketchd.codecs.bodies import Body, json_object
 from sketchd.errors import InvalidInput, UnsupportedMedia
-from sketchd.formats import values
-from sketchd.formats.arrays import read_npy, require_keys
-from sketchd.formats.bodies import Body, json_object
 from sketchd.limits import Limits
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.answers import encode

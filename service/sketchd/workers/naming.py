@@ -4,23 +4,34 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sketch_core import Labels, Sketch
+from sketch_core.base import checked_roles
 from sketch_core.errors import quoted
 from sketch_core.labels import AXES
 from sketch_core.naming.names import counted_bytes
 from sketch_core.naming.texts import Texts
 from sketch_core.validation import as_count
+from sketchd.batches import LabelBatch
 from sketchd.errors import Conflict, InvalidInput
 from sketchd.limits import Limits
 
 
-def new_labels(fields: Mapping[str, Any], sketch: Sketch) -> Labels:
+def new_names(fields: Mapping[str, Any], sketch: Sketch) -> LabelBatch:
+    """A sketch keeps its first roles."""
+    roles = checked_roles(fields.get("roles", ()))
+    if roles and "updates" not in sketch.takes:
+        raise InvalidInput(f"are for a sketch of updates, not a {sketch.spec.kind} one", "roles")
+    names = {field: value for field, value in fields.items() if field != "roles"}
+    return LabelBatch(Labels() if roles and not names else _new_labels(names, sketch), () if sketch.roles else roles)
+
+
+def _new_labels(fields: Mapping[str, Any], sketch: Sketch) -> Labels:
     """The names that the sketch lacks. Those that it has must agree, so a repeat is harmless."""
     if sketch.spec.is_open:
         raise InvalidInput("cannot be given to an open sketch, which takes its names from its updates", "labels")
     new = []
     if unknown := fields.keys() - {*AXES, *(f"{axis}_from" for axis in AXES)}:
         raise InvalidInput(
-            "is not a known field; there are rows, columns, rows_from and columns_from", min(unknown)[:60]
+            "is not a known field; there are rows, columns, rows_from, columns_from and roles", min(unknown)[:60]
         )
     for axis, extent in zip(AXES, sketch.spec.matrix_shape(), strict=True):
         names, known = fields.get(axis, []), getattr(sketch.axis_names, axis)

@@ -17,17 +17,18 @@ from sketch_core.spec import Spec
 from sketchd import batches
 from sketchd.addresses import Address
 from sketchd.batches import Batch, LabelBatch, Merge, MoreMemory
+from sketchd.codecs import bodies
+from sketchd.codecs.values import read_json_object
 from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, QuotaExceeded, SketchdError, Unavailable
-from sketchd.formats import bodies
-from sketchd.formats.values import read_json_object
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.sketches import Commit, Fenced, SketchStore
+from sketchd.workers import decoding
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
 from sketchd.workers.groups import Group
 from sketchd.workers.intake import Intake
 from sketchd.workers.journal import Journal
-from sketchd.workers.naming import names_from_merge, new_labels, require_room
+from sketchd.workers.naming import names_from_merge, new_names, require_room
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +53,7 @@ class WriteCrashed(Exception):
 
 
 def summary_of(sketch: sc.Sketch) -> dict[str, Any]:
-    return sketch.summary() | {"bytes": sketch.nbytes}
+    return sketch.summary() | {"bytes": sketch.nbytes} | ({"roles": list(sketch.roles)} if sketch.roles else {})
 
 
 def bytes_with_names(sketch: sc.Sketch) -> int:
@@ -141,8 +142,8 @@ class Replica:
         if write.what in ("merge", "replace"):
             return self._take_sketch(write, group)
         batches.require_input(self.sketch, write.what)
-        target = bodies.target_of(self.sketch, write.what, write.body, self._limits)
-        batch = self._intake.decode(bodies.decode_batch, write.body, target, before_slow=self._before_slow)
+        target = decoding.target_of(self.sketch, write.what, write.body, self._limits)
+        batch = self._intake.decode(decoding.decode_batch, write.body, target, before_slow=self._before_slow)
         if isinstance(batch, batches.UpdateBatch):
             batch = batches.located(batch, self.sketch)
         digest = None if write.key is None else batches.digest(batch)
@@ -173,7 +174,7 @@ class Replica:
 
     def _name(self, write: Write, group: Group) -> Acknowledgement:
         fields = self._intake.decode(bodies.decode_object, write.body, before_slow=self._before_slow)
-        names = LabelBatch(new_labels(fields, self.sketch))
+        names = new_names(fields, self.sketch)
         return (
             self._apply_batch(write, names, group, None)
             if len(names)

@@ -15,10 +15,10 @@ import xxhash
 import sketch_core as sc
 from sketch_core.spec import Spec
 from sketchd.addresses import Address, checked_name
+from sketchd.codecs.bodies import Body
+from sketchd.codecs.values import SNAPSHOT, read_json
 from sketchd.errors import Conflict, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
-from sketchd.formats import bodies, files
-from sketchd.formats.bodies import Body
-from sketchd.formats.values import SNAPSHOT, read_json
+from sketchd.formats import registry
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.connection import connect
 from sketchd.store.heads import Head
@@ -26,7 +26,7 @@ from sketchd.store.operators import OperatorStore
 from sketchd.store.shards import gathered_from
 from sketchd.store.sketches import Fenced, SketchStore
 from sketchd.store.staging import Staged
-from sketchd.workers import learned
+from sketchd.workers import decoding, learned
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import PARCEL_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.gathered import Gathered
@@ -81,7 +81,7 @@ class Worker:
     def warm_up(self) -> None:
         """Compile every kind's loops, so that no request waits for that."""
         warnings.filterwarnings("ignore", category=sc.SketchWarning)  # they go to the caller, in the answer
-        files.load_readers()
+        registry.load_readers()
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
 
@@ -130,7 +130,7 @@ class Worker:
         return learned.use(self._operators, address, question, self._intake)
 
     def inspect(self, _: Address, body: Body) -> dict[str, Any]:
-        return self._intake.decode(bodies.inspect_body, body)
+        return self._intake.decode(decoding.inspect_body, body)
 
     def write(self, address: Address, writes: Sequence[Write]) -> Written:
         crashed: dict[int, SketchdError] = {}

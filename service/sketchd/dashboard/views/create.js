@@ -4,8 +4,8 @@ import { postFile, request, sketchPath, tenantPath } from "../api.js";
 import { errorNotice, field, html, notify, onFileDrop, onSubmit, options } from "../dom.js";
 import { count } from "../format.js";
 import { go } from "../routes.js";
+import { inOwnWords, readingOptions } from "./reading.js";
 import { handOver } from "./sketch.js";
-import { readingOptions } from "./upload.js";
 
 const KINDS = [
   ["covariance", "Covariance: PCA of a stream of rows"],
@@ -61,7 +61,7 @@ function specFields() {
 export function openCreateDialog(tenant, dropped = []) {
   const name = html("input", { required: true, autofocus: true, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
   const picker = html("input", { type: "file", multiple: true });
-  const [fields, reading, notice] = [specFields(), readingOptions(), errorNotice()];
+  const [fields, reading, notice] = [specFields(), readingOptions(tenant), errorNotice()];
   const found = html("p", { class: "notice", role: "status", hidden: true });
   const submit = html("button", { class: "primary" }, "Create");
   let inspections = 0;
@@ -71,17 +71,18 @@ export function openCreateDialog(tenant, dropped = []) {
     reading.node.hidden = !file;
     for (const shown of [notice, found]) notify(shown, null);
     if (file) name.value ||= nameFor(file);
-    if (!file || fields.kind.value !== "covariance") return;
+    await reading.preview(file, fields.kind.value !== "covariance");
+    if (!file || turn !== inspections || fields.kind.value !== "covariance") return;
     notify(found, `Reading ${file.name}…`);
     const shape = await postFile(`${tenantPath(tenant)}/inspect`, file, reading.values()).catch((error) => error);
     if (turn !== inspections) return;
     if (shape instanceof Error) {
       notify(found, null);
-      notify(notice, shape.message);
-      reading.node.open = true;
+      notify(notice, inOwnWords(shape.message));
+      reading.unfold();
     } else {
       fields.width.value = shape.dim;
-      notify(found, `${file.name} has ${count(shape.rows)} rows of ${count(shape.dim)} columns.`);
+      notify(found, `${file.name} has ${count(shape.rows)} rows of ${count(shape.dim)} columns.${shape.warning ? ` Note: ${inOwnWords(shape.warning)}.` : ""}`);
     }
   }
 

@@ -90,7 +90,7 @@ function board(path, { name, spec }) {
   const panels = [spectrumPanel(), variancePanel(), driftPanel(rank), loadings, covariance ? covariancePanel(path, spec) : mapPanel(rank, search?.search)];
   const charts = html("div", { class: "view", hidden: true }, search?.node, html("div", { class: "panels" }, panels.map((panel) => panel.node)));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
-  const [upload, notice] = [uploadCard(path, unit), errorNotice()];
+  const [upload, notice] = [uploadCard(tenant, path, unit), errorNotice()];
   const caveat = html("p", { class: "notice", role: "status", hidden: true });
   const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
   const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, caveat, empty, charts, transfers);

@@ -1,26 +1,9 @@
 // Sending files to a sketch.
 
 import { Offline, postFile } from "../api.js";
-import { caption, card, errorNotice, field, html, notify, onSubmit } from "../dom.js";
+import { caption, card, errorNotice, html, notify, onSubmit } from "../dom.js";
 import { bytes, count } from "../format.js";
-
-const READING_OPTIONS = [
-  ["columns", "Columns", "Names or numbers, with commas"],
-  ["triples", "Triples", "For events, such as user,item,rating"],
-  ["missing", "Missing cells", "What to do with an empty cell"],
-  ["decimal", "Decimal mark", "A point or a comma"],
-];
-
-/** The settings that an error about a file may ask for. */
-export function readingOptions() {
-  const inputs = READING_OPTIONS.map(([name]) => html("input", { name, autocomplete: "off", spellcheck: "false" }));
-  const fields = READING_OPTIONS.map(([, label, hint], at) => field(label, inputs[at], hint));
-  return {
-    node: html("details", {}, html("summary", {}, "How to read the file"), html("div", { class: "fields" }, fields)),
-    values: () => Object.fromEntries(inputs.filter((input) => input.value.trim()).map((input) => [input.name, input.value.trim()])),
-    set: (values) => inputs.forEach((input) => (input.value = values[input.name] ?? "")),
-  };
-}
+import { inOwnWords, readingOptions } from "./reading.js";
 
 const MULTIPLIERS = [0x85ebca6b, 0xc2b2ae35, 0x27d4eb2f, 0x9e3779b1];
 const CONFLICT = 409;
@@ -42,8 +25,8 @@ async function keyOf(blob) {
 }
 
 /** `unit` is "rows" or "updates", which is also the route. */
-export function uploadCard(path, unit) {
-  const reading = readingOptions();
+export function uploadCard(tenant, path, unit) {
+  const reading = readingOptions(tenant);
   const [progress, notice] = [html("p", { class: "notice", role: "status", hidden: true }), errorNotice()];
   const retry = html("button", { class: "primary", hidden: true }, "Try again");
   const picker = html("input", { type: "file", multiple: true, "aria-label": "Choose files" });
@@ -74,14 +57,17 @@ export function uploadCard(path, unit) {
         notify(progress, [...done, `Sending ${file.name} (${bytes(file.size)})…`].join(" "));
         const { accepted, warning, isRepeat } = await post(queue[0]);
         if (isRepeat) repeats.push(file);
-        done.push(isRepeat ? `${file.name} had been added before, and was not counted again.` : `Added ${count(accepted)} ${unit} from ${file.name}.${warning ? ` Warning: ${warning}.` : ""}`);
+        done.push(isRepeat ? `${file.name} had been added before, and was not counted again.` : `Added ${count(accepted)} ${unit} from ${file.name}.${warning ? ` Note: ${inOwnWords(warning)}.` : ""}`);
         queue.shift();
       }
     } catch (error) {
       const unsure = error instanceof Offline || error.status >= 500;
       const outcome = unsure ? "Trying again is safe: it will not be counted twice." : "Nothing of it was added.";
-      notify(notice, `${error.message.replace(/\.$/, "")}. ${queue[0].file.name} failed. ${outcome}`);
-      reading.node.open ||= [400, 422].includes(error.status);
+      notify(notice, `${inOwnWords(error.message).replace(/\.$/, "")}. ${queue[0].file.name} failed. ${outcome}`);
+      if ([400, 422].includes(error.status)) {
+        reading.unfold();
+        await reading.preview(queue[0].file, unit === "updates");
+      }
       retry.hidden = false;
     }
     notify(progress, done.join(" "));
@@ -95,6 +81,7 @@ export function uploadCard(path, unit) {
   }
 
   function add(files, options) {
+    if (!sending) reading.forgetPreview();
     if (options) reading.set(options);
     enqueue(files.map((file) => ({ file })));
   }

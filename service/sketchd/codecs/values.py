@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from sketch_core.snapshot import Buffer
 from sketch_core.validation import as_weight
+from sketchd.codecs.arrays import csr_from_parts, read_npz, write_npz
 from sketchd.errors import InvalidInput, Malformed, TooLarge
-from sketchd.formats.arrays import csr_from_parts, read_npz, write_npz
 
 JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
 PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"

@@ -12,21 +12,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core import Sketch
 from sketch_core.errors import quoted
 from sketch_core.naming.ids import Ids, RoundedIdError, as_ids
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
 from sketch_core.validation import as_numbers, as_row_weights
 from sketchd import batches
-from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
-from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
-from sketchd.formats import messages, uploads
-from sketchd.formats.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
-from sketchd.formats.content import is_packed
-from sketchd.formats.long_json import PIECE_BYTES, read_long_json
-from sketchd.formats.sources import Target
-from sketchd.formats.values import (
+from sketchd.batches import ROW_EXTRAS, RowBatch, UpdateBatch
+from sketchd.codecs import messages
+from sketchd.codecs.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
+from sketchd.codecs.long_json import PIECE_BYTES, read_long_json
+from sketchd.codecs.values import (
     JSON,
     NPY,
     NPZ,
@@ -36,11 +32,13 @@ from sketchd.formats.values import (
     read_npz_values,
     with_exact_integers,
 )
+from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
 from sketchd.limits import Limits
 
-# So much takes a few milliseconds to parse: of JSON, and of a table that must be read cell by cell.
+# So much JSON takes a few milliseconds to parse.
 _QUICK_BYTES = PIECE_BYTES
-_QUICK_FILE_BYTES = 2**15
+_SPARSE_KEYS = {"indices", "values"}
+_FILE_TYPES = "or a file's type such as text/csv, or application/octet-stream for any file"
 
 
 @dataclass(slots=True)
@@ -85,9 +83,6 @@ def _inflate(data: Buffer, limit: int) -> bytes:
 
 def is_slow(body: Body) -> bool:
     """Whether decoding a body that has no content encoding could hold Python's lock for long."""
-    if body.media_type in uploads.FILE_MEDIA_TYPES:
-        # What is packed may unpack to any size.
-        return len(body.data) > _QUICK_FILE_BYTES or is_packed(bytes(body.data[:16]))
     if body.media_type == NPZ:
         with contextlib.suppress(Exception):  # the reader says what is wrong with it
             members = zipfile.ZipFile(io.BytesIO(body.data[-_QUICK_BYTES:])).infolist()
@@ -97,35 +92,11 @@ def is_slow(body: Body) -> bool:
     return body.media_type != PROTOBUF or not messages.is_packed_batch(body.data)
 
 
-def target_of(sketch: Sketch, what: Any, body: Body, limits: Limits) -> Target:
-    """`what` is "rows" or "updates"."""
-    if sketch.spec.is_open:
-        return Target(what, max_bytes=limits.body_bytes, is_open=True)
-    if body.media_type not in uploads.FILE_MEDIA_TYPES:
-        return Target(what, sketch.shape)
-    return Target(what, sketch.shape, sketch.axis_names, bool(sketch.summary()[sketch.takes[0]]), limits.body_bytes)
-
-
-def decode_batch(body: Body, target: Target, limits: Limits) -> Batch:
-    """The values themselves are left for the sketch to check."""
-    if body.media_type in uploads.FILE_MEDIA_TYPES:
-        return uploads.read_batch(body.plain(limits), body.media_type, body.options, target, limits)
-    if stray := body.options.keys() - {"encoding"}:
-        raise InvalidInput(f"is not a parameter for a body of the type {body.media_type[:60]}", min(stray)[:60])
-    batch = _decode_rows(body, target, limits) if target.wants == "rows" else _decode_updates(body, target, limits)
-    limits.require("batch_bytes", batches.decoded_bytes(batch), str(target.wants))
-    return batch
-
-
 def decode_object(body: Body, limits: Limits) -> dict[str, Any]:
     return read_json_object(body.plain(limits))
 
 
-def inspect_body(body: Body, limits: Limits) -> dict[str, Any]:
-    return uploads.inspect(body.plain(limits), body.media_type, body.options, limits)
-
-
-def decode_parameters(body: Body, target: Target, limits: Limits) -> dict[str, Any]:
+def decode_parameters(body: Body, width: int, is_open: bool, limits: Limits) -> dict[str, Any]:
     data = body.plain(limits)
     if body.media_type == NPZ:
         return read_npz_values(data, limits.body_bytes)
@@ -133,11 +104,11 @@ def decode_parameters(body: Body, target: Target, limits: Limits) -> dict[str, A
         return messages.read_values(messages.parse_values(data))
     if body.media_type != JSON:
         raise _unsupported(body, JSON, NPZ)
-    parameters = json_object(data, target.width) if len(data) else {}
-    if target.is_open and parameters.keys() & {"id", "rows", "columns"}:
+    parameters = json_object(data, width) if len(data) else {}
+    if is_open and parameters.keys() & {"id", "rows", "columns"}:
         parameters = with_exact_integers(parameters, str(data, "utf-8"))
     elif "rows" in parameters:
-        parameters["rows"] = _json_rows(parameters["rows"], target.width)
+        parameters["rows"] = _json_rows(parameters["rows"], width)
     return parameters
 
 
@@ -164,8 +135,8 @@ def _long_json(data: Buffer, width: int) -> Any:
     return None
 
 
-def _decode_rows(body: Body, target: Target, limits: Limits) -> RowBatch:
-    data, width = body.plain(limits), target.width
+def decode_rows(body: Body, width: int, limits: Limits) -> RowBatch:
+    data = body.plain(limits)
     extras: Mapping[str, Any]
     if body.media_type == NPY:
         rows, extras = read_npy(data), {}
@@ -180,7 +151,7 @@ def _decode_rows(body: Body, target: Target, limits: Limits) -> RowBatch:
         _require_exactly(fields, ("rows",), optional=ROW_EXTRAS)
         rows, extras = _json_rows(fields["rows"], width), fields
     else:
-        raise _unsupported(body, JSON, NPY, NPZ, *uploads.FILE_MEDIA_TYPES)
+        raise _unsupported(body, JSON, NPY, NPZ, _FILE_TYPES)
     if not sp.issparse(rows):
         rows = as_numbers(rows, "rows")
         if rows.ndim < 2:
@@ -202,13 +173,13 @@ def _npz_rows(arrays: dict[str, np.ndarray], limits: Limits) -> tuple[Any, dict[
 
 
 def _json_rows(rows: Any, width: int) -> Any:
-    """Dense rows as they are; sparse ones from CSR parts, or from a list of {"indices", "values"}."""
+    """Dense rows and records as they are; sparse ones from CSR parts, or from a list of {"indices", "values"}."""
     if isinstance(rows, dict):
         return csr_from_parts(rows, width)
-    if not (isinstance(rows, list) and rows and isinstance(rows[0], dict)):
+    if not (isinstance(rows, list) and rows and isinstance(rows[0], dict) and rows[0].keys() & _SPARSE_KEYS):
         return rows
     for at, row in enumerate(rows):
-        listed = isinstance(row, dict) and set(row) == {"indices", "values"}
+        listed = isinstance(row, dict) and row.keys() == _SPARSE_KEYS
         if not listed or not all(isinstance(part, list) for part in row.values()):
             raise InvalidInput('must be {"indices": [...], "values": [...]}', f"rows[{at}]")
         if len(row["indices"]) != len(row["values"]):
@@ -226,7 +197,7 @@ def _json_rows(rows: Any, width: int) -> Any:
     return csr_from_parts(parts, width)
 
 
-def _decode_updates(body: Body, target: Target, limits: Limits) -> UpdateBatch:
+def decode_updates(body: Body, is_open: bool, limits: Limits) -> UpdateBatch:
     data = body.plain(limits)
     fields: Mapping[str, Any]
     if body.media_type == NPZ:
@@ -236,20 +207,20 @@ def _decode_updates(body: Body, target: Target, limits: Limits) -> UpdateBatch:
     elif body.media_type == JSON:
         fields = json_object(data)
     else:
-        raise _unsupported(body, JSON, NPZ, *uploads.FILE_MEDIA_TYPES)
+        raise _unsupported(body, JSON, NPZ, _FILE_TYPES)
     _require_exactly(fields, ("i", "j", "delta"))
     try:
-        i, j = (_ids(fields[name], name, target) for name in "ij")
+        i, j = (_ids(fields[name], name, is_open) for name in "ij")
     except RoundedIdError:
         if body.media_type != JSON:
             raise
         fields = with_exact_integers(fields, str(data, "utf-8"))
-        i, j = (_ids(fields[name], name, target) for name in "ij")
+        i, j = (_ids(fields[name], name, is_open) for name in "ij")
     return UpdateBatch(i, j, np.atleast_1d(as_numbers(fields["delta"], "delta")))
 
 
-def _ids(values: Any, place: str, target: Target) -> Ids:
-    ids = as_ids(values, place, is_open=target.is_open)
+def _ids(values: Any, place: str, is_open: bool) -> Ids:
+    ids = as_ids(values, place, is_open=is_open)
     return ids if isinstance(ids, Texts) else np.atleast_1d(as_numbers(ids, place))
 
 

@@ -12,9 +12,9 @@ from sketch_core.naming.ids import Ids, MixedIds
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
 from sketchd.batches import ROW_EXTRAS, join_ids
+from sketchd.codecs import values
+from sketchd.codecs.arrays import csr_from_parts
 from sketchd.errors import InvalidInput, Malformed
-from sketchd.formats import values
-from sketchd.formats.arrays import csr_from_parts
 from sketchd.v1 import sketchd_pb2 as pb
 
 PROBLEM_KEY = "sketchd-problem-bin"

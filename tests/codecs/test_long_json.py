@@ -6,8 +6,8 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sketchd.formats import long_json
-from sketchd.formats.bodies import json_object
+from sketchd.codecs import long_json
+from sketchd.codecs.bodies import json_object
 
 AWKWARD = ['a,"b', "]", "\\", '\\"', "{[", "é", ""]
 

@@ -1,0 +1,1 @@
+"""The bytes of requests and answers: JSON, npy, npz and protobuf."""
