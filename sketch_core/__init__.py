@@ -7,7 +7,7 @@ from sketch_core.base import Sketch
 from sketch_core.errors import LimitError, SketchError, SketchWarning, SnapshotError
 from sketch_core.labels import Labels
 from sketch_core.registry import KINDS, create, from_bytes, parse_spec
-from sketch_core.results import Estimate, Factors, Ranking
+from sketch_core.results import Alarms, Estimate, Factors, Ranking, Regression, Scores
 
 if TYPE_CHECKING:
     from sketch_core.covariance import FrequentDirections
@@ -27,6 +27,7 @@ _FAMILY_OF = {
 
 __all__ = [
     "KINDS",
+    "Alarms",
     "Estimate",
     "Factors",
     "FrequentDirections",
@@ -35,6 +36,8 @@ __all__ = [
     "LimitError",
     "LinearSketch",
     "Ranking",
+    "Regression",
+    "Scores",
     "Sketch",
     "SketchError",
     "SketchWarning",

@@ -50,6 +50,12 @@ class Factors:
     column_indices: list[int] | None = field(default=None, metadata=_OCCASIONAL)
     warning: str | None = field(default=None, metadata=_OCCASIONAL)
     """Why an id may not have been read as it was meant."""
+    explained_variance_ranges: np.ndarray | None = field(default=None, metadata=_OCCASIONAL)
+    """(k, 2): `intervals` as shares of the whole variance."""
+    trusted: list[bool] | None = field(default=None, metadata=_OCCASIONAL)
+    """Whether each factor's variance is certain to within a ratio of two. One that is not may still be close."""
+    advised_size: int | None = field(default=None, metadata=_OCCASIONAL)
+    """About the `size` at which all these factors would be trusted, where a larger one would help."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,12 +93,35 @@ class Ranking:
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """How unusual each row is, given the top k factors."""
+    """How unusual each row is. `residual` and `leverage` are against the top k factors."""
 
     residual: np.ndarray
-    """Its distance from their span: large for a row that breaks the pattern."""
+    """The row's distance from their span: large for a row that breaks the pattern."""
     leverage: np.ndarray
     """Σ (coordinate / singular value)²: large for a row that follows the pattern to an extreme."""
+    distance: np.ndarray | None = None
+    """The Mahalanobis distance on standardized columns, as a monitor measures it: about √d for a usual row."""
+    contributions: np.ndarray | None = None
+    """(m, d): each column's part of the squared distance. `None` past 2²⁴ values, as is `distance` for sparse rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Alarms:
+    """The latest rows that a monitor has flagged, the oldest first."""
+
+    row: np.ndarray
+    """Each one's number in the stream, from 0."""
+    time: np.ndarray
+    """In Unix seconds."""
+    distance: np.ndarray
+    threshold: np.ndarray
+    """The distance that it passed."""
+    columns: np.ndarray
+    """(m, 3): the indices of the columns most to blame, the worst first."""
+    total: int = 0
+    """How many alarms there have ever been."""
+    names: list[list[str]] | None = field(default=None, metadata=_OCCASIONAL)
+    """Those columns' names, where the sketch has any."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -79,6 +79,11 @@ class Spec(BaseModel):
         return min(DEFAULT_RANK, getattr(self, "size", DEFAULT_RANK), *filter(None, self.matrix_shape()))
 
     @property
+    def needs_times(self) -> bool:
+        """Whether its state depends on when its rows came, so that a replay must be told."""
+        return False
+
+    @property
     def is_open(self) -> bool:
         """Whether all ids are names, and the axes grow with them."""
         return False

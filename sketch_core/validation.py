@@ -42,6 +42,17 @@ def as_floats(values: Any, place: str) -> np.ndarray:
     return array
 
 
+def with_nan(rows: Any) -> Any:
+    """Lists, dicts and masked arrays, with NaN for each None or masked cell."""
+    if np.ma.isMaskedArray(rows):
+        return np.ma.filled(rows.astype(np.float64), np.nan)
+    if isinstance(rows, dict) and not sp.issparse(rows):
+        return {name: np.nan if value is None else value for name, value in rows.items()}
+    if isinstance(rows, list):
+        return [np.nan if item is None else with_nan(item) for item in rows]
+    return rows
+
+
 def require_finite(array: np.ndarray, place: str, first_row: int = 0) -> None:
     """`first_row` is where `array` starts in the caller's own."""
     finite = np.isfinite(array)

@@ -48,7 +48,7 @@ def test_snippets(own_server, tmp_path, page, language, code):
 @pytest.mark.parametrize(
     ("name", "output"),
     [
-        ("anomalies", r"minute 12, reading 7: .*\nminute 25, reading 150: .*\n"),
+        ("anomalies", r"minute 12: \d+ of 600 rows flagged, mostly for fan\n(minute 13: .* fan\n)?"),
         ("word_vectors", r"(after \d+ sentences, nearest to cat: dog, fox, owl\n){3}"),
         ("recommendations", r"for ann: lantern\nfor di: cake tin\nlike tent: lantern, stove\n"),
         ("edge_merge", r"(site .*\n){3}top singular value: from (\d+)\.\d+ to \2\.\d+; exactly \2\.\d+\n"),

@@ -1,8 +1,10 @@
 """A decoded write: what is applied to a sketch, and what the log keeps of it."""
 
+import dataclasses
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +18,7 @@ from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
 from sketch_core.validation import as_numbers, is_float32_or_less
 
-ROW_EXTRAS = ("index", "weights")
+ROW_EXTRAS = ("index", "weights", "times")
 """The vectors that may come with rows, by their name in every encoding."""
 # Fewer values are not worth the passes that would find a shorter form.
 _LEAST_NARROWED = 256
@@ -36,6 +38,10 @@ class RowBatch:
     """From a file with rows left out: the place of each among all its rows, from 0."""
     lines: np.ndarray | None = None
     """From a file, where asked for: the number of each one's line."""
+    times: np.ndarray | None = None
+    """In Unix seconds. In the log, one may stand for all."""
+    missing: Literal["mean"] | None = None
+    """What is to fill each NaN."""
 
     def __len__(self) -> int:
         return self.rows.shape[0]
@@ -43,7 +49,7 @@ class RowBatch:
     def part(self, start: int, stop: int) -> "RowBatch":
         """Without the names."""
         extras = {name: getattr(self, name)[start:stop] for name in ROW_EXTRAS if getattr(self, name) is not None}
-        return RowBatch(self.rows[start:stop], **extras)
+        return RowBatch(self.rows[start:stop], missing=self.missing, **extras)
 
     def arrays(self) -> dict[str, np.ndarray]:
         rows = self.rows
@@ -135,6 +141,17 @@ def located(batch: UpdateBatch, sketch: Any) -> UpdateBatch:
     return UpdateBatch(i, j, batch.delta, new_labels, is_located=True, warning=warning, roles=batch.roles)
 
 
+def settled(batch: RowBatch, sketch: Any) -> RowBatch:
+    """With its gaps filled and its time of arrival, as the log keeps it. The sketch does not change."""
+    if batch.missing:
+        if not hasattr(sketch, "filled"):
+            raise SketchError(f"cannot be mean for a {sketch.spec.kind} sketch", "missing")
+        batch = dataclasses.replace(batch, rows=sketch.filled(batch.rows), missing=None)
+    if batch.times is None and sketch.spec.needs_times:
+        batch = dataclasses.replace(batch, times=np.array([time.time()]))
+    return batch
+
+
 def apply(batch: Entry, sketch: Any) -> None:
     """Update `sketch`, or raise `SketchError` and leave it as it was."""
     if isinstance(batch, Merge):
@@ -159,11 +176,12 @@ def _add_rows(batch: RowBatch, sketch: Any) -> None:
     if sketch.takes[0] == "rows":
         if batch.index is not None:
             raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
-        sketch.update(batch.rows, **({} if batch.weights is None else {"weights": batch.weights}))
+        sketch.update(batch.rows, batch.weights, batch.times, missing=batch.missing)
     else:
         require_input(sketch, "rows")
-        if batch.weights is not None:
-            raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no weights", "weights")
+        for name in ("weights", "times"):
+            if getattr(batch, name) is not None:
+                raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no {name}", name)
         if batch.index is None:
             raise SketchError(f"is required: a {sketch.spec.kind} sketch must know which rows these are", "index")
         sketch.update_rows(batch.rows, batch.index)
@@ -207,7 +225,7 @@ def to_log_entry(batch: Entry) -> bytes:
     if isinstance(batch, RowBatch):
         # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were narrowed.
         state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
-        state.version = 1 if batch.weights is None else 2
+        state.version = 3 if batch.times is not None else 1 if batch.weights is None else 2
     elif batch.roles:
         state.fields["roles"] = list(batch.roles)
     return pack(state)
@@ -231,12 +249,12 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
         if "delta" in arrays:
             delta = np.broadcast_to(arrays["delta"], arrays["i"].shape)
             return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True, roles=roles)
-        index, weights = arrays.get("index"), arrays.get("weights")
+        extras: dict[str, Any] = {name: arrays.get(name) for name in ROW_EXTRAS}
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)
-            return RowBatch(rows, index, labels, weights)
+            return RowBatch(rows, new_labels=labels, **extras)
         parts = arrays["data"].astype(np.float64), arrays["indices"].astype(np.int64), arrays["indptr"].astype(np.int64)
-        return RowBatch(sp.csr_array(parts, shape=(len(parts[2]) - 1, shape[1])), index, labels, weights)
+        return RowBatch(sp.csr_array(parts, shape=(len(parts[2]) - 1, shape[1])), new_labels=labels, **extras)
     except (KeyError, ValueError) as error:
         raise damaged(f"a log entry is not a batch: {error}") from None
 

@@ -17,7 +17,9 @@ from sketchd.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
 
 TENANT = "demo"
 SENSORS, PATTERNS = 48, 5
-READINGS = ("heat", "load", "power", "fan")
+READINGS = {"heat": (45, 1.5), "load": (0.5, 0.03), "power": (3200, 120), "fan": (9000, 400)}
+"""The usual value and spread of each: in °C, as a share, in watts, and in turns a minute."""
+FAULT_PERIOD = 45
 SIDE = 20
 USERS = 2000
 SHELVES = {
@@ -47,10 +49,14 @@ async def running(url: str, api_key: str | None, ca_file: str | None) -> AsyncIt
 
 
 def telemetry(rng: np.random.Generator, tick: int, rows: int = 500) -> np.ndarray:
-    """Sensors that follow a few smooth patterns, which drift slowly, plus noise."""
+    """Sensors in their own units that follow a few slowly drifting patterns, plus noise. Now and then one jumps."""
     order = np.arange(1, PATTERNS + 1)
-    patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 100)
-    return (rng.standard_normal((rows, PATTERNS)) * 3 / order) @ patterns + 0.4 * rng.standard_normal((rows, SENSORS))
+    patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 1000)
+    values = (rng.standard_normal((rows, PATTERNS)) * 3 / order) @ patterns + 0.4 * rng.standard_normal((rows, SENSORS))
+    if tick % FAULT_PERIOD == FAULT_PERIOD // 3:
+        values[: rows // 5, rng.integers(SENSORS)] += 6
+    usual, spread = np.tile(np.array(list(READINGS.values())).T, SENSORS // len(READINGS))
+    return usual + spread * values
 
 
 def pictures(rng: np.random.Generator, count: int = 60) -> np.ndarray:
@@ -80,10 +86,10 @@ def _demo_sketch(client: Client, name: str, **spec: Any) -> RemoteSketch:
 def feed(url: str) -> None:
     rng = np.random.default_rng()
     with Client(url, TENANT, os.getenv("SKETCHD_API_KEY"), ca_file=os.getenv("SKETCHD_CA_FILE") or None) as client:
-        sensors = _demo_sketch(
-            client, "telemetry", kind="covariance", dim=SENSORS, size=12, center=True, half_life=5000
-        )
-        sensors.set_labels(Labels(columns=tuple(f"rack {n // 4 + 1} {READINGS[n % 4]}" for n in range(SENSORS))))
+        watched = {"center": True, "standardize": True, "half_life": "30s", "monitor": {"rate": 0.001, "warm_up": 4000}}
+        sensors = _demo_sketch(client, "telemetry", kind="covariance", dim=SENSORS, **watched)
+        racks = range(1, SENSORS // len(READINGS) + 1)
+        sensors.set_labels(Labels(columns=tuple(f"rack {rack} {reading}" for rack in racks for reading in READINGS)))
         camera = _demo_sketch(client, "pictures", kind="covariance", dim=SIDE * SIDE, size=32, center=True)
         counts = _demo_sketch(client, "clicks", kind="transformed", memory="4MiB")
         for tick in range(MAX_TICKS):
@@ -91,7 +97,7 @@ def feed(url: str) -> None:
             camera.push_rows(pictures(rng))
             counts.stream_updates([clicks(rng)])
             if tick == 0:
-                route = f"{url}/v1/tenants/{TENANT}/sketches/telemetry/factors?k=2"
+                route = f"{url}/v1/tenants/{TENANT}/sketches/{sensors.name}/factors?k=2"
                 print(f"The demo streams are running. Try:\n  curl '{route}'", flush=True)
             time.sleep(TICK_SECONDS)
 

@@ -1,13 +1,16 @@
-"""Prometheus metrics, and the log line of each request. No label holds a tenant's or a sketch's name."""
+"""Prometheus metrics, and the log line of each request. Only a tenant's own metrics name it or a sketch."""
 
 import itertools
 import logging
 import re
 import secrets
+from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.core import CounterMetricFamily
+from prometheus_client.registry import Collector
 
 log = logging.getLogger("sketchd.requests")
 
@@ -32,6 +35,21 @@ READY = Gauge("ready", "1 while writes are taken.", **_OURS)
 _SLOW_SECONDS = 5
 _USABLE_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
 _process, _numbers = secrets.token_hex(4), itertools.count(1)
+
+
+class SketchCounts(Collector):
+    """A tenant's counters, from each of its sketches' summaries."""
+
+    def __init__(self, tenant: str, summaries: Mapping[str, Mapping[str, Any]]) -> None:
+        self._tenant, self._summaries = tenant, summaries
+
+    def collect(self) -> Iterator[CounterMetricFamily]:
+        for field in ("rows", "updates", "alarms"):
+            family = CounterMetricFamily(f"sketchd_{field}", f"A sketch's {field} so far.", labels=["tenant", "sketch"])
+            for name, summary in self._summaries.items():
+                if field in summary:
+                    family.add_metric([self._tenant, name], summary[field])
+            yield family
 
 
 def request_id_from(given: str | None) -> str:

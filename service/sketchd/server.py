@@ -90,6 +90,7 @@ def _pool(settings: Settings, redis_url: str) -> Pool:
         workers=1 if scheduler else settings.workers,
         data_dir=settings.bundled_folder,
         replicas=settings.replicas,
+        keeps_history=True,
     )
     if scheduler is None:
         return LocalPool(settings.workers, config)

@@ -6,6 +6,7 @@ import numpy as np
 
 from sketch_core.covariance.engine import Reading
 from sketch_core.covariance.summary import Summary
+from sketch_core.covariance.trust import trust_in
 from sketch_core.linalg import complete_rows, padded
 from sketch_core.results import Factors, fix_signs
 
@@ -55,6 +56,7 @@ def factors_of(summary: Summary, k: int) -> Factors:
         explained_variance=values**2 / max(weight if summary.mean is None else weight - 1, 1),
         explained_variance_ratio=shares,
         dominant_columns=_dominant_columns(summary),
+        **({} if intervals is None else trust_in(intervals, values, shares, summary.engine.spec)),
     )
 
 

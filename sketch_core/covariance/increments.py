@@ -28,10 +28,13 @@ class Increment:
     weights: np.ndarray | None = None
     centre: tuple[np.ndarray, np.ndarray] | None = None
     gains: np.ndarray | None = None
+    means: np.ndarray | None = None
+    """Of the columns of `rows`, weighted, where they are not centred."""
 
     @classmethod
     def of_rows(cls, rows: Rows, weights: np.ndarray | None) -> "Increment":
-        return cls(rows, column_moments(rows, weights, None)[1], weights)
+        means, norms = column_moments(rows, weights, None)
+        return cls(rows, norms, weights, means=means)
 
     @classmethod
     def of_row(cls, row: np.ndarray) -> "Increment":

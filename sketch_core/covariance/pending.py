@@ -28,8 +28,9 @@ class _Run:
 class Pending:
     """Rows in the narrowest form that holds them all: float32, then float64, and sparse once a sparse batch comes."""
 
-    def __init__(self, width: int, capacity: int) -> None:
+    def __init__(self, width: int, capacity: int, is_timed: bool = False) -> None:
         self._width = width
+        self._is_timed = is_timed
         self._capacity = capacity
         self.count = 0
         self._start(False, False, np.dtype(np.float64))
@@ -47,7 +48,7 @@ class Pending:
     def offer(self, piece: Piece) -> bool:
         """Keep a copy of `piece`, if there is room."""
         rows, run = piece.rows, self._values
-        is_plain = isinstance(rows, np.ndarray) and piece.weights is None and not self._sparse and not self._weights
+        is_plain = isinstance(rows, np.ndarray) and piece.weights is None and self._is_bare
         if is_plain and rows.dtype == run.room.dtype and len(run.values) + rows.size <= len(run.room):
             run.extend(rows.ravel())  # the usual case, which one row at a time must find quickly
             self.count += len(rows)
@@ -63,7 +64,7 @@ class Pending:
         entries = len(self._values.values) + piece.rows.size
         count = self.count + piece.count
         needed = 12 * entries + 4 * count if is_sparse else dtype.itemsize * entries
-        if needed + 8 * count * has_weights > self._capacity:
+        if needed + 8 * count * (has_weights + self._is_timed) > self._capacity:
             return False
         if form != (is_sparse, has_weights, dtype):
             piece = Piece.joined([self.held(), piece]) if self.count else piece
@@ -72,7 +73,7 @@ class Pending:
         return True
 
     def copy(self) -> "Pending":
-        twin = Pending(self._width, self._capacity)
+        twin = Pending(self._width, self._capacity, self._is_timed)
         if self.count:
             twin.offer(self.held())
         return twin
@@ -81,15 +82,17 @@ class Pending:
         """Views of all that is held. They last until `clear`."""
         values = self._values.values
         weights = self._weights.values if self._weights else None
+        times = self._times.values if self._times else None
         if not self._sparse:
-            return Piece(values.reshape(self.count, self._width), weights)
+            return Piece(values.reshape(self.count, self._width), weights, times=times)
         columns, lengths = self._sparse
         # With wider starts, SciPy would widen the columns too.
         starts = np.cumulative_sum(
             lengths.values, dtype=np.int32 if len(values) < 2**31 else np.int64, include_initial=True
         )
         # Copies, since SciPy sorts a matrix in place when it sees fit.
-        return Piece(sp.csr_array((values, columns.values, starts), (self.count, self._width), copy=True), weights)
+        rows = sp.csr_array((values, columns.values, starts), (self.count, self._width), copy=True)
+        return Piece(rows, weights, times=times)
 
     def _start(self, is_sparse: bool, has_weights: bool, dtype: np.dtype) -> None:
         self.count = 0
@@ -97,9 +100,11 @@ class Pending:
         self._sparse = (_Run(np.int32), _Run(np.int32)) if is_sparse else None
         """The entries' columns, and the rows' lengths."""
         self._weights = _Run(np.float64) if has_weights else None
+        self._times = _Run(np.float64) if self._is_timed else None
+        self._is_bare = len(self._runs()) == 1
 
     def _runs(self) -> list[_Run]:
-        return [run for run in (self._values, *(self._sparse or ()), self._weights) if run]
+        return [run for run in (self._values, *(self._sparse or ()), self._weights, self._times) if run]
 
     def _append(self, piece: Piece) -> None:
         rows = piece.rows
@@ -110,6 +115,8 @@ class Pending:
             parts = [rows.reshape(-1)]
         if self._weights:
             parts.append(piece.all_weights())
+        if piece.times is not None:
+            parts.append(piece.times)
         runs = self._runs()
         lengths = [len(run.values) + len(part) for run, part in zip(runs, parts, strict=True)]
         if any(length > len(run.room) for run, length in zip(runs, lengths, strict=True)):

@@ -11,6 +11,7 @@ from sketch_core.covariance.blocks import Block, without_repeats
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.spec import MAX_WEIGHT
 from sketch_core.snapshot import State, damaged
+from sketch_core.times import as_times
 from sketch_core.validation import Rows, as_row_weights, as_rows
 
 
@@ -23,6 +24,8 @@ class Piece:
     weights: np.ndarray | None
     increment: Increment | None = None
     """What it adds to A, where checking it has shown that already."""
+    times: np.ndarray | None = None
+    """For a sketch that forgets by time."""
 
     @classmethod
     def joined(cls, pieces: Sequence["Piece"]) -> "Piece":
@@ -31,13 +34,22 @@ class Piece:
             rows = np.concatenate([piece.rows for piece in pieces])
         else:
             rows = sp.vstack([sp.csr_array(piece.rows, dtype=np.float64) for piece in pieces], format="csr")
-        if all(piece.weights is None for piece in pieces):
-            return cls(rows, None)
-        return cls(rows, np.concatenate([piece.all_weights() for piece in pieces]))
+        has_weights = any(piece.weights is not None for piece in pieces)
+        weights = np.concatenate([piece.all_weights() for piece in pieces]) if has_weights else None
+        times = [piece.times for piece in pieces if piece.times is not None]
+        return cls(rows, weights, times=np.concatenate(times) if times else None)
 
     @property
     def count(self) -> int:
         return self.rows.shape[0]
+
+    @property
+    def earliest(self) -> float:
+        return math.inf if self.times is None else float(self.times.min())
+
+    @property
+    def latest(self) -> float:
+        return -math.inf if self.times is None else float(self.times.max())
 
     @property
     def is_dense(self) -> bool:
@@ -50,7 +62,20 @@ class Piece:
     def part(self, start: int, stop: int) -> "Piece":
         if start == 0 and stop >= self.rows.shape[0]:
             return self
-        return Piece(self.rows[start:stop], None if self.weights is None else self.weights[start:stop])
+        return self._taken(slice(start, stop))
+
+    def chosen(self, mask: np.ndarray) -> "Piece":
+        """Of which there is at least one."""
+        places = np.flatnonzero(mask)
+        is_a_run = places[-1] - places[0] == len(places) - 1
+        return self.part(places[0], places[-1] + 1) if is_a_run else self._taken(places)
+
+    def at(self, times: np.ndarray) -> "Piece":
+        return Piece(self.rows, self.weights, times=times)
+
+    def _taken(self, places: slice | np.ndarray) -> "Piece":
+        weights = None if self.weights is None else self.weights[places]
+        return Piece(self.rows[places], weights, times=None if self.times is None else self.times[places])
 
     def all_weights(self) -> np.ndarray:
         return np.ones(self.count) if self.weights is None else self.weights
@@ -64,6 +89,8 @@ class Piece:
     def state(self) -> State:
         rows = self.rows
         state = State({}, {} if self.weights is None else {"weights": self.weights})
+        if self.times is not None:
+            state.arrays["times"] = self.times
         if isinstance(rows, np.ndarray):
             state.arrays["rows"] = rows
         else:
@@ -73,7 +100,7 @@ class Piece:
         return state
 
     @classmethod
-    def restore(cls, state: State, width: int) -> "Piece":
+    def restore(cls, state: State, width: int, is_timed: bool = False) -> "Piece":
         rows: Rows
         if "rows" in state.arrays:
             is_single = state.arrays["rows"].dtype == np.float32
@@ -86,6 +113,9 @@ class Piece:
                 rows = without_repeats(as_rows(sp.csr_array(parts, (len(starts) - 1, width)), width, canonical=False))
             except (ValueError, IndexError) as error:
                 raise damaged(f"the stored rows are not a sparse matrix: {error}") from None
-        if "weights" not in state.arrays:
-            return cls(rows, None)
-        return cls(rows, as_row_weights(state.array("weights", np.float64, (None,)), rows.shape[0], MAX_WEIGHT))
+        weights = times = None
+        if "weights" in state.arrays:
+            weights = as_row_weights(state.array("weights", np.float64, (None,)), rows.shape[0], MAX_WEIGHT)
+        if is_timed and rows.shape[0]:
+            times = as_times(state.array("times", np.float64, rows.shape[:1]), rows.shape[0])
+        return cls(rows, weights, times=times)

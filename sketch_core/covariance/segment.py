@@ -18,6 +18,7 @@ from sketch_core.covariance.spec import MAX_ENERGY, MAX_WEIGHT, CovarianceSpec
 from sketch_core.covariance.summary import Summary, relative_rounding
 from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
+from sketch_core.times import MAX_TIME
 
 # While the Frobenius norm is within 2^±this of the engine's unit, no rescaling is needed.
 _COMFORTABLE = 28
@@ -40,7 +41,14 @@ class Segment:
         """The sum of the rows' weights, less what has faded."""
         self.exponent = 0
         self.steps = 0
-        self.mean = Mean(np.zeros(spec.dim), np.zeros(spec.dim)) if spec.center or spec.standardize else None
+        self.mean = Mean(np.zeros(spec.dim), np.zeros(spec.dim)) if spec.keeps_mean else None
+        self.average = np.zeros(0 if spec.keeps_mean else spec.dim)
+        """Where rows are not centred, their plain mean, for filling gaps."""
+        self.averaged = 0.0
+        """The weight behind it. Rows from format 1 are not."""
+        self.earliest = math.inf
+        self.latest = -math.inf
+        """Of its rows' times, if it is timed."""
         self.norms = np.zeros(spec.dim)
         """Each column's exact norm in the data's units, about the mean if there is one."""
         self.gains = np.zeros(spec.dim) if spec.standardize else None
@@ -55,9 +63,11 @@ class Segment:
         rows, weights = piece.rows, piece.weights
         count = piece.count
         self.count += count
-        if half_life := self.spec.half_life:
-            self._fade(count)
-            fading = np.exp2(np.arange(1 - count, 1) / half_life)
+        if self.spec.half_life or piece.times is not None:
+            self._age(count, piece.earliest, piece.latest)
+        if half_life := self.spec.half_life_rows or self.spec.half_life_seconds:
+            ages = np.arange(count - 1, -1, -1) if piece.times is None else self.latest - piece.times
+            fading = np.exp2(-ages / half_life)
             weights = fading if weights is None else weights * fading
         weight = count if weights is None else float(weights.sum())
         if not weight:
@@ -66,13 +76,17 @@ class Segment:
             increments, self.mean = centred(rows, weights, self.mean, self.weight)
         else:
             increments = [piece.increment or Increment.of_rows(rows, weights)]
+            self._average_in(increments[0].means, weight)
         self.weight += weight
         self._take(increments, _GAIN_DRIFT)
 
     def absorb(self, later: "Segment") -> None:
         """Append the stretch that follows this one."""
-        self._fade(later.count)
+        self._age(later.count, later.earliest, later.latest)
         self.count += later.count
+        later = later.copy()
+        later._age(0, self.earliest, self.latest)
+        self._average_in(later.average, later.averaged)
         if not later.weight:
             return
         between = np.zeros(self.spec.dim)
@@ -81,7 +95,6 @@ class Segment:
         self.weight += later.weight
         norms = np.hypot(self.norms, later.norms)
         self._fit_units(np.hypot(norms, between), 0.0)
-        later = later.copy()
         later._set_units(self.gains, self.exponent)
         self.engine.absorb(later.engine)
         self.norms = norms
@@ -93,17 +106,29 @@ class Segment:
         whole = self.copy()
         if self.gains is not None and self.mean:
             if scale is None:
-                gains = self._true_gains(self.norms)
+                gains = self.gains_for(self.norms)
                 scale = np.divide(1, gains, out=np.ones(self.spec.dim), where=gains > 0)
             norms = np.where(self.gains > 0, self.norms, 0)
             mean_row = np.zeros(self.spec.dim) if self.spec.center else math.sqrt(self.weight) * self.mean.high
             whole.norms = norms
             whole._set_units(1 / scale, self._exponent_for(np.hypot(norms, mean_row) / scale))
             whole._take([Increment.of_row(mean_row)], math.inf)
+        elif self.mean and not self.spec.center:
+            whole._take([Increment.of_row(math.sqrt(self.weight) * self.mean.high)], math.inf)
         rounding = relative_rounding(self.spec, whole.steps)
         mean = self.mean.high if self.mean and self.spec.center else None
         return Summary(
-            whole.engine, whole._engine_norms(), whole.exponent, rounding, self.weight, mean, scale, self.norms
+            whole.engine, whole.engine_norms(), whole.exponent, rounding, self.weight, mean, scale, self.norms
+        )
+
+    @property
+    def remembered(self) -> float:
+        """About how many rows its weight stands for."""
+        if half_life := self.spec.half_life_rows:
+            return half_life / math.log(2)
+        seconds = self.spec.half_life_seconds
+        return (
+            self.count * min(seconds / math.log(2) / max(self.latest - self.earliest, 1e-9), 1) if seconds else math.inf
         )
 
     @property
@@ -112,6 +137,10 @@ class Segment:
 
     def state(self) -> State:
         state = State({name: getattr(self, name) for name in ("count", "weight", "exponent", "steps")}, self._arrays())
+        if self.averaged:
+            state.fields["averaged"] = self.averaged
+        if self.spec.is_timed and self.count:
+            state.fields |= {"earliest": self.earliest, "latest": self.latest}
         state.put("engine", self.engine.state())
         return state
 
@@ -125,27 +154,38 @@ class Segment:
         self.norms = state.array("norms", np.float64, (dim,))
         if self.norms.min() < 0 or safe_norm(self.norms) > 2 * math.sqrt(MAX_ENERGY if self.weight else 0):
             raise damaged("the column norms are out of range")
+        if self.spec.is_timed and self.count:
+            self.earliest = state.number("earliest", -MAX_TIME, MAX_TIME)
+            self.latest = state.number("latest", self.earliest, MAX_TIME)
+        if "averaged" in state.fields and not self.mean:
+            self.averaged = state.number("averaged", 0, 2 * self.count * MAX_WEIGHT)
+            self.average = state.array("average", np.float64, (dim,))
         if self.mean:
             self.mean = Mean(*state.array("mean", np.float64, (2, dim)))
             if max(abs(self.mean.high).max(), abs(self.mean.low).max()) > math.sqrt(MAX_ENERGY / max(self.weight, 1)):
                 raise damaged("the mean is out of range")
         if self.gains is not None:
             self.gains = state.array("gains", np.float64, (dim,))
-            if self._has_drifted(self._true_gains(self.norms), 2 * _GAIN_DRIFT):
+            if self._has_drifted(self.gains_for(self.norms), 2 * _GAIN_DRIFT):
                 raise damaged("the gains do not fit the column norms")
         with np.errstate(over="ignore"):
-            norm = safe_norm(self._engine_norms())
+            norm = safe_norm(self.engine_norms())
         largest = self.engine.largest()
         if not math.sqrt(largest) <= 1e3 * norm <= 1e23 or (largest and math.log2(largest) + 2 * self.exponent > 1022):
             raise damaged("the sketch holds more than its rows' energy allows")
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        arrays = {"norms": self.norms}
+        arrays = {"norms": self.norms} | ({"average": self.average} if self.averaged else {})
         if self.mean:
             arrays["mean"] = np.stack([self.mean.high, self.mean.low])
         if self.gains is not None:
             arrays["gains"] = self.gains
         return arrays
+
+    def _average_in(self, means: np.ndarray | None, weight: float) -> None:
+        if weight and means is not None:
+            self.averaged += weight
+            self.average = self.average + weight / self.averaged * (means - self.average)
 
     def _take(self, increments: list[Increment], drift: float) -> None:
         norms = self.norms
@@ -160,18 +200,16 @@ class Segment:
                 self.engine.take(increment)
                 self.steps += 1 + len(increment) // (4 * self.spec.size)
 
-    def _engine_norms(self) -> np.ndarray:
+    def engine_norms(self) -> np.ndarray:
         return self._in_engine_units(self.norms)
 
     def _in_engine_units(self, row: np.ndarray) -> np.ndarray:
         return (row if self.gains is None else row * self.gains) * 2.0**-self.exponent
 
-    def _true_gains(self, norms: np.ndarray) -> np.ndarray:
-        assert self.mean
+    def gains_for(self, norms: np.ndarray) -> np.ndarray:
+        size = np.abs(self.mean.high) if self.mean else 0.0
         spreads = norms / math.sqrt(max(self.weight - 1, 1))
-        varies = spreads > np.maximum(
-            _FADED_SPREAD * math.sqrt(min(self.weight, 1)) * np.abs(self.mean.high), _LEAST_SPREAD
-        )
+        varies = spreads > np.maximum(_FADED_SPREAD * math.sqrt(min(self.weight, 1)) * size, _LEAST_SPREAD)
         return np.divide(1, spreads, out=np.zeros_like(spreads), where=varies)
 
     def _has_drifted(self, gains: np.ndarray, drift: float) -> bool:
@@ -180,7 +218,7 @@ class Segment:
     def _fit_units(self, norms: np.ndarray, drift: float) -> None:
         """Change the engine's units, if they will not suit columns of these norms."""
         gains = self.gains
-        if gains is not None and drift < math.inf and self._has_drifted(true := self._true_gains(norms), drift):
+        if gains is not None and drift < math.inf and self._has_drifted(true := self.gains_for(norms), drift):
             gains = true
         self._set_units(gains, self._exponent_for(norms if gains is None else norms * gains))
 
@@ -197,16 +235,26 @@ class Segment:
         self.exponent = exponent
         if gains is not None and before is not None and (shift or gains is not before):
             ratios = np.divide(gains, before, out=np.zeros_like(gains), where=before > 0)
-            self.engine.scale_columns(np.ldexp(ratios, shift), safe_norm(self._engine_norms()) ** 2)
+            self.engine.scale_columns(np.ldexp(ratios, shift), safe_norm(self.engine_norms()) ** 2)
         elif shift:
             self.engine.scale(2.0 ** max(min(2 * shift, 1000), -1100))
 
-    def _fade(self, count: int) -> None:
-        if self.spec.half_life:
-            factor = 2.0 ** (-count / self.spec.half_life)
-            self.weight *= factor
-            # What has faded this far is dropped whole, before it underflows piece by piece.
-            if not self.weight or safe_norm(self._engine_norms()) ** 2 * factor <= 1e-200:
-                factor = 0.0
-            self.norms = self.norms * math.sqrt(factor)
-            self.engine.scale(factor)
+    def _age(self, count: int, earliest: float, latest: float) -> None:
+        """Before so many more rows, of those times, are added."""
+        if half_life := self.spec.half_life_rows:
+            self._fade(2.0 ** (-count / half_life))
+        elif (half_life := self.spec.half_life_seconds) and latest > self.latest:
+            self._fade(2.0 ** ((self.latest - latest) / half_life))
+        self.earliest = min(self.earliest, earliest)
+        self.latest = max(self.latest, latest)
+
+    def _fade(self, factor: float) -> None:
+        if factor == 1:
+            return
+        self.weight *= factor
+        self.averaged *= factor
+        # What has faded this far is dropped whole, before it underflows piece by piece.
+        if not self.weight or safe_norm(self.engine_norms()) ** 2 * factor <= 1e-200:
+            factor = 0.0
+        self.norms = self.norms * math.sqrt(factor)
+        self.engine.scale(factor)

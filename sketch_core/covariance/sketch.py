@@ -4,22 +4,27 @@ import copy
 import dataclasses
 import itertools
 import math
-from typing import Any, Self, get_args
+import sys
+import time
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
 import numpy as np
 
 from sketch_core.base import Sketch, query
-from sketch_core.covariance import answers, format1, intake, pca
+from sketch_core.covariance import answers, format1, gaps, intake, pca
 from sketch_core.covariance.pending import Pending
 from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.regression import ridge_regression
 from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
 from sketch_core.covariance.summary import Summary
+from sketch_core.covariance.time_window import TimeWindow
 from sketch_core.covariance.timeline import Timeline
-from sketch_core.errors import LimitError, SketchError
+from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.factorization import part_of
-from sketch_core.results import Factors, Regression, Scores
+from sketch_core.results import Alarms, Factors, Regression, Scores
 from sketch_core.snapshot import State, damaged
+from sketch_core.times import MAX_TIME, Clock, as_times
 from sketch_core.validation import (
     Rows,
     as_count,
@@ -28,9 +33,15 @@ from sketch_core.validation import (
     as_rows,
     as_weight,
     require_affordable,
+    with_nan,
 )
 
+if TYPE_CHECKING:
+    from sketch_core.covariance.distances import Mahalanobis
+    from sketch_core.covariance.monitor import Monitor
+
 MAX_COVARIANCE_COLUMNS = 8192
+_MOST_CONTRIBUTIONS = 2**24
 # Callers ask for few different k, and each costs k rows.
 _CACHED_RANKS = 4
 
@@ -58,6 +69,7 @@ class FrequentDirections(Sketch):
     spec: CovarianceSpec
     _summary: Summary | None
     _factors_by_rank: dict[int, Factors]
+    _model: "Mahalanobis | None"
 
     def __init__(
         self,
@@ -65,23 +77,32 @@ class FrequentDirections(Sketch):
         size: int | None = None,
         method: Method = "auto",
         center: bool = False,
-        half_life: float | None = None,
-        window: int | None = None,
+        half_life: float | str | None = None,
+        window: int | str | None = None,
         seed: int = 0,
         *,
         k: int | None = None,
         epsilon: float | None = None,
         alpha: float | None = None,
         standardize: bool = False,
+        monitor: Mapping[str, Any] | bool | None = None,
     ) -> None:
         fields = {"dim": dim, "method": method, "center": center, "half_life": half_life, "window": window}
         fields |= {"seed": seed, "k": k, "epsilon": epsilon, "alpha": alpha} | ({} if size is None else {"size": size})
-        self._start(CovarianceSpec.parse(fields | {"standardize": standardize}))
+        self._start(CovarianceSpec.parse(fields | {"standardize": standardize, "monitor": monitor}))
 
     def _start(self, spec: CovarianceSpec) -> None:
         super().__init__(spec)
-        self._timeline = Timeline(self.spec)
-        self._pending = Pending(self.spec.dim, self.spec.buffer_bytes)
+        self._timeline = TimeWindow(spec) if spec.window_seconds else Timeline(spec)
+        self._pending = Pending(spec.dim, spec.buffer_bytes, spec.is_timed)
+        self._clock = Clock(spec.horizon)
+        self._lone: Piece | None = None
+        """A row so far ahead of the clock that it waits for the next."""
+        self._monitor: Monitor | None = None
+        if spec.monitor:
+            from sketch_core.covariance import monitor  # loads the compiler
+
+            self._monitor = monitor.Monitor(spec)
         self._piece_rows = intake.piece_rows(self.spec)
         self._count = 0
         self._raw_energy = 0.0
@@ -97,27 +118,66 @@ class FrequentDirections(Sketch):
         from sketch_core.covariance import kernels
 
         kernels.warm_up()
+        for dtype in (np.float32, np.float64):
+            cls(2, monitor={"warm_up": 20}).update(np.sin(np.arange(200, dtype=dtype)).reshape(-1, 2))
 
-    def update(self, rows: Any, weights: Any = None, *, piece_rows: int | None = None) -> None:
+    def update(
+        self,
+        rows: Any,
+        weights: Any = None,
+        times: Any = None,
+        *,
+        missing: Literal["mean"] | None = None,
+        piece_rows: int | None = None,
+    ) -> None:
         """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix.
 
         The first frame, pandas Series or dict names the columns, and later ones are matched with those names.
         A row of weight w counts as w copies of it; `weights` is m numbers, zero or more, or one for all. Dense rows
         of any type, memory-mapped too, are read a piece at a time; `piece_rows` makes the pieces smaller. float32
         rows are worked on in float32 where the guarantee has room for its rounding.
+
+        `times` are Unix seconds or datetimes, m or one for all; by default, the present. With `missing="mean"`, a NaN
+        or None is filled with its column's running mean.
         """
-        rows, names, _ = self._aligned(rows)
+        rows, names, _ = self._aligned(rows if missing is None else with_nan(rows))
+        if missing is not None:
+            rows = self.filled(rows, missing)
         batch = intake.checked(rows, weights, self.spec.dim)
         most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
-        if not (count := batch.count):
+        if not batch.count:
             return
+        if times is not None:
+            times = as_times(times, batch.count)
+        if self._monitor or self._clock.horizon < math.inf:
+            self._add_in_time(batch, np.full(batch.count, time.time()) if times is None else times, most)
+        else:
+            self._add(batch, most)
+        self._count += batch.count
+        self._take_names(names)
+        self._forget_answers()
+
+    def filled(self, rows: Any, missing: Literal["mean"] = "mean") -> Any:
+        """The rows as `update` would add them, with each NaN replaced by its column's running mean."""
+        if missing != "mean":
+            raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
+        pending = [self._pending.held(), *([self._lone] if self._lone else [])]
+        return gaps.filled(rows, self.spec.dim, *self._timeline.mean(pending))
+
+    @query("alarms")
+    def alarms(self, after: int = -1) -> Alarms:
+        """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`."""
+        if not self._monitor:
+            raise SketchError("the sketch has no monitor; make one with monitor in its spec", "alarms")
+        return self._monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1))
+
+    def _add(self, batch: Piece, most: int) -> None:
+        count = batch.count
         raw_energy = self._raw_energy
         timeline = None  # a copy, until the last piece has been found sound
         for start, stop in itertools.pairwise(intake.starts_of_pieces(batch, most)):
             piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
-            raw_energy += energy
-            if not raw_energy <= MAX_ENERGY:
-                raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
+            raw_energy = _with_energy(raw_energy, energy)
             if timeline:
                 timeline.add(piece)
             elif stop < count or not self._pending.offer(piece):
@@ -125,10 +185,55 @@ class FrequentDirections(Sketch):
         if timeline:
             self._timeline = timeline
             self._pending.clear()
-        self._count += count
         self._raw_energy = raw_energy
-        self._take_names(names)
-        self._forget_answers()
+
+    def _add_in_time(self, batch: Piece, times: np.ndarray, most: int) -> None:
+        """All is checked first, since each step of a monitor builds on the one before."""
+        self._clock.require_plausible(times)
+        spans = list(itertools.pairwise(intake.starts_of_pieces(batch, most)))
+        raw_energy = self._raw_energy
+        for start, stop in spans:
+            piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
+            raw_energy = _with_energy(raw_energy, energy)
+        self._raw_energy = raw_energy
+        counted, must_wait = self._advance_clock(times) if self.spec.is_timed else (None, False)
+        for start, stop in spans:
+            piece = piece if len(spans) == 1 else intake.ready(batch.part(start, stop), start, self.spec)[0]
+            at = start
+            while at < stop:
+                end = min(at + self._rows_left_in_step(), stop)
+                step = piece.part(at - start, end - start)
+                step = self._monitor.weighed(step, times[at:end]) if self._monitor else step
+                step = step if counted is None else step.at(counted[at:end])
+                if must_wait and end == batch.count:
+                    self._lone = Piece.joined([step.part(step.count - 1, step.count)])
+                    step = step.part(0, step.count - 1)
+                self._learn(step)
+                at = end
+
+    def _advance_clock(self, times: np.ndarray) -> tuple[np.ndarray, bool]:
+        """As `Clock.advanced`. A row that has been waiting is settled too."""
+        lone, self._lone = self._lone, None
+        self._clock, counted, must_wait = self._clock.advanced(np.append(lone.latest, times) if lone else times)
+        if lone:
+            self._learn(lone.at(counted[:1]))
+        return counted[bool(lone) :], must_wait
+
+    def _rows_left_in_step(self) -> int:
+        if not self._monitor:
+            return sys.maxsize
+        if not self._monitor.step_left:
+            self._flush()
+            self._monitor.begin_step(self._timeline.whole())
+        return self._monitor.step_left
+
+    def _learn(self, piece: Piece) -> None:
+        if piece.count and not self._pending.offer(piece):
+            self._flush(piece)
+
+    def _flush(self, piece: Piece | None = None) -> None:
+        self._timeline = self._flushed(piece)
+        self._pending.clear()
 
     def sketch(self) -> np.ndarray:
         """B: orthogonal rows, the longest first."""
@@ -168,9 +273,21 @@ class FrequentDirections(Sketch):
         return pca.reconstruct(self._factors(coordinates.shape[1]), coordinates, as_flag(whiten, "whiten"))
 
     @query("scores")
-    def scores(self, rows: Any, k: int) -> Scores:
-        """The residual and the leverage of each row against the top k factors, for finding anomalies."""
-        return pca.scores(*self._factors_and_rows(k, rows))
+    def scores(self, rows: Any, k: int | None = None) -> Scores:
+        """How unusual each row is: one `distance` and each column's part in it. The sketch does not learn them.
+
+        `residual` and `leverage` are against the top k factors; up to 10 by default.
+        """
+        factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
+        found, is_small = pca.scores(factors, rows), rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
+        if not is_small and not isinstance(rows, np.ndarray):
+            return found
+        from sketch_core.covariance.distances import Mahalanobis  # loads the compiler
+
+        self._model = self._model or Mahalanobis.of_segment(self._present().whole())
+        distances = self._model.distances(rows)
+        contributions = self._model.contributions(rows, distances) if is_small else None
+        return dataclasses.replace(found, distance=distances, contributions=contributions)
 
     @query("solve")
     def solve(self, target: int | str, ridge: float = 0.0) -> Regression:
@@ -187,15 +304,15 @@ class FrequentDirections(Sketch):
 
     @property
     def nbytes(self) -> int:
-        return self._timeline.nbytes + self._pending.nbytes
+        return sum(part.nbytes for part in (self._timeline, self._pending, self._lone, self._monitor) if part)
 
     @property
     def cached_bytes(self) -> int:
         ranks = sum(factors.right.nbytes for factors in self._factors_by_rank.values())
-        return self._summary.nbytes + ranks if self._summary else 0
+        return ranks + sum(part.nbytes for part in (self._summary, self._model) if part)
 
     def summary(self) -> dict[str, Any]:
-        return {"rows": self._count}
+        return {"rows": self._count} | ({"alarms": self._monitor.total} if self._monitor else {})
 
     @query("sketch")
     def _sketch_answer(self) -> dict[str, Any]:
@@ -253,26 +370,38 @@ class FrequentDirections(Sketch):
             timeline.add(piece)
         return timeline
 
+    def _present(self) -> Timeline:
+        """All rows, as answers see them."""
+        lone = self._lone
+        return self._flushed(lone and lone.at(np.array([self._clock.for_answers(lone.latest)])))
+
     def _read(self) -> Summary:
-        self._summary = self._summary or self._flushed().read()
+        self._summary = self._summary or self._present().read()
         return self._summary
 
     def _detach(self) -> None:
         self._pending = self._pending.copy()
+        self._monitor = self._monitor and self._monitor.copy()
         self._forget_answers()
 
     def _forget_answers(self) -> None:
         self._summary = None
+        self._model = None
         self._factors_by_rank = {}
 
     def _merge(self, other: Self) -> None:
         shared = "dim", "size", "method", "center", "standardize", "half_life", "window", "k", "epsilon", "alpha"
-        self._require_same(other, *shared)
+        self._require_same(other, *shared, "monitor")
         if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self._count + other._count > 2**61:
             raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
-        timeline = self._flushed()
         # NumPy takes another route, with other rounding, for the product of an array with itself.
-        timeline.absorb((copy.deepcopy(other) if other is self else other)._flushed())
+        other = copy.deepcopy(other) if other is self else other
+        timeline = self._present()
+        timeline.absorb(other._present())
+        self._clock = Clock(self.spec.horizon, max([-math.inf, *(segment.latest for segment in timeline.segments)]))
+        self._lone = None
+        if self._monitor and other._monitor:
+            self._monitor.absorb(other._monitor)
         self._count += other._count
         self._raw_energy += other._raw_energy
         self._timeline = timeline
@@ -283,6 +412,11 @@ class FrequentDirections(Sketch):
         state = State({"rows": self._count, "raw_energy": self._raw_energy}, version=2)
         state.put("timeline", self._timeline.state())
         state.put("pending", self._pending.held().state())
+        if self.spec.is_timed:
+            state.put("clock", State({} if self._clock.now == -math.inf else {"now": self._clock.now}, version=3))
+        for name, part in {"lone": self._lone, "monitor": self._monitor}.items():
+            if part:
+                state.put(name, part.state())
         return state
 
     def _restore(self, state: State) -> None:
@@ -291,7 +425,11 @@ class FrequentDirections(Sketch):
         timeline = state.part("timeline")
         is_old = format1.is_format_1(timeline)
         self._timeline.restore(format1.upgraded(timeline, self.spec) if is_old else timeline)
-        buffered = Piece.restore(state.part("pending"), self.spec.dim)
+        buffered = Piece.restore(state.part("pending"), self.spec.dim, self.spec.is_timed)
+        if self.spec.is_timed:
+            self._restore_clock(state)
+        if self._monitor:
+            self._monitor.restore(state.part("monitor"), self._count)
         # The margin is for sums of squares in float32.
         if not math.hypot(self._timeline.norm(), buffered.norm()) <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
             raise damaged("the sketch holds more than its rows' energy allows")
@@ -299,6 +437,14 @@ class FrequentDirections(Sketch):
             if not is_old:
                 raise damaged("more rows are buffered than the spec allows")
             self._timeline.add(buffered)
+
+    def _restore_clock(self, state: State) -> None:
+        if (clock := state.part("clock")).fields:
+            self._clock = Clock(self.spec.horizon, clock.number("now", -MAX_TIME, MAX_TIME))
+        if "lone" in state.fields:
+            self._lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
+            if self._lone.count != 1 or not self._lone.norm() <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
+                raise damaged("the row that waits for the clock is out of range")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_timeline" not in state:
@@ -308,3 +454,9 @@ class FrequentDirections(Sketch):
         self._start(spec)
         self._restore(stored)
         self.labels = state["labels"]
+
+
+def _with_energy(total: float, more: float) -> float:
+    if not total + more <= MAX_ENERGY:
+        raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
+    return total + more

@@ -1,12 +1,14 @@
 """The spec of a covariance sketch."""
 
+import datetime
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator, model_validator
 
 from sketch_core.errors import SketchError
 from sketch_core.spec import Count, Extent, Spec
+from sketch_core.times import canonical_duration, seconds_in
 
 Method = Literal[
     "auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling", "hashing", "projection", "exact"
@@ -24,8 +26,30 @@ _GRAM_SIZES = 8
 _WINDOW_GRAM_SIZES = 3
 # So many times `size` float64 rows make a block whose eigenproblem costs less than its products.
 _BUFFERED_SIZES = 6
+# An answer lacks at most one slice of a window of time.
+_WINDOW_SLICES = 24
+LEAST_RAW_BYTES = 4096
+"""A slice of a window of time keeps its own rows while they take no more than this, or than its sketch would."""
+KEPT_ALARMS = 1000
+# A monitor cuts batches at its steps, and the ends of narrow ones would each cost a whole update.
+_MONITOR_BUFFER_BYTES = 2**18
+# After so many half-lives a sketch has a thousandth of its weight left.
+_HORIZON_HALF_LIVES = 10
 
-Positive = Annotated[float, Field(strict=True, gt=0)]
+Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
+_IN_ROWS: dict[str, TypeAdapter[Any]] = {
+    "half_life": TypeAdapter(Annotated[Positive, Field(ge=1e-3)]),
+    "window": TypeAdapter(Count),
+}
+
+
+class MonitorSpec(BaseModel):
+    """Score each row before it is learned, and raise an alarm for an unusual one."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    rate: Positive = Field(0.01, ge=1e-6, le=0.5, description="The share of sound rows to flag.")
+    warm_up: int = Field(1000, strict=True, ge=0, le=2**53, description="No row among the first so many is flagged.")
 
 
 class CovarianceSpec(Spec):
@@ -40,11 +64,31 @@ class CovarianceSpec(Spec):
     standardize: bool = Field(
         False, strict=True, exclude_if=lambda on: not on, description="Divide each column by its standard deviation."
     )
-    half_life: Positive | None = Field(None, ge=1e-3, description="A row's weight halves after this many more rows.")
-    window: Count | None = Field(None, description="Sketch only the last this many rows.")
+    half_life: float | str | None = Field(
+        None, description='A weight halves after this many more rows, or after a duration such as "2h".'
+    )
+    window: int | str | None = Field(None, description='Only the last this many rows, or a duration such as "15m".')
+    monitor: MonitorSpec | None = None
     k: Extent | None = Field(None, description="With `epsilon` or `alpha`, in place of `size`: the rank that matters.")
     epsilon: Positive | None = Field(None, ge=1e-6, description="Rank-k error within 1 + epsilon of the best, squared.")
     alpha: Positive | None = Field(None, ge=1e-6, le=1, description="‖AᵀA − BᵀB‖₂ within alpha·‖A − A_k‖_F².")
+
+    @field_validator("half_life", "window", mode="before")
+    @classmethod
+    def _rows_or_duration(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, datetime.timedelta):
+            value = f"{value.total_seconds():.6f}s"
+        if value is None or isinstance(value, str):
+            return None if value is None else canonical_duration(value)
+        try:
+            return _IN_ROWS[info.field_name].validate_python(value)
+        except ValidationError as error:
+            raise ValueError(error.errors()[0]["msg"].removeprefix("Input ")) from None
+
+    @field_validator("monitor", mode="before")
+    @classmethod
+    def _on_or_off(cls, value: Any) -> Any:
+        return ({} if value else None) if isinstance(value, bool) else value
 
     @model_validator(mode="wrap")
     @classmethod
@@ -54,6 +98,10 @@ class CovarianceSpec(Spec):
             raise SketchError("give half_life or window, not both", "spec.window")
         if (spec.shards or 1) > 1 and (spec.half_life or spec.window):
             raise SketchError("cannot go with half_life or window, which need the rows in one order", "spec.shards")
+        if spec.monitor and (spec.shards or 1) > 1:
+            raise SketchError("cannot go with monitor, which scores each row against all before it", "spec.shards")
+        if spec.monitor and spec.method not in ("auto", "exact"):
+            raise SketchError(f"needs the method auto or exact, not {spec.method}", "spec.monitor")
         if spec.epsilon and spec.alpha:
             raise SketchError("give epsilon or alpha, not both", "spec.alpha")
         if (spec.k is None) != (spec.epsilon is None and spec.alpha is None):
@@ -76,11 +124,62 @@ class CovarianceSpec(Spec):
         return math.ceil((k + beyond) / SPARSE_ALPHA) if self.method == "sparse_fd" else k + beyond
 
     @property
+    def half_life_rows(self) -> float | None:
+        return None if isinstance(self.half_life, str) else self.half_life
+
+    @property
+    def half_life_seconds(self) -> float | None:
+        return seconds_in(self.half_life) if isinstance(self.half_life, str) else None
+
+    @property
+    def window_rows(self) -> int | None:
+        return None if isinstance(self.window, str) else self.window
+
+    @property
+    def window_seconds(self) -> float | None:
+        return seconds_in(self.window) if isinstance(self.window, str) else None
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether it forgets by time."""
+        return isinstance(self.half_life or self.window, str)
+
+    @property
+    def needs_times(self) -> bool:
+        return self.is_timed or self.monitor is not None
+
+    @property
+    def horizon(self) -> float:
+        """The seconds after which a timed sketch has forgotten all."""
+        return self.window_seconds or _HORIZON_HALF_LIVES * (self.half_life_seconds or math.inf)
+
+    @property
+    def keeps_mean(self) -> bool:
+        """Whether its engine sees the rows centred, though its answers may not."""
+        return self.center or self.standardize or self.monitor is not None
+
+    @property
+    def model_columns(self) -> int:
+        """The most that a monitor's projection has."""
+        return self.dim if self.keeps_gram else min(self.size, self.dim)
+
+    @property
+    def exact_size(self) -> int:
+        """From this size on, the default method keeps AᵀA itself."""
+        return (
+            -(-self.dim // (_WINDOW_GRAM_SIZES if self.window else _GRAM_SIZES)) if self.method == "auto" else self.dim
+        )
+
+    @property
     def window_segments(self) -> int:
-        return min(self.window, max(8, 2 * self.window.bit_length())) if self.window else 1
+        if rows := self.window_rows:
+            return min(rows, max(8, 2 * rows.bit_length()))
+        return _WINDOW_SLICES if self.window else 1
 
     @property
     def max_segments(self) -> int:
+        if self.window_seconds:
+            return self.window_segments + 2  # one in part at each end, and one for rounding
         # Merges can leave segments half full.
         return 2 * self.window_segments + 2 if self.window else 1
 
@@ -89,12 +188,12 @@ class CovarianceSpec(Spec):
         """Whether the sketch holds AᵀA itself."""
         if self.method != "auto":
             return self.method == "exact"
-        return self.dim <= self.size * (_WINDOW_GRAM_SIZES if self.window else _GRAM_SIZES)
+        return self.size >= self.exact_size
 
     @property
     def takes_rows_as_given(self) -> bool:
         """Whether a batch's rows are rows of A."""
-        return not (self.center or self.standardize or self.half_life)
+        return not (self.keeps_mean or self.half_life or self.is_timed)
 
     @property
     def buffer_bytes(self) -> int:
@@ -102,15 +201,17 @@ class CovarianceSpec(Spec):
         rows = _BUFFERED_SIZES * size
         if self.method == "auto" and self.keeps_gram and self.dim > _WINDOW_GRAM_SIZES * size:
             rows -= self.dim // 2 - size  # what the triangle takes beyond the sketch that it stands in for
-        return 8 * self.dim * rows
+        return max(8 * self.dim * rows, _MONITOR_BUFFER_BYTES if self.monitor else 0)
 
     def max_bytes(self) -> int:
         from sketch_core.covariance.methods import engine_type
 
         vectors = 4 if self.standardize else 3  # the column norms, the mean in two parts, and the gains
-        return (
-            self.max_segments * (engine_type(self).max_bytes(self) + 8 * self.dim * vectors + 256) + self.buffer_bytes
-        )
+        segment = engine_type(self).max_bytes(self) + 8 * self.dim * vectors + 256
+        # Seven numbers for each alarm, the histogram and a sample of distances, and the model.
+        monitor = 56 * KEPT_ALARMS + 10_240 + self.dim * (16 + 4 * self.model_columns) if self.monitor else 0
+        timing = 12 * self.dim + 64 + self.max_segments * LEAST_RAW_BYTES if self.is_timed else 0
+        return self.max_segments * segment + self.buffer_bytes + monitor + timing
 
     def peak_bytes(self) -> int:
         # The eigendecomposition of AᵀA holds five matrices of its size.

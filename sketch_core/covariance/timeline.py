@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sketch_core.covariance.increments import column_moments
 from sketch_core.covariance.intake import piece_rows
 from sketch_core.covariance.methods import engine_type
 from sketch_core.covariance.pieces import Piece
@@ -31,7 +32,8 @@ _LARGEST_NORM = 1e153
 class Timeline:
     def __init__(self, spec: CovarianceSpec) -> None:
         self._spec = spec
-        self._span = -(-spec.window // spec.window_segments) if spec.window else math.inf
+        self._rows = spec.window_rows
+        self._span = -(-self._rows // spec.window_segments) if self._rows else math.inf
         self._raw_bytes = engine_type(spec).max_bytes(spec) if spec.window and spec.method == "auto" else 0
         """The most that a segment's own rows may take."""
         self.segments: list[Segment | Piece] = [] if spec.window else [Segment(spec)]
@@ -45,7 +47,7 @@ class Timeline:
         return twin
 
     def add(self, piece: Piece) -> None:
-        start = max(piece.count - self._spec.window, 0) if self._spec.window else 0
+        start = max(piece.count - self._rows, 0) if self._rows else 0
         while start < piece.count:
             has_room = self.segments and self.segments[-1].count < self._span
             last = self.segments.pop() if has_room else None
@@ -66,7 +68,15 @@ class Timeline:
         self._expire()
 
     def read(self) -> Summary:
-        oldest = self.segments[0] if self._spec.window and self._count() > self._spec.window else None
+        whole = self.whole()
+        summary, oldest = whole.read(), self._partly_expired()
+        if not (isinstance(oldest, Segment) and self._rows):
+            return summary
+        return dataclasses.replace(summary, missing=most_added(oldest, summary), growth=self._rows / whole.count)
+
+    def whole(self) -> Segment:
+        """The segments that have no expired row, as one."""
+        oldest = self._partly_expired()
         live = [segment for segment in self.segments if segment is not oldest]
         first, *rest = [segment for segment in live if isinstance(segment, Segment)] or [Segment(self._spec)]
         whole = first.copy()
@@ -76,12 +86,21 @@ class Timeline:
             whole.absorb(segment)
         for piece in self._gathered([segment for segment in live if isinstance(segment, Piece)]):
             _add_in_blocks(whole, piece)
-        summary = whole.read()
-        if not (isinstance(oldest, Segment) and self._spec.window):
-            return summary
-        return dataclasses.replace(
-            summary, missing=_most_added(oldest, summary), growth=self._spec.window / whole.count
-        )
+        return whole
+
+    def mean(self, pending: list[Piece]) -> tuple[np.ndarray, float]:
+        """Of its rows and these, and the weight behind it."""
+        mean, total = np.zeros(self._spec.dim), 0.0
+        for part in (*self.segments, *pending):
+            if isinstance(part, Segment):
+                own, weight = (part.mean.high, part.weight) if part.mean else (part.average, part.averaged)
+            elif weight := float(part.all_weights().sum()):
+                pivot = part.rows[0].astype(np.float64) if isinstance(part.rows, np.ndarray) else None
+                own = column_moments(part.rows, part.weights, pivot)[0] + (0 if pivot is None else pivot)
+            if weight:
+                total += weight
+                mean += weight / total * (own - mean)
+        return mean, total
 
     def norm(self) -> float:
         """Of all the segments' rows together, each about its own mean if it has one."""
@@ -98,11 +117,11 @@ class Timeline:
         return state
 
     def restore(self, state: State) -> None:
-        count = state.integer("segments", 0 if self._spec.window else 1, self._spec.max_segments)
+        count = state.integer("segments", 0 if self._rows else 1, self._spec.max_segments)
         self.segments = [self._restored(state.part(str(number))) for number in range(count)]
-        if self._spec.window and self.segments:
+        if self._rows and self.segments:
             too_long = max(segment.count for segment in self.segments) > self._span
-            expired = self._count() - self._spec.window
+            expired = self._count() - self._rows
             if too_long or expired >= (self.segments[0].count if isinstance(self.segments[0], Segment) else 1):
                 raise damaged("the segments do not fit the window")
 
@@ -111,10 +130,13 @@ class Timeline:
             segment = Segment(self._spec)
             segment.restore(state)
             return segment
-        piece = Piece.restore(state, self._spec.dim)
+        piece = Piece.restore(state, self._spec.dim, self._spec.is_timed)
         if not piece.count or piece.nbytes > self._raw_bytes:
             raise damaged("a segment has more rows than the spec allows, or none")
         return piece
+
+    def _partly_expired(self) -> Segment | Piece | None:
+        return self.segments[0] if self._rows and self._count() > self._rows else None
 
     def _count(self) -> int:
         return sum(segment.count for segment in self.segments)
@@ -142,11 +164,12 @@ class Timeline:
         """The same rows in few, tall pieces, which lose less to the sketch. Their order does not matter in a window."""
         for is_dense in (True, False):
             alike = [piece for piece in pieces if piece.is_dense == is_dense]
-            step = max(int((piece_rows(self._spec) if is_dense else _SPARSE_BLOCK_ROWS) // self._span), 1)
+            tallest = self._span if self._rows else max((piece.count for piece in alike), default=1)
+            step = max(int((piece_rows(self._spec) if is_dense else _SPARSE_BLOCK_ROWS) // tallest), 1)
             yield from (Piece.joined(alike[start : start + step]) for start in range(0, len(alike), step))
 
     def _expire(self) -> None:
-        while self._spec.window and (expired := self._count() - self._spec.window) > 0:
+        while self._rows and (expired := self._count() - self._rows) > 0:
             oldest = self.segments[0]
             if expired >= oldest.count:
                 del self.segments[0]
@@ -162,7 +185,7 @@ def _add_in_blocks(segment: Segment, piece: Piece) -> None:
         segment.add(piece.part(piece.count * number // blocks, piece.count * (number + 1) // blocks))
 
 
-def _most_added(oldest: Segment, others: Summary) -> float:
+def most_added(oldest: Segment, others: Summary) -> float:
     """The live rows of `oldest` add no more than all of its rows would, taken about the mean of the others.
 
     That may dwarf the window's own rows, so it is in the data's units.

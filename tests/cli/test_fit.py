@@ -40,7 +40,7 @@ def test_the_table_shows_names_as_text(run):
     ("arguments", "code", "message"),
     [
         ("absent.csv", 3, "absent.csv: no such file"),
-        (".", 3, "not a regular file"),
+        ("empty", 3, "holds no data files"),
         ("names.csv", 3, "holds no rows"),
         ("a.csv -k 0", 2, "-k"),
         ("a.csv -k 3", 3, "at most 2"),
@@ -55,6 +55,7 @@ def test_the_table_shows_names_as_text(run):
 def test_a_mistake_gets_a_message(run, arguments, code, message):
     Path("a.csv").write_text("1,2\n3,4\n")
     Path("names.csv").write_text("a,b\n")
+    Path("empty").mkdir()
     outcome = run("fit", *arguments.split())
     assert (outcome.code, outcome.out) == (code, "")
     assert message in outcome.err

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from sketchd import RemoteSketch
 from tests.core.transformed.streams import events
+from tests.support.servers import wait_until
 
 ROWS = np.random.default_rng(0).normal(size=(50, 6))
 
@@ -290,3 +291,14 @@ def test_scores_keep_the_files_line_numbers(run):
     assert "1 row is skipped" in run("push", "s", "a.csv", "--missing", "skip").err
     run("query", "s", "scores", "a.csv", "-k", 1, "--missing", "skip", "-o", "out.csv")
     assert pd.read_csv("out.csv")["line"].tolist() == [2, 5]
+
+
+def test_from_a_file_with_times_and_gaps_to_alarms(run):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 3)), columns=["heat", "load", "fan"])
+    frame.loc[500, "load"], frame.loc[100, "fan"] = 30, np.nan
+    frame.assign(when=pd.date_range("2024-01-02", periods=600, freq="min")).to_csv("a.csv", index=False)
+    options = ["a.csv", "--time", "when", "--missing", "mean", "--center", "--window", "1d", "--monitor"]
+    assert run("push", "s", *options, "--warm-up", 400).code == run("push", "s", *options).code == 0
+    for listed in (run("alarms", "s"), run("fit", *options, "--warm-up", 400)):
+        assert re.search(r"500 +2024-01-02 08:20:00 .* load, ", listed.out), listed
+    wait_until(lambda: "600" in run("history", "s").out, 90)

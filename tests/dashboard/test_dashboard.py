@@ -85,7 +85,7 @@ def test_a_sampled_sketch_says_how_far_off_it_is_and_what_would_be_exact(page, s
     page.get_by_role("link", name="clicks").click()
     expect(page.get_by_text(re.compile(r"is sampled\..* about \d+%\. About [\d.]+ KiB of memory"))).to_be_visible()
     sketch.raise_memory("1MiB")
-    expect(page.get_by_role("group", name="Size")).to_contain_text("of a budget of 1 MiB")
+    expect(page.get_by_role("group", name="Memory")).to_contain_text("of a budget of 1 MiB")
 
 
 def test_from_an_event_log_to_recommendations(page, server, client, tenant):
@@ -180,3 +180,20 @@ def test_a_dropped_file_has_a_tick_box_for_each_column(page, server, client, ten
     page.get_by_role("button", name="Create").click()
     expect(figure(page, "Rows")).to_have_text("2")
     assert client.sketch("log").labels().columns == (MARKUP, "b")
+
+
+def test_the_demos_fault_is_listed_with_its_history_and_a_sketch_is_deleted(page, server, client, tenant):
+    monitor, rng = {"rate": 0.001, "warm_up": 4000}, np.random.default_rng(0)
+    sketch = client.create("s", kind="covariance", dim=demo.SENSORS, center=True, standardize=True, monitor=monitor)
+    sketch.set_labels(sc.Labels(columns=tuple(f"{MARKUP} {number}" for number in range(demo.SENSORS))))
+    sketch.stream_rows(demo.telemetry(rng, tick) for tick in range(20))
+    page.goto(f"{server.url}/#/{tenant}/s")
+    expect(page.get_by_role("region", name="Alarms").locator(".marked strong").first).to_contain_text(MARKUP)
+    for panel in ("Alarm rate", "Drift", "Leading singular values"):
+        expect(page.get_by_role("region", name=panel).locator("svg")).to_be_visible()
+    expect(figure(page, "Accuracy")).to_have_text("All 16 factors")
+    for choice, left in [("Cancel", 1), ("Delete for good", 0)]:
+        page.get_by_role("button", name="Delete", exact=True).click()
+        page.get_by_role("button", name=choice).click()
+        expect(page.get_by_role("dialog")).to_have_count(0)
+        assert len(client.list()) == left

@@ -25,6 +25,7 @@ from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import SketchStore
 from sketchd.store.staging import Staged, Staging
+from sketchd.workers.answers import encode
 from sketchd.workers.calls import PARCEL_PIECE_BYTES, Acknowledgement, Answer, Question, Write
 from sketchd.workers.pool import Pool
 
@@ -131,6 +132,9 @@ class Catalog:
         key, asked = cache_key(address, question), time.monotonic()
         oldest = asked - question.max_age
         head = await self.head(address)
+        if question.name == "history":  # it is no part of the sketch, and changes by itself
+            points = await asyncio.to_thread(self._store.history.points, address)
+            return Answer(head, encode({"points": points}, head.version, question.media_type))
         if answer := self.cache.get(key, head, asked, oldest):
             return answer
         target = address if head.shards == 1 else gathered_address(address)

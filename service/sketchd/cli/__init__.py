@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import sketchd
-from sketchd.cli import asking, embed, failures, fit, folder, keys, learn, managing, output, push, serve
+from sketchd.cli import asking, embed, failures, fit, folder, keys, learn, managing, output, push, serve, watching
 from sketchd.cli.groups import with_groups
 
 app = typer.Typer(
@@ -31,6 +31,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "similar": asking.similar,
     "product": asking.product,
     "query": asking.query,
+    "alarms": watching.alarms,
+    "history": watching.history,
     "list": managing.list_sketches,
     "info": managing.info,
     "raise-memory": managing.raise_memory,

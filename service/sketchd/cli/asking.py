@@ -8,6 +8,7 @@ import typer
 
 from sketchd.cli import options, output, saving
 from sketchd.cli.groups import Reading, Remote
+from sketchd.errors import InvalidInput
 
 if TYPE_CHECKING:
     from sketchd.client import RemoteSketch
@@ -209,6 +210,8 @@ def _add_file(given: dict[str, Any], sketch: "RemoteSketch", what: str, file: Pa
     height, width = extents.get("shape") or (0, extents.get("dim", 0))
     if what in ("project", "scores"):
         target = Target("rows", (None, width), labels, True, wants_lines=reading.missing == "skip")
+        if reading.missing == "mean":
+            raise InvalidInput("can be mean only for rows that are added; give skip or a number", "--missing")
         batch = inputs.read_rows(file, reading.checked(), target)
         given["rows"] = batch.rows
         return batch.lines

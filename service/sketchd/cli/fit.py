@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from sketchd.cli import options, output, saving
+from sketchd.cli import options, output, saving, watching
 from sketchd.cli.groups import Reading, Shaping
 from sketchd.errors import InvalidInput
 
@@ -54,7 +54,13 @@ def fit(
             spec = specs.spec_for(source, chosen | {"size": 2 * k})
 
     rank = k or spec.default_rank()
-    factors, count = _in_one_pass(source, spec, rank) if passes == 1 else _in_passes(source, spec, rank, passes)
+    alarms = None
+    if passes == 1:
+        sketch = _in_one_pass(source, spec)
+        factors, count = sketch.factors(rank), sketch.summary()[source.holds]
+        alarms = sketch.alarms() if "monitor" in chosen else None
+    else:
+        factors, count = _in_passes(source, spec, rank, passes)
     if not count:
         raise InvalidInput(f"holds no {source.holds}", str(paths[0]))
     saving.save_factors(factors, to, plot)
@@ -65,10 +71,14 @@ def fit(
         answer = {source.holds: count, **extent, "singular_values": factors.singular_values}
         rest = options.given(residual=factors.residual, exact=factors.exact, scale=factors.scale)
         rest |= options.given(relative_error=factors.relative_error, exact_memory=factors.exact_memory)
+        rest |= options.given(trusted=factors.trusted, advised_size=factors.advised_size)
+        rest |= options.given(alarms=alarms and options.given(**vars(alarms)))
         output.print_json(answer | {"error_bound": factors.error_bound} | rest)
     else:
         print(f"{count:,} {source.holds}, {width:,} columns")
         output.print_factors(factors)
+        if alarms:
+            watching.print_alarms(alarms, has_times=bool(reading.time))
 
 
 def _with_shape(
@@ -98,7 +108,7 @@ def _with_shape(
     return source, survey(source)[1]
 
 
-def _in_one_pass(source: "Source", spec: Any, k: int) -> tuple["Factors", int]:
+def _in_one_pass(source: "Source", spec: Any) -> Any:
     import sketch_core
     from sketchd import batches
 
@@ -106,7 +116,7 @@ def _in_one_pass(source: "Source", spec: Any, k: int) -> tuple["Factors", int]:
     total = source.shape[0] if source.shape and source.holds == "rows" else None
     for batch in output.with_progress(source.batches(), f"Sketching {source.holds}", total):
         batches.apply(batch, sketch)
-    return sketch.factors(k), sketch.summary()[source.holds]
+    return sketch
 
 
 def _in_passes(source: "Source", spec: Any, k: int, passes: int) -> tuple["Factors", int]:

@@ -41,10 +41,12 @@ class Reading:
     exclude: Annotated[str | None, _option("Columns to leave out, given in the same way.")] = None
     triples: Annotated[str | None, _option("Read updates from these columns, such as user,item,rating.")] = None
     weights: Annotated[str | None, _option("The column that says how many times each row counts.")] = None
+    time: Annotated[str | None, _option("The column of each row's time.")] = None
+    time_format: Annotated[str | None, _option("Where it is not detected, such as %d/%m/%Y %H:%M.")] = None
     ids: Annotated[str | None, _option("Whether ids are names or indices.", metavar="text|exact|index")] = None
     header: Annotated[bool | None, _option("Whether the table starts with names.", "--header/--no-header")] = None
     skip_lines: Annotated[int | None, _option("Lines to pass over first.")] = None
-    missing: Annotated[str | None, _option("For an empty cell.", metavar="refuse|skip|NUMBER")] = None
+    missing: Annotated[str | None, _option("For an empty cell.", metavar="refuse|skip|mean|NUMBER")] = None
     decimal: Annotated[str | None, _option("The decimal mark.", metavar=".|,")] = None
     delimiter: Annotated[str | None, _option("A character, tab, space or ::.")] = None
     quote: Annotated[str | None, _option("What encloses a cell.", metavar="\"|'|none")] = None
@@ -75,8 +77,11 @@ class Shaping:
     epsilon: Annotated[float | None, _option("In place of --size: the relative error allowed at rank -k.")] = None
     center: Annotated[bool | None, _option("For rows: take the mean out, as PCA does.", "--center")] = None
     standardize: Annotated[bool | None, _option("For rows: give each column a variance of 1.", "--standardize")] = None
-    half_life: Annotated[float | None, _option("For rows: weights halve after this many rows.")] = None
-    window: Annotated[int | None, _option("For rows: only the last this many.")] = None
+    half_life: Annotated[str | None, _option("For rows: weights halve after this many, or a time such as 2h.")] = None
+    window: Annotated[str | None, _option("For rows: only the last this many, or a time such as 15m.")] = None
+    monitor: Annotated[bool | None, _option("For rows: raise an alarm for each unusual one.", "--monitor")] = None
+    alarm_rate: Annotated[float | None, _option("The share of sound rows that it flags. Default: 0.01.")] = None
+    warm_up: Annotated[int | None, _option("It flags none of the first so many rows. Default: 1000.")] = None
     shape: Annotated[str | None, _option("For updates: the matrix's shape, such as 5000x300.", metavar="NxD")] = None
     memory: Annotated[str | None, _option("For updates: the sketch's memory, such as 64MiB.")] = None
     column_share: Annotated[float | None, _option("Once it is full: 0 to 1, how far heavy lines are favoured.")] = None
@@ -89,10 +94,12 @@ class Shaping:
         """The fields of the spec that the user has set."""
         from sketchd.cli.inputs import read_dense
 
-        parsed = {"shape": options.parse_shape(self.shape), "f": options.parse_transform(self.f)}
-        return options.given(
-            **vars(self) | parsed | {"b": self.b and read_dense(self.b), "k": k if self.epsilon else None}
-        )
+        parsed: dict[str, Any] = {"shape": options.parse_shape(self.shape), "f": options.parse_transform(self.f)}
+        parsed |= {"half_life": options.parse_span(self.half_life), "window": options.parse_span(self.window)}
+        monitor = options.given(rate=self.alarm_rate, warm_up=self.warm_up)
+        parsed |= {"monitor": monitor or self.monitor, "alarm_rate": None, "warm_up": None}
+        parsed |= {"b": self.b and read_dense(self.b), "k": k if self.epsilon else None}
+        return options.given(**vars(self) | parsed)
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -40,6 +40,14 @@ def parse_shape(text: str | None) -> tuple[int, int] | None:
     return int(match[1]), int(match[2])
 
 
+def parse_span(text: str | None) -> float | str | None:
+    """A number of rows; any other text is left for the spec to read as a duration."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
 def parse_transform(text: str | None) -> Any:
     if text is None or not text.lstrip().startswith("{"):
         return text

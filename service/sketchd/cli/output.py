@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 Counted = TypeVar("Counted", bound=Sized)
 _LOADINGS_SHOWN = 3
 _ROUNDING_BELOW = 1e-5
+_NO_SHARE = 1e-12
 
 
 def printable(text: str) -> str:
@@ -54,16 +55,29 @@ def print_factors(factors: "Factors") -> None:
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
         shown = [f"{line_name(factors.column_names, factors.column_indices, j)} {loadings[j]:+.2f}" for j in largest]
         heaviest = [] if not factors.row_names else [_heaviest_rows(factors, number) if value else ""]
-        interval = [] if factors.intervals is None else ["{:.4g} to {:.4g}".format(*factors.intervals[number])]
+        interval = _explained(factors, number)
         rows.append([str(number + 1), f"{value:.6g}", ", ".join(shown), *heaviest, *interval])
     numeric = ["factor", "singular value"]
-    more = ["largest rows"] * bool(factors.row_names) + ["true value"] * (factors.intervals is not None)
+    more = ["largest rows"] * bool(factors.row_names) + ["explains", "for certain"][
+        : len(rows and _explained(factors, 0))
+    ]
     print_table([*numeric, "largest loadings", *more], rows, numeric)
-    # Beside a dominant column the one bound says nothing of the other factors, and their intervals do.
-    if factors.error_bound is not None and not factors.dominant_columns:
-        print(f"Each squared singular value is within {factors.error_bound:.3g} of the true one.")
+    if factors.trusted and not all(factors.trusted):
+        advice = f" A sketch of --size {factors.advised_size} should settle them." if factors.advised_size else ""
+        print(f"Do not rely on the factors marked ?: their variance is not certain within a factor of two.{advice}")
     if factors.residual is not None:
         print(f"The factors leave out a Frobenius norm of {'' if factors.exact else 'about '}{factors.residual:.4g}.")
+
+
+def _explained(factors: "Factors", number: int) -> list[str]:
+    """A factor's share of the variance, and the range in which that lies, as far as they are known."""
+    if factors.explained_variance_ratio is None:
+        return []
+    share = share_text(factors.explained_variance_ratio[number])
+    if factors.explained_variance_ranges is None or factors.trusted is None:
+        return [share]
+    low, high = (share_text(end if end > _NO_SHARE else 0) for end in factors.explained_variance_ranges[number])
+    return [share, (low if low == high else f"{low} to {high}") + ("" if factors.trusted[number] else " ?")]
 
 
 def note_dominant_columns(factors: "Factors") -> None:

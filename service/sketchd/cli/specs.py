@@ -63,6 +63,8 @@ def require_agreement(stored: Mapping[str, Any], chosen: Mapping[str, Any]) -> N
     """Refuse options that differ from an existing sketch's spec: ignoring them would mislead."""
     if chosen.get("kind", stored["kind"]) != stored["kind"]:
         raise Conflict(f"the sketch exists, and is {stored['kind']}", "--kind")
+    if stored.get("monitor") and "monitor" in chosen:  # only what was given has to agree
+        chosen = {**chosen, "monitor": stored["monitor"] | ({} if chosen["monitor"] is True else chosen["monitor"])}
     wanted = _with_options(stored, chosen).as_json()
     for name in chosen:
         if wanted.get(name) != stored.get(name):

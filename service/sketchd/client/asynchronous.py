@@ -61,9 +61,12 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     project = _threaded(RemoteSketch.project)
     reconstruct = _threaded(RemoteSketch.reconstruct)
     scores = _threaded(RemoteSketch.scores)
+    alarms = _threaded(RemoteSketch.alarms)
+    history = _threaded(RemoteSketch.history)
     solve = _threaded(RemoteSketch.solve)
     labels = _threaded(RemoteSketch.labels)
     set_labels = _threaded(RemoteSketch.set_labels)
+    set_roles = _threaded(RemoteSketch.set_roles)
     export = _threaded(RemoteSketch.export)
 
     async def merge(self, source: Any, *, key: str | None = None) -> Receipt:

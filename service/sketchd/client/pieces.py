@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from sketch_core.errors import quoted
 from sketch_core.naming.ids import Ids, as_ids
 from sketch_core.naming.texts import Texts
+from sketch_core.times import as_times
 from sketch_core.validation import as_indices, as_numbers, as_row_weights, as_rows, checked_deltas, require_finite
 from sketchd.batches import RowBatch, UpdateBatch, narrowed
 from sketchd.errors import InvalidInput
@@ -18,10 +20,12 @@ _MOST_NUMBER_BYTES = 24
 """Of one update."""
 
 
-def row_pieces(
-    rows: Any, index: Any, weights: Any, shape: tuple[int | None, int], piece_bytes: int
-) -> Iterator[RowBatch]:
-    """Dense rows keep their type: bytes travel as bytes."""
+def row_pieces(given: RowBatch, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[RowBatch]:
+    """`given` is yet unchecked. Dense rows keep their type: bytes travel as bytes."""
+    rows: Any = given.rows
+    index, weights, times = given.index, given.weights, given.times
+    if given.missing not in (None, "mean"):
+        raise InvalidInput(f'must be "mean", not {quoted(given.missing)}', "missing")
     height, width = shape
     with refusing_bad_input():
         if sp.issparse(rows):
@@ -31,12 +35,14 @@ def row_pieces(
         else:
             rows = as_numbers(rows, "rows")
             if rows.ndim != 2 or rows.shape[1] != width or rows.itemsize > 8:
-                rows = as_rows(rows, width)
-            elif rows.dtype.kind == "f":
-                require_finite(rows, "rows")
-            cuts = np.arange(0, len(rows), max(1, piece_bytes // (width * rows.itemsize + 8)))
+                rows = as_rows(rows, width, check_finite=False)
+            if rows.dtype.kind == "f":
+                require_finite(np.where(np.isnan(rows), 0, rows) if given.missing else rows, "rows")
+            cuts = np.arange(0, len(rows), max(1, piece_bytes // (width * rows.itemsize + 8 + 8 * (times is not None))))
         if weights is not None:
             weights = as_row_weights(weights, rows.shape[0])
+        if times is not None:
+            times = np.ascontiguousarray(as_times(times, rows.shape[0]))
         if index is not None:
             index = as_indices(index, height or 2**31, "index")
             if len(index) != rows.shape[0]:
@@ -44,11 +50,8 @@ def row_pieces(
                     f"must have one entry for each of the {rows.shape[0]} rows, not {len(index)}", "index"
                 )
     edges = np.unique([*cuts, rows.shape[0]]).tolist()
-    spans = map(slice, edges, edges[1:])
-    return (
-        RowBatch(rows[span], None if index is None else index[span], weights=None if weights is None else weights[span])
-        for span in spans
-    )
+    checked = RowBatch(rows, index, weights=weights, times=times, missing=given.missing)
+    return map(checked.part, edges, edges[1:])
 
 
 def update_pieces(i: Any, j: Any, delta: Any, shape: tuple[int, int] | None, piece_bytes: int) -> Iterator[UpdateBatch]:

@@ -5,7 +5,7 @@ import functools
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,13 +13,14 @@ from sketch_core import Labels, Sketch
 from sketch_core.errors import quoted
 from sketch_core.labels import AXES
 from sketch_core.naming import frames
-from sketch_core.results import Estimate, Factors, Ranking, Regression, Scores
+from sketch_core.results import Alarms, Estimate, Factors, Ranking, Regression, Scores
 from sketch_core.spec import MAX_EXTENT
+from sketch_core.validation import with_nan
 from sketchd.addresses import Address, checked_name
 from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.session import Session
-from sketchd.client.wire import Result, as_result, encode_batch, id_list, key_prefix, numbers, pass_on
+from sketchd.client.wire import Result, as_result, encode_batch, id_list, key_prefix, numbers, options_of, pass_on
 from sketchd.codecs.values import JSON, SNAPSHOT, write_json
 from sketchd.errors import InvalidInput
 from sketchd.receipts import Receipt
@@ -48,12 +49,22 @@ class RemoteSketch:
         self._column_names: tuple[str, ...] = ()
         self._roles: tuple[str, ...] = ()
 
-    def push_rows(self, rows: Any, index: Any = None, *, weights: Any = None, key: str | None = None) -> Receipt:
+    def push_rows(
+        self,
+        rows: Any,
+        index: Any = None,
+        *,
+        weights: Any = None,
+        times: Any = None,
+        missing: Literal["mean"] | None = None,
+        key: str | None = None,
+    ) -> Receipt:
         """Add dense or sparse rows over REST. A linear sketch needs their `index` too.
 
-        In a covariance sketch, a row with the weight w counts as w copies of it.
+        In a covariance sketch, a row with the weight w counts as w copies of it. `times` are Unix seconds or
+        datetimes; by default, the server's. With `missing="mean"`, a NaN gets its column's running mean.
         """
-        return self._push("rows", self._row_pieces(rows, index, weights), key)
+        return self._push("rows", self._row_pieces(rows, index, weights, times, missing), key)
 
     def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
         """Add each delta to the cell (i, j), over REST. One table of those three columns will do too.
@@ -77,7 +88,9 @@ class RemoteSketch:
     def pieces_of(self, batch: Batch) -> Iterator[Batch]:
         """A reader's batch, checked and cut into pieces for `push_piece`."""
         if isinstance(batch, RowBatch):
-            return self._row_pieces(batch.rows, **{name: getattr(batch, name) for name in ROW_EXTRAS})
+            return self._row_pieces(
+                batch.rows, missing=batch.missing, **{name: getattr(batch, name) for name in ROW_EXTRAS}
+            )
         pieces: Iterator[Any] = self._update_pieces((batch.i, batch.j, batch.delta))
         return (dataclasses.replace(piece, is_located=batch.is_located) for piece in pieces)
 
@@ -87,7 +100,7 @@ class RemoteSketch:
         headers = {"Sketchd-Producer": producer, "Sketchd-Sequence": str(sequence), "Sketchd-Mark": mark}
         headers |= {"Content-Type": media_type} | ({} if key is None else {"Idempotency-Key": key})
         route = f"{self._path}/{'rows' if isinstance(piece, RowBatch) else 'updates'}"
-        reply = self._session.http.request("POST", route, content=body, headers=headers)
+        reply = self._session.http.request("POST", route, content=body, headers=headers, params=options_of(piece))
         fields = reply.json()
         pass_on(fields.get("warning"))
         return Receipt(fields["accepted"], fields["version"], sequence, "Idempotency-Replayed" in reply.headers)
@@ -205,8 +218,21 @@ class RemoteSketch:
             "reconstruct", coordinates=numbers(coordinates, "coordinates"), whiten=whiten, max_age=max_age
         )["value"]
 
-    def scores(self, rows: Any, k: int, *, max_age: float = 0) -> Scores:
+    def scores(self, rows: Any, k: int | None = None, *, max_age: float = 0) -> Scores:
+        """How unusual each row is: one `distance`, and each column's part in it. The sketch does not learn them."""
         return as_result(Scores, self.query("scores", rows=self._aligned(rows).values, k=k, max_age=max_age))
+
+    def alarms(self, after: int = -1, *, max_age: float = 0) -> Alarms:
+        """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`."""
+        return as_result(Alarms, self.query("alarms", after=after, max_age=max_age))
+
+    def history(self) -> list[dict[str, Any]]:
+        """The sketch's recent past, the oldest point first.
+
+        Each has the "time" and the "rows" or "updates" so far; and where known "singular_values", "drift", "alarms" and
+        "alarm_rate".
+        """
+        return self.query("history")["points"]
 
     def solve(self, problem: Any = None, /, **options: Any) -> Regression:
         """As in the library: of a `target` column for a covariance sketch, and of `b` for a transformed one."""
@@ -290,15 +316,21 @@ class RemoteSketch:
     def _batch_pieces(self, batch: Any) -> Iterator[Batch]:
         if type(batch) is not dict:  # not a subclass: SciPy's dok_array is one
             return self._row_pieces(*batch) if self._shape[0] else self._row_pieces(batch)
-        if "rows" not in batch or batch.keys() - {"rows", *ROW_EXTRAS}:
-            raise InvalidInput(f"must have rows, and may have index and weights, not {quoted(list(batch))}", "batch")
+        if "rows" not in batch or batch.keys() - {"rows", "missing", *ROW_EXTRAS}:
+            raise InvalidInput(
+                f"must have rows, and may have index, weights, times and missing, not {quoted(list(batch))}", "batch"
+            )
         return self._row_pieces(**batch)
 
-    def _row_pieces(self, rows: Any, index: Any = None, weights: Any = None) -> Iterator[Batch]:
+    def _row_pieces(
+        self, rows: Any, index: Any = None, weights: Any = None, times: Any = None, missing: Any = None
+    ) -> Iterator[Batch]:
         if self._is_open:
             raise InvalidInput(f"a {self.spec['kind']} sketch takes updates, not rows", "rows")
-        rows, names, _ = self._aligned(rows)
-        pieces = row_pieces(rows, index, weights, self._shape, self._session.piece_bytes)
+        rows, names, _ = self._aligned(with_nan(rows) if missing else rows)
+        pieces = row_pieces(
+            RowBatch(rows, index, weights=weights, times=times, missing=missing), self._shape, self._session.piece_bytes
+        )
         if names:
             self.set_labels(Labels(columns=names))
             self._column_names = names
@@ -329,7 +361,9 @@ class RemoteSketch:
         for number, piece in enumerate(pieces):
             media_type, body = encode_batch(piece)
             headers = {"Content-Type": media_type, "Idempotency-Key": f"{prefix}:{number}"}
-            reply = self._session.http.request("POST", f"{self._path}/{route}", content=body, headers=headers)
+            reply = self._session.http.request(
+                "POST", f"{self._path}/{route}", content=body, headers=headers, params=options_of(piece)
+            )
             receipt, repeat = reply.json(), repeat and "Idempotency-Replayed" in reply.headers
             accepted, version = accepted + receipt["accepted"], receipt["version"]
             warning = warning or receipt.get("warning")

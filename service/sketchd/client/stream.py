@@ -38,7 +38,7 @@ def serialize(batch: Batch, address: Address, producer: str, sequence: int) -> b
         updates = pb.UpdateBatch(**header)
         messages.write_updates(updates.packed, batch.arrays())
         return updates.SerializeToString()
-    message = pb.RowBatch(**header)
+    message = pb.RowBatch(**header, missing=batch.missing or "")
     for name, array in batch.arrays().items():
         if name in ("rows", *ROW_EXTRAS):
             target = getattr(message, "dense" if name == "rows" else name)

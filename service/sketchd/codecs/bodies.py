@@ -16,7 +16,8 @@ from sketch_core.errors import quoted
 from sketch_core.naming.ids import Ids, RoundedIdError, as_ids
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
-from sketch_core.validation import as_numbers, as_row_weights
+from sketch_core.times import as_times
+from sketch_core.validation import as_numbers, as_row_weights, with_nan
 from sketchd import batches
 from sketchd.batches import ROW_EXTRAS, RowBatch, UpdateBatch
 from sketchd.codecs import messages
@@ -118,7 +119,7 @@ def json_object(data: Buffer, width: int = 0) -> dict[str, Any]:
     return value if isinstance(value, dict) else read_json_object(data)
 
 
-def _long_json(data: Buffer, width: int) -> Any:
+def _long_json(data: Buffer, width: int, *, may_have_gaps: bool = False) -> Any:
     """`None` for a body that is short, or faulty."""
 
     def compact(items: list[Any]) -> Any:
@@ -127,7 +128,7 @@ def _long_json(data: Buffer, width: int) -> Any:
         kinds = set(map(type, items))
         if str in kinds:
             return Texts.of(items) if kinds == {str} else items
-        return as_numbers(items, "")
+        return as_numbers(with_nan(items) if may_have_gaps else items, "")
 
     if len(data) > PIECE_BYTES:
         with contextlib.suppress(ValueError):
@@ -136,7 +137,7 @@ def _long_json(data: Buffer, width: int) -> Any:
 
 
 def decode_rows(body: Body, width: int, limits: Limits) -> RowBatch:
-    data = body.plain(limits)
+    data, missing = body.plain(limits), body.options.get("missing")
     extras: Mapping[str, Any]
     if body.media_type == NPY:
         rows, extras = read_npy(data), {}
@@ -144,27 +145,34 @@ def decode_rows(body: Body, width: int, limits: Limits) -> RowBatch:
         rows, extras = _npz_rows(read_npz(data, limits.body_bytes), limits)
     elif body.media_type == PROTOBUF:
         rows, extras = messages.read_rows(data, width)
+        missing = extras.get("missing")
     elif body.media_type == JSON:
-        fields = _long_json(data, width)
+        fields = _long_json(data, width, may_have_gaps=bool(missing))
         fields = read_json(data) if fields is None else fields
         fields = fields if isinstance(fields, dict) else {"rows": fields}
         _require_exactly(fields, ("rows",), optional=ROW_EXTRAS)
-        rows, extras = _json_rows(fields["rows"], width), fields
+        rows, extras = _json_rows(with_nan(fields["rows"]) if missing else fields["rows"], width), fields
     else:
         raise _unsupported(body, JSON, NPY, NPZ, _FILE_TYPES)
     if not sp.issparse(rows):
         rows = as_numbers(rows, "rows")
         if rows.ndim < 2:
             rows = rows.reshape(1, -1) if rows.size else rows.reshape(0, width)
-    index, weights = (extras.get(name) for name in ROW_EXTRAS)
+    if missing not in (None, "mean"):
+        raise InvalidInput(f"can only be mean for an array, not {quoted(missing)}; a table takes more", "missing")
+    index, weights, times = (extras.get(name) for name in ROW_EXTRAS)
     index = None if index is None else np.atleast_1d(as_numbers(index, "index"))
-    return RowBatch(rows, index, weights=None if weights is None else as_row_weights(weights, rows.shape[0]))
+    weights = None if weights is None else as_row_weights(weights, rows.shape[0])
+    times = None if times is None else as_times(times, rows.shape[0])
+    return RowBatch(rows, index, weights=weights, times=times, missing="mean" if missing else None)
 
 
 def _npz_rows(arrays: dict[str, np.ndarray], limits: Limits) -> tuple[Any, dict[str, Any]]:
     extras = {"index": arrays.pop("index", None)}
     if len(arrays) > 1:  # an only array holds the rows, whatever its name
         extras["weights"] = arrays.pop("weights", None)
+    if len(arrays) > 1:
+        extras["times"] = arrays.pop("times", None)
     if is_scipy_sparse(arrays):
         return scipy_sparse(arrays, limits.batch_bytes // 8), extras
     if len(arrays) != 1:

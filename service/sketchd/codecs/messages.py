@@ -96,9 +96,12 @@ def read_values(message: pb.Values) -> dict[str, Any]:
     return values.join(fields, {name: read_array(array, name[:60]) for name, array in message.arrays.items()})
 
 
-def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, np.ndarray]]:
+def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, Any]]:
     batch = parse(pb.RowBatch, data)
-    extras = {name: read_array(getattr(batch, name), name) for name in ROW_EXTRAS if batch.HasField(name)}  # type: ignore[arg-type]
+    extras: dict[str, Any] = {
+        name: read_array(getattr(batch, name), name) for name in ROW_EXTRAS if batch.HasField(name)
+    }  # type: ignore[arg-type]
+    extras["missing"] = batch.missing or None
     if batch.HasField("sparse"):
         parts = {
             part: read_array(getattr(batch.sparse, part), f"rows.{part}") for part in ("indptr", "indices", "data")

@@ -4,13 +4,11 @@ import { count, number, percent } from "./format.js";
 
 const RATE_SECONDS = 10;
 const KEPT_RATES = 60;
-const KEPT_DRIFTS = 600;
 const LEAST_PICTURE_SIDE = 4;
 
 export const range = (length) => Array.from({ length }, (_, at) => at);
 export const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 const dot = (a, b, lag = 0) => a.reduce((sum, value, at) => sum + value * (b[at + lag] ?? 0), 0);
-const subtract = (a, b, times) => a.map((value, at) => value - times * b[at]);
 
 export const isCovariance = (spec) => spec.kind === "covariance";
 export const unitOf = (spec) => (isCovariance(spec) ? "rows" : "updates");
@@ -31,10 +29,18 @@ export const columnIds = ({ right, column_names: names, column_indices: indices 
 export const strongest = (values, most) =>
   range(values.length).sort((a, b) => Math.abs(values[b]) - Math.abs(values[a])).slice(0, most);
 
-/** The bound, and what it amounts to beside the largest eigenvalue. */
-export function boundTexts({ error_bound: bound, singular_values: [top] }) {
-  if (bound == null) return ["None", "this method has no guarantee"];
-  return [number(bound), top ? `${percent(bound / top / top)} of σ₁²` : ""];
+/** The range in which a factor's share of the variance certainly lies. */
+export function rangeText({ explained_variance_ranges: ranges }, at) {
+  const [low, high] = ranges[at].map((share) => percent(share));
+  return low === high ? low : `${low} to ${high}`;
+}
+
+/** How many of a covariance sketch's factors can be relied on, and what to do about the rest. */
+export function trustTexts({ trusted, advised_size: size }) {
+  if (!trusted) return ["Unknown", "this method has no guarantee"];
+  const reliable = trusted.filter(Boolean).length;
+  if (reliable === trusted.length) return [reliable === 1 ? "1 factor" : `All ${reliable} factors`, "can be relied on"];
+  return [`${reliable} of ${trusted.length} factors`, `can be relied on${size ? `; size ${count(size)} should settle all` : ""}`];
 }
 
 /** Rows or updates a second, over the last few polls. */
@@ -54,48 +60,6 @@ export class Rate {
 
   get text() {
     return this.history.length ? `${number(this.history.at(-1))}/s` : "…";
-  }
-}
-
-function orthonormal(vectors) {
-  const basis = [];
-  for (const vector of vectors) {
-    const rest = basis.reduce((left, unit) => subtract(left, unit, dot(left, unit)), vector);
-    const length = Math.sqrt(dot(rest, rest));
-    basis.push(rest.map((value) => (length > 1e-9 ? value / length : 0)));
-  }
-  return basis;
-}
-
-/** How far the span of the top factors has turned from a baseline, on the columns that both answers have. */
-export class Drift {
-  #baseline = null;
-  #samples = [];
-
-  reset() {
-    [this.#baseline, this.#samples] = [null, []];
-  }
-
-  add(factors) {
-    const { right, singular_values: values } = factors;
-    const places = new Map(columnIds(factors).map((id, at) => [id, at]));
-    // Past the rank of the data, the vectors are arbitrary.
-    const latest = { places, vectors: right.filter((_, at) => values[at] > 1e-7 * values[0]) };
-    if (!this.#baseline?.vectors.length) this.#baseline = latest;
-    const shared = [...places.keys()].filter((id) => this.#baseline.places.has(id));
-    const [before, now] = [this.#baseline, latest].map((side) => orthonormal(side.vectors.map((vector) => shared.map((id) => vector[side.places.get(id)]))));
-    this.#samples.push({ time: Date.now(), cosines: before.map((old) => now.map((vector) => dot(old, vector))) });
-    if (this.#samples.length > KEPT_DRIFTS) this.#samples = this.#samples.filter((_, at) => at % 2 === 0);
-  }
-
-  /** [time, degrees] pairs. The angle's sine is the root mean square of the principal angles' sines. */
-  angles(rank) {
-    return this.#samples.map(({ time, cosines }) => {
-      const kept = Math.min(rank, cosines.length, cosines[0]?.length ?? 0);
-      const shared = cosines.slice(0, kept).reduce((sum, row) => sum + dot(row.slice(0, kept), row), 0);
-      const lost = kept ? 1 - shared / kept : 0;
-      return [time, lost < 1e-12 ? 0 : (Math.asin(Math.sqrt(lost)) * 180) / Math.PI];
-    });
   }
 }
 

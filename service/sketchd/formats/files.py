@@ -66,7 +66,9 @@ def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target
             table = FORMATS[name].read()(content, options, target)
             parts.append(like_first(table, parts[0]) if parts else table)
         elif options.is_for_tables:
-            cause = f"--columns, --exclude, --triples, --weights and --missing are for tables, and this is {name}"
+            cause = (
+                f"--columns, --exclude, --triples, --weights, --time and --missing are for tables, and this is {name}"
+            )
             raise InvalidInput(cause, content.name)
         else:
             parts.append((content, name))
@@ -83,9 +85,11 @@ def source_of(parts: Sequence[Any], options: ReadOptions, target: Target) -> Sou
 
         content, source = parts[0].content, table_sources.source_of(table_parts.stacked(parts), options, target)
     has_places = bool(target.shape and target.shape[0])
-    if options.weights and "updates" in (source.holds, target.wants):
-        raise InvalidInput("--weights is for the rows of a covariance sketch, not for updates", content.name)
-    if source.holds == "rows" and (target.wants == "updates" or (has_places and target.wants and not options.weights)):
+    for_rows = {"--weights": options.weights, "--time": options.time, "--missing mean": options.missing == "mean"}
+    flag = next((flag for flag, value in for_rows.items() if value), None)
+    if flag and (has_places or "updates" in (source.holds, target.wants)):
+        raise InvalidInput(f"only the rows of a covariance sketch take {flag}", content.name)
+    if source.holds == "rows" and (target.wants == "updates" or (has_places and target.wants)):
         source = whole_matrix.with_index(source, target, content.name, content.notes)
         return whole_matrix.as_cells(source) if target.wants == "updates" else source
     return source
@@ -148,6 +152,7 @@ def joined(parts: list[Any], width: int) -> Batch:
     batch = RowBatch(
         sp.vstack(list(map(sp.csr_array, rows)), "csr") if is_sparse else np.concatenate(rows), None, labels
     )
+    batch.missing = parts[0].missing if parts else None
     for name in (*ROW_EXTRAS, "lines"):
         if parts and getattr(parts[0], name) is not None:
             setattr(batch, name, np.concatenate([getattr(part, name) for part in parts]))

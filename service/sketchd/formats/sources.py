@@ -27,10 +27,12 @@ class ReadOptions(BaseModel):
     exclude: str | None = None
     triples: str | None = None
     weights: str | None = None
+    time: str | None = None
+    time_format: str | None = Field(None, max_length=100)
     ids: Literal["text", "exact", "index"] | None = None
     header: bool | None = None
     skip_lines: int = Field(0, ge=0, le=10**6)
-    missing: Literal["refuse", "skip", "zero"] | FiniteFloat = "refuse"
+    missing: Literal["refuse", "skip", "zero", "mean"] | FiniteFloat = "refuse"
     decimal: Literal[".", ","] | None = None
     delimiter: str | None = Field(None, pattern=r"^([^\w\"\r\n\x00\x80-\U0010ffff]|tab|space|::)$")
     quote: Literal['"', "'", "none"] | None = None
@@ -54,7 +56,7 @@ class ReadOptions(BaseModel):
     @property
     def named_columns(self) -> list[str]:
         """All that the options call columns: names, numbers and ranges."""
-        listings = filter(None, (self.columns, self.exclude, self.triples, self.weights))
+        listings = filter(None, (self.columns, self.exclude, self.triples, self.weights, self.time))
         return [item.strip() for listing in listings for item in listing.split(",")]
 
 

@@ -89,6 +89,8 @@ def _why_no_number(cell: str, table: Table, arrays: dict[int, pa.Array]) -> str:
         return cause
     described = [f"{table.heading(at)} holds {kind}" for at, kind in list(others.items())[:_NAMED_AT_MOST]]
     advice = f"leave {'them' if len(others) > 1 else 'it'} out with --exclude {table.listing(list(others))}"
+    if "times" in others.values():
+        advice = f"give the rows' times with --time, or {advice}"
     return f"{cause}. Here {', '.join(described)}: {advice}"
 
 
@@ -101,14 +103,14 @@ class Gaps:
         self._first = ""
 
     def settle(self, numbers: np.ndarray, block: Block, columns: Sequence[int]) -> np.ndarray:
-        """Fills them in place, or gives the rows that have any."""
+        """Fills them in place, or gives the rows that have any. A mean is left for the sketch to fill in."""
         missing = np.isnan(numbers)
         if self._missing == "skip":
             return missing.any(axis=1)
-        if missing.any():
+        if self._missing != "mean" and missing.any():
             if self._missing == "refuse":
                 row, at = map(int, np.unravel_index(missing.argmax(), missing.shape))
-                cause = "is missing; give --missing skip to drop such rows, or a number to fill in"
+                cause = "is missing; give --missing skip to drop such rows, or mean or a number to fill in"
                 raise InvalidInput(cause, self._table.cell(block, row, columns[at]))
             numbers[missing] = 0 if self._missing == "zero" else self._missing
         return np.zeros(len(numbers), bool)

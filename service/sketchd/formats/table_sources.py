@@ -17,26 +17,32 @@ from sketchd.formats.id_columns import IdColumn, id_texts
 from sketchd.formats.sources import ReadOptions, Source, Target
 from sketchd.formats.table_numbers import Gaps, as_numbers, holds
 from sketchd.formats.tables import Block, Table
+from sketchd.formats.time_columns import TimeColumn
 
 
 def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
-    weighing = table.choose(options.weights, "--weights") if options.weights else []
-    if len(weighing) > 1:
-        raise InvalidInput("must be one column", "--weights")
-    chosen = _chosen(table, options, weighing)
-    triples = None if weighing and not options.triples else _triples(table, chosen, options, target)
+    weighing, timing = _one_column(table, options.weights, "--weights"), _one_column(table, options.time, "--time")
+    chosen = _chosen(table, options, weighing + timing)
+    triples = None if (weighing or timing) and not options.triples else _triples(table, chosen, options, target)
     if triples:
         source = _updates(table, triples, options, target)
     else:
-        _note_labels(table, options)
-        source = _rows(table, chosen, weighing, options, target)
+        _note_labels(table, options, timing)
+        source = _rows(table, chosen, weighing, timing, options, target)
     return dataclasses.replace(source, can_follow=table.can_follow)
 
 
-def _chosen(table: Table, options: ReadOptions, weighing: list[int]) -> list[int]:
+def _one_column(table: Table, listing: str | None, flag: str) -> list[int]:
+    """Or none."""
+    if len(chosen := table.choose(listing, flag) if listing else []) > 1:
+        raise InvalidInput("must be one column", flag)
+    return chosen
+
+
+def _chosen(table: Table, options: ReadOptions, beside: list[int]) -> list[int]:
     if options.triples:
         return table.choose(options.triples, "--triples")
-    left_out = {*weighing, *(table.choose(options.exclude, "--exclude") if options.exclude else ())}
+    left_out = {*beside, *(table.choose(options.exclude, "--exclude") if options.exclude else ())}
     chosen = table.choose(options.columns, "--columns") if options.columns else table.usual
     if not (chosen := [at for at in chosen if at not in left_out]):
         raise InvalidInput("has no columns", table.name)
@@ -47,8 +53,8 @@ def _names_of(table: Table, columns: Sequence[int]) -> tuple[str, ...]:
     return tuple(table.names[at] for at in columns) if table.names else ()
 
 
-def _note_labels(table: Table, options: ReadOptions) -> None:
-    if table.labels and not options.columns:
+def _note_labels(table: Table, options: ReadOptions, timing: list[int]) -> None:
+    if set(table.labels).difference(timing) and not options.columns:
         subject = " and ".join(map(table.heading, table.labels))
         text = f"{subject} {'is' if len(table.labels) == 1 else 'are'} taken for row labels, and not for data"
         table.content.notes.say("labels", f"{table.name}: {text}; --columns 1- reads all")
@@ -127,8 +133,10 @@ def _aligned(table: Table, chosen: list[int], target: Target) -> list[int]:
     return chosen if order.positions is None else [chosen[at] for at in order.positions]
 
 
-def _rows(table: Table, chosen: list[int], weighing: list[int], options: ReadOptions, target: Target) -> Source:
-    """`weighing` holds the column of the rows' weights, if there is one."""
+def _rows(
+    table: Table, chosen: list[int], weighing: list[int], timing: list[int], options: ReadOptions, target: Target
+) -> Source:
+    """`weighing` and `timing` hold the columns of the rows' weights and times, if there are any."""
     chosen = _aligned(table, chosen, target)
     known = tuple(target.labels.columns)
     names = known if known and table.names else _names_of(table, chosen)
@@ -138,10 +146,17 @@ def _rows(table: Table, chosen: list[int], weighing: list[int], options: ReadOpt
     def batches() -> Iterator[RowBatch]:
         new = Labels(columns=names if takes_names else ())
         read, done = chosen + weighing, 0
+        time_column = TimeColumn(table, timing[0], options.time_format) if timing else None
         with Gaps(table, options) as gaps:
-            for block in table.blocks(read, ()):
+            for block in table.blocks(read + timing, timing):
                 rows = as_numbers(table, block, read)
-                kept = gaps.kept(gaps.settle(rows, block, read), block)
+                is_skipped = gaps.settle(rows, block, read)
+                if weighing:
+                    is_skipped |= gaps.require(np.isnan(rows[:, -1]), block, read[-1])
+                times = time_column.read(block) if time_column else None
+                if times is not None:
+                    is_skipped |= gaps.require(np.isnan(times), block, timing[0])
+                kept = gaps.kept(is_skipped, block)
                 if weighing and (negative := rows[:, -1] < 0).any():
                     row = int(negative.argmax())
                     raise InvalidInput(f"must be zero or more, not {rows[row, -1]:g}", table.cell(block, row, read[-1]))
@@ -150,7 +165,10 @@ def _rows(table: Table, chosen: list[int], weighing: list[int], options: ReadOpt
                 done += len(rows)
                 if len(rows := rows if len(kept) == len(rows) else rows[kept]):
                     weights = rows[:, -1] if weighing else None
-                    yield RowBatch(rows[:, : len(chosen)], None, new, weights, places=places, lines=lines)
+                    batch = RowBatch(rows[:, : len(chosen)], None, new, weights, places=places, lines=lines)
+                    batch.times = None if times is None else times[kept]
+                    batch.missing = "mean" if options.missing == "mean" else None
+                    yield batch
                     new = Labels()
 
     has_labels = len(table.labels) == 1 and table.labels[0] not in chosen

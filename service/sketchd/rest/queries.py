@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, Path, Query, Request, Response
 from sketchd.addresses import Address
 from sketchd.codecs.values import NPZ, read_transform
 from sketchd.rest import documents as doc
+from sketchd.rest.bodies import catalog_of
 from sketchd.rest.documents import COUNT, FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional
 from sketchd.rest.exchange import (
     SKETCH,
@@ -167,6 +168,45 @@ async def get_labels(request: Request, tenant: Tenant, name: Name) -> Response:
     return await _get(request, Address.checked(tenant, name), "labels")
 
 
+@router.get(
+    SKETCH + "/alarms",
+    responses=doc.NOT_MODIFIED
+    | doc.answers(
+        {"row": [1207], "time": [1.8e9], "distance": [9.1], "threshold": [3.4], "columns": [[2, 0, 1]], "total": 1},
+        row=INDICES,
+        time=VECTOR,
+        distance=VECTOR,
+        threshold=VECTOR,
+        columns=doc.list_of(INDICES),
+        total=COUNT,
+        names=doc.list_of(doc.NAMES),
+    ),
+)
+async def get_alarms(
+    request: Request,
+    tenant: Tenant,
+    name: Name,
+    after: Annotated[int, Query(ge=-1, lt=2**62, description="Only rows with a higher number.")] = -1,
+) -> Response:
+    """The latest rows that the monitor has flagged, each with the three columns most to blame."""
+    return await _get(request, Address.checked(tenant, name), "alarms", after=after)
+
+
+@router.get(
+    SKETCH + "/history",
+    responses=doc.answers(
+        {"points": [{"time": 1.8e9, "rows": 2, "singular_values": [9.5, 0.8], "drift": 0}]},
+        points=doc.list_of({"type": "object"}),
+    ),
+)
+async def get_history(request: Request, tenant: Tenant, name: Name) -> Response:
+    """The sketch's recent past, for plots."""
+    require_parameters(request, "max_age")
+    question = Question("history", media_type=answer_type(request))
+    answer = await catalog_of(request).query(Address.checked(tenant, name), question)
+    return Response(answer.content, media_type=question.media_type)
+
+
 def _add_posted_query(
     query: str, description: str, fields: dict[str, Any], examples: dict[str, Any], answer: Any
 ) -> None:
@@ -210,7 +250,7 @@ _add_posted_query(
 )
 _add_posted_query(
     "scores",
-    "The residual and the leverage of rows against the top k factors, for finding anomalies.",
+    "How unusual rows are: a distance and each column's part in it; the residual and leverage against k factors.",
     {"rows": doc.ROWS, "k": COUNT},
     {"a row": {"rows": [[1, 2, 3]], "k": 1}},
     {"residual": [0.71], "leverage": [0.15]},

@@ -1,15 +1,19 @@
 """The server's own routes."""
 
+from typing import Any
+
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from sketchd import metrics
+from sketchd.addresses import checked_name
 from sketchd.errors import Unavailable
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of
-from sketchd.rest.exchange import json_response
+from sketchd.rest.exchange import TENANT, Tenant, json_response
 
 router = APIRouter(tags=["Server"])
+_PLAIN_TEXT: dict[int | str, Any] = {200: {"content": {"text/plain": {"schema": doc.TEXT}}}}
 _STATUS = doc.record("status", status=doc.TEXT)
 
 
@@ -52,7 +56,15 @@ async def list_tenants(request: Request) -> Response:
     return json_response({"tenants": [own] if own else await catalog_of(request).tenants()})
 
 
-@router.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {"schema": doc.TEXT}}}})
+@router.get("/metrics", response_class=Response, responses=_PLAIN_TEXT)
 async def prometheus_metrics() -> Response:
     """For Prometheus. With keys on, it needs an admin key."""
     return Response(generate_latest(metrics.REGISTRY), media_type=CONTENT_TYPE_LATEST)
+
+
+@router.get(TENANT + "/metrics", response_class=Response, responses=_PLAIN_TEXT)
+async def tenant_metrics(request: Request, tenant: Tenant) -> Response:
+    """For Prometheus: each sketch's counts of rows or updates, and of alarms. A read key will do."""
+    heads = await catalog_of(request).list(checked_name(tenant, "tenant"))
+    summaries = {name: head.summary for name, head in heads.items()}
+    return Response(generate_latest(metrics.SketchCounts(tenant, summaries)), media_type=CONTENT_TYPE_LATEST)

@@ -18,7 +18,7 @@ router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 _MOST_LOOKED_UP = 1000
 _LOOKUP_BYTES = 2**20
 _ROWS = doc.takes(
-    doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR),
+    doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR, times=doc.VECTOR),
     {
         "dense": {"rows": [[1, 2, 3], [4, 5, 6]]},
         "weighted": {"rows": [[1, 2, 3], [4, 5, 6]], "weights": [2, 0.5]},

@@ -21,6 +21,10 @@ def shard_addresses(address: Address, count: int) -> list[Address]:
     return [shard_address(address, number) for number in range(count)]
 
 
+def whole_address(shard: Address) -> Address:
+    return Address(shard.tenant, shard.name.partition("~")[0])
+
+
 def gathered_address(address: Address) -> Address:
     """Under which a worker keeps the merge of the shards. Nothing is stored there."""
     return Address(address.tenant, address.name + _ALL)

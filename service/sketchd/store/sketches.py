@@ -28,6 +28,7 @@ from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis, wait_for_replicas
 from sketchd.store.disk import Disk
 from sketchd.store.heads import LAYOUT_VERSION, Head, head_of, not_found, sketch_keys, tenant_keys
+from sketchd.store.history import HISTORY_PARTS, HistoryStore
 from sketchd.store.shards import combined, shard_addresses
 from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 
@@ -76,6 +77,7 @@ class SketchStore:
         self._inline_bytes = min(INLINE_BYTES, chunk_bytes)
         self.disk = Disk(folder, client)
         self.staging = Staging(client, self.disk, chunk_bytes)
+        self.history = HistoryStore(client, self.disk)
         scripts = files(__package__) / "scripts"
         self._scripts = {name: client.register_script((scripts / f"{name}.lua").read_text()) for name in _SCRIPTS}
 
@@ -238,10 +240,11 @@ class SketchStore:
         shards = shard_addresses(address, MAX_SHARDS)
         keys = tenant_keys(address.tenant, "sketches", "usage", "receipt-bytes")
         keys += [key for part in _PARTS for shard in shards for key in sketch_keys(shard, part)]
+        history = sketch_keys(address, *HISTORY_PARTS)
         with reaching_redis():
             staged = sorted(self._redis.sunion(keys[-MAX_SHARDS:]))
             expected = [only.uid, only.version] if only else []
-            reply = self._scripts["delete"]([*keys, *staged], [address.name, MAX_SHARDS, *expected])
+            reply = self._scripts["delete"]([*keys, *staged, *history], [address.name, MAX_SHARDS, *expected])
             if reply == b"changed":
                 raise PreconditionFailed("the sketch has changed meanwhile", "If-Match")
             tenants.strike_if_empty(self._redis, address.tenant)

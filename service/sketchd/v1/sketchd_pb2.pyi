@@ -57,7 +57,7 @@ class BatchHeader(_message.Message):
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ...) -> None: ...
 
 class RowBatch(_message.Message):
-    __slots__ = ("tenant", "name", "producer", "sequence", "dense", "sparse", "index", "weights")
+    __slots__ = ("tenant", "name", "producer", "sequence", "dense", "sparse", "index", "weights", "times", "missing")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     PRODUCER_FIELD_NUMBER: _ClassVar[int]
@@ -66,6 +66,8 @@ class RowBatch(_message.Message):
     SPARSE_FIELD_NUMBER: _ClassVar[int]
     INDEX_FIELD_NUMBER: _ClassVar[int]
     WEIGHTS_FIELD_NUMBER: _ClassVar[int]
+    TIMES_FIELD_NUMBER: _ClassVar[int]
+    MISSING_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     producer: str
@@ -74,7 +76,9 @@ class RowBatch(_message.Message):
     sparse: SparseRows
     index: Array
     weights: Array
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., dense: _Optional[_Union[Array, _Mapping]] = ..., sparse: _Optional[_Union[SparseRows, _Mapping]] = ..., index: _Optional[_Union[Array, _Mapping]] = ..., weights: _Optional[_Union[Array, _Mapping]] = ...) -> None: ...
+    times: Array
+    missing: str
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., dense: _Optional[_Union[Array, _Mapping]] = ..., sparse: _Optional[_Union[SparseRows, _Mapping]] = ..., index: _Optional[_Union[Array, _Mapping]] = ..., weights: _Optional[_Union[Array, _Mapping]] = ..., times: _Optional[_Union[Array, _Mapping]] = ..., missing: _Optional[str] = ...) -> None: ...
 
 class SparseRows(_message.Message):
     __slots__ = ("indptr", "indices", "data")

@@ -35,6 +35,7 @@ class WorkerConfig:
     data_dir: Path | None = None
     """Of the bundled Redis."""
     replicas: int = 0
+    keeps_history: bool = False
 
     def held_bytes(self) -> int:
         return self.memory_bytes or min(self._budget() // 2 // self.workers, _MOST_HELD_BYTES)

@@ -47,7 +47,7 @@ def decode_batch(body: Body, target: Target, limits: Limits) -> Batch:
     """The values themselves are left for the sketch to check."""
     if _is_file(body):
         return uploads.read_batch(body.plain(limits), _format_of(body), body.options, target, limits)
-    if stray := body.options.keys() - {"encoding"}:
+    if stray := body.options.keys() - ({"encoding", "missing"} if target.wants == "rows" else {"encoding"}):
         raise InvalidInput(f"is not a parameter for a body of the type {body.media_type[:60]}", min(stray)[:60])
     batch: Batch
     if target.wants == "rows":

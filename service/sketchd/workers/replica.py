@@ -149,6 +149,8 @@ class Replica:
         digest = None if write.key is None else batches.digest(batch)
         if repeat := group.repeat_of_key(write, digest):
             return repeat
+        if isinstance(batch, batches.RowBatch):
+            batch = batches.settled(batch, self.sketch)
         if batch.new_labels != _NO_LABELS:
             self._require_own_names()
         return self._apply_batch(write, batch, group, digest)._replace(warning=batch.warning)

@@ -23,13 +23,14 @@ from sketchd.refusals import refusing_bad_input
 from sketchd.store.connection import connect
 from sketchd.store.heads import Head
 from sketchd.store.operators import OperatorStore
-from sketchd.store.shards import gathered_from
+from sketchd.store.shards import gathered_from, whole_address
 from sketchd.store.sketches import Fenced, SketchStore
 from sketchd.store.staging import Staged
 from sketchd.workers import decoding, learned
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import PARCEL_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.gathered import Gathered
+from sketchd.workers.historian import Historian
 from sketchd.workers.intake import Intake
 from sketchd.workers.naming import require_room
 from sketchd.workers.replica import Replica, Surroundings, WriteCrashed, summary_of, unsharded
@@ -64,6 +65,10 @@ class Worker:
     @cached_property
     def _surroundings(self) -> Surroundings:
         return Surroundings(self._store, self._config, self._intake, self._stored_sketch)
+
+    @cached_property
+    def _historian(self) -> Historian:
+        return Historian(self._store, self._frozen)
 
     def call(self, method: str, *arguments: Any) -> Any:
         """The one way in for a pool. Only a `SketchdError` comes out."""
@@ -154,6 +159,8 @@ class Worker:
                 else:
                     slot.replica = replica
                     slot.drop_stale_views()
+                    if self._config.keeps_history:
+                        self._historian.note_write(whole_address(address))
                     by_position = dict(zip(positions, outcomes, strict=True)) | crashed
                     return Written(head, [by_position[at] for at in range(len(writes))])
         raise Unavailable("other workers keep claiming this sketch; nothing was written")
@@ -216,6 +223,14 @@ class Worker:
         if sum(map(len, parts)) <= PARCEL_PIECE_BYTES:
             return Answer(view.head, b"".join(parts), age)
         return Answer(view.head, b"", age, self._parcels.keep(address.tenant, parts))
+
+    def _frozen(self, address: Address, head: Head) -> tuple[sc.Sketch, Head]:
+        """A copy of its own, which leaves no view or factors behind."""
+        with self._slots.using(address) as slot, slot.lock:
+            if head.shards == 1 and slot.replica and slot.replica.head.uid == head.uid:
+                return slot.replica.sketch.copy(), slot.replica.head
+        gathered = Gathered(address, self._surroundings)
+        return gathered.sketch, gathered.head
 
     def _stored_sketch(self, address: Address) -> sc.Sketch:
         return Gathered(address, self._surroundings).sketch

@@ -3,6 +3,8 @@ import { number, percent } from "../format.js";
 import { largest, range } from "../measures.js";
 import { frame, linearAxis, logAxis } from "./frame.js";
 
+const DAY_MS = 86_400_000;
+
 const line = (points) => svg("polyline", { class: "line", points: points.join(" ") });
 const area = (points, kind = "area") => svg("polygon", { class: kind, points: points.join(" ") });
 const dots = (points) => points.map(([cx, cy]) => svg("circle", { class: "dot", cx, cy, r: 3 }));
@@ -43,16 +45,22 @@ export function variancePlot(size, shares) {
   return { node, stops, label: `Shares of ${shares.length} factors, ${percent(sum)} in all` };
 }
 
-export function driftPlot(size, angles) {
-  const [[start], [end, latest]] = [angles[0], angles.at(-1)];
+/** `samples` are [milliseconds, values], with one line for each place in the values. */
+export function timePlot(size, samples, title, text, least) {
+  const [[start], [end, latest]] = [samples[0], samples.at(-1)];
   const span = Math.max(end - start, 10_000);
-  const clock = (time) => new Date(time).toLocaleTimeString();
-  const axis = linearAxis(Math.max(1, largest(angles.map(([, angle]) => angle))));
-  const { node, x, y } = frame(size, axis, [[0, clock(start), "start"], [1, clock(start + span), "end"]], (tick) => `${number(tick)}°`);
-  const points = angles.map(([time, angle]) => [x((time - start) / span), y(angle)]);
-  node.append(area([[x(0), y(0)], ...points, [points.at(-1)[0], y(0)]]), line(points), ...dots(points.slice(-1)));
-  const stops = angles.map(([time, angle], at) => ({ x: points[at][0], text: `${clock(time)}: ${number(angle)}°` }));
-  return { node, stops, label: `Angle from the baseline, now ${number(latest)} degrees` };
+  const clock = (time) => new Date(time).toLocaleString([], { timeStyle: "medium", dateStyle: Date.now() - start > DAY_MS ? "short" : undefined });
+  const axis = linearAxis(Math.max(least, largest(samples.flatMap(([, values]) => values))));
+  const { node, x, y } = frame(size, axis, [[0, clock(start), "start"], [1, clock(start + span), "end"]], text);
+  const across = (time) => x((time - start) / span);
+  for (const place of range(latest.length)) {
+    const points = samples.map(([time, values]) => [across(time), y(values[place] ?? 0)]);
+    if (latest.length === 1) node.append(area([[x(0), y(0)], ...points, [points.at(-1)[0], y(0)]]));
+    node.append(line(points), ...dots(points.slice(-1)));
+  }
+  const listed = (values) => values.map((value) => text(value)).join(", ");
+  const stops = samples.map(([time, values]) => ({ x: across(time), text: `${clock(time)}: ${listed(values)}` }));
+  return { node, stops, label: `${title} over time, now ${listed(latest)}` };
 }
 
 export function sparkline(values, width = 96, height = 18) {

@@ -20,7 +20,8 @@ const nameFor = (file) => file.name.replace(/(\.\w+){1,2}$/, "").replace(/[^\w.-
 function specFields() {
   const kind = html("select", {}, options(KINDS));
   const [height, width, size] = [whole(), whole(), whole(64)];
-  const halfLife = html("input", { type: "number", min: 1, step: "any" });
+  const halfLife = html("input", { autocomplete: "off" });
+  const monitor = html("input", { type: "checkbox" });
   const center = html("input", { type: "checkbox", checked: true });
   const standardize = html("input", { type: "checkbox" });
   const open = html("input", { type: "checkbox", checked: true });
@@ -30,9 +31,10 @@ function specFields() {
     [field("Height", height, "The number of rows"), "transformed", "linear"],
     [field("Width", width, "The number of columns"), "covariance", "transformed", "linear"],
     [field("Size", size, "Larger is more accurate"), "covariance", "linear"],
-    [field("Half-life", halfLife, "In rows; empty never forgets"), "covariance"],
+    [field("Half-life", halfLife, "Rows, or a time such as 2h; empty never forgets"), "covariance"],
     [html("label", { class: "check" }, center, "Subtract the mean, as PCA does"), "covariance"],
     [html("label", { class: "check" }, standardize, "Standardize, for columns in different units"), "covariance"],
+    [html("label", { class: "check" }, monitor, "Monitor: raise an alarm for each unusual row"), "covariance"],
     [field("Memory", memory, "Exact while the matrix fits"), "transformed", "open"],
     [field("Transform", f, "Such as log1p or sqrt"), "transformed", "open"],
   ];
@@ -49,7 +51,7 @@ function specFields() {
   function spec() {
     const shape = [height.valueAsNumber, width.valueAsNumber];
     const byKind = {
-      covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, standardize: standardize.checked, half_life: halfLife.valueAsNumber || undefined },
+      covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, standardize: standardize.checked, half_life: Number(halfLife.value) || halfLife.value.trim() || undefined, monitor: monitor.checked || undefined },
       transformed: { shape: open.checked ? undefined : shape, memory: memory.value.trim(), f: f.value.trim() },
       linear: { shape, size: size.valueAsNumber },
     };

@@ -4,11 +4,11 @@ import { Refusal, sketchPath, tenantPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, html, onFileDrop, setText } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
-import { boundTexts, inexactness, isCovariance, Rate, shapeText, totalOf, unitOf } from "../measures.js";
+import { inexactness, isCovariance, rangeText, Rate, shapeText, totalOf, unitOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { openCreateDialog } from "./create.js";
 
-const HEADINGS = ["Sketch", "Rate", "Taken in", "Size", "Error bound"];
+const HEADINGS = ["Sketch", "Rate", "Taken in", "Memory", "Accuracy"];
 /** Each bound is a query, so a long list takes turns. */
 const BOUNDS_PER_POLL = 6;
 
@@ -33,7 +33,7 @@ function sketchRow(tenant, { name, spec }) {
     isStale: () => isCovariance(spec) && version !== boundVersion,
     show(info) {
       version = info.version;
-      setText(about, `${spec.kind} · ${shapeText(info)}`);
+      setText(about, `${spec.kind} · ${shapeText(info)}${spec.monitor ? ` · ${count(info.alarms)} alarms` : ""}`);
       rate.add(totalOf(info));
       setText(speed, rate.text);
       trend.replaceChildren(sparkline(rate.history));
@@ -46,7 +46,7 @@ function sketchRow(tenant, { name, spec }) {
       try {
         const factors = await watch.readPaced(`${sketchPath(tenant, name)}/factors?k=1`);
         boundVersion = factors.version;
-        showBound(boundTexts(factors));
+        showBound(factors.trusted ? [rangeText(factors, 0), "explained by the top factor, for certain"] : ["Unknown", "this method has no guarantee"]);
       } catch (error) {
         if (!(error instanceof Refusal)) throw error;
         showBound(["Unknown", error.message]);

@@ -3,13 +3,12 @@
 import { Watch } from "../api.js";
 import { surface } from "../charts/frame.js";
 import { heatMap } from "../charts/pixels.js";
-import { driftPlot, spectrumPlot, variancePlot } from "../charts/plots.js";
+import { spectrumPlot, variancePlot } from "../charts/plots.js";
 import { caption, card, html, options, setText } from "../dom.js";
-import { count, number, percent } from "../format.js";
-import { Drift, nameAt, range, strongest } from "../measures.js";
+import { count, percent } from "../format.js";
+import { nameAt, range, rangeText, strongest } from "../measures.js";
 
 const HEAT_MAP_COLUMNS = 48;
-const DRIFT_RANK = 3;
 
 export function choice(label, pairs, onchange) {
   return html("select", { "aria-label": label, onchange }, options(pairs));
@@ -49,26 +48,20 @@ export function variancePanel() {
   };
 }
 
-export function driftPanel(rank) {
-  const [drift, chart, about] = [new Drift(), surface(driftPlot), caption("")];
-  let latest = null;
-  function draw() {
-    const angles = drift.angles(Number(span.value));
-    chart.show(angles);
-    setText(about, `Their span has turned ${number(angles.at(-1)[1])}° since ${new Date(angles[0][0]).toLocaleTimeString()}.`);
-  }
-  function show(factors) {
-    drift.add((latest = factors));
-    draw();
-  }
-  function restart() {
-    drift.reset();
-    show(latest);
-  }
-  const span = choice("Factors in the subspace", range(rank).map((at) => [at + 1, `Top ${at + 1}`]), draw);
-  // The span of all the columns cannot turn.
-  span.value = Math.max(1, Math.min(DRIFT_RANK, rank - 1));
-  return { node: card("Drift", [span, html("button", { onclick: restart }, "Reset")], chart.node, about), show };
+export function factorsPanel() {
+  const [body, about] = [html("tbody"), caption("")];
+  const head = html("tr", {}, ["Factor", "Explains", "For certain", ""].map((text) => html("th", { scope: "col" }, text)));
+  let shown = null;
+  return {
+    node: card("Factors", null, html("div", { class: "scrolling short" }, html("table", { class: "listing" }, html("thead", {}, head), body)), about),
+    show(factors) {
+      if (factors === shown) return;
+      const { trusted, advised_size: size } = (shown = factors);
+      const cells = (share, at) => [at + 1, percent(share), trusted ? rangeText(factors, at) : "unknown", trusted?.[at] ? "" : "Do not rely on it"];
+      body.replaceChildren(...sharesOf(factors).map((share, at) => html("tr", { class: !trusted?.[at] && "marked" }, cells(share, at).map((cell) => html("td", {}, cell)))));
+      setText(about, `A factor can be relied on if its variance is certain within a factor of two.${size ? ` A new sketch of size ${count(size)} should settle all.` : ""}`);
+    },
+  };
 }
 
 function correlations(matrix) {

@@ -6,6 +6,8 @@ import { caption, field, html } from "../dom.js";
 const OPTIONS = [
   ["triples", "Triples", "For events, such as user,item,rating"],
   ["missing", "Missing cells", "skip, mean, or a number"],
+  ["time", "Time", "The column of each row's time"],
+  ["time_format", "Time format", "Such as %d/%m/%Y"],
   ["weights", "Weights", "The column of each row's weight"],
   ["header", "Header", "true or false"],
   ["skip_lines", "Lines to skip", "Before the table"],

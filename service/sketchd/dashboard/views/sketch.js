@@ -4,12 +4,15 @@ import { Refusal, sketchPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
 import { bytes, count, number, percent } from "../format.js";
-import { boundTexts, inexactness, isCovariance, isOpen, nameAt, Rate, shapeText, totalOf, unitOf } from "../measures.js";
+import { inexactness, isCovariance, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts, unitOf } from "../measures.js";
 import { linkTo } from "../routes.js";
+import { alarmsPanel } from "./alarms.js";
+import { confirmDeletion } from "./deletion.js";
 import { downloadsCard } from "./downloads.js";
+import { historyPanels } from "./history.js";
 import { loadingsPanel } from "./loadings.js";
 import { mapPanel } from "./map.js";
-import { covariancePanel, driftPanel, spectrumPanel, variancePanel } from "./panels.js";
+import { covariancePanel, factorsPanel, spectrumPanel, variancePanel } from "./panels.js";
 import { searchPanel } from "./search.js";
 import { uploadCard } from "./upload.js";
 
@@ -28,6 +31,8 @@ export function handOver(tenant, name, files, options) {
 const rankFor = (spec) => Math.min(MOST_FACTORS, spec.size ?? Infinity, spec.dim ?? Infinity, ...(spec.shape ?? []));
 const isDrawnWhole = (spec) => isCovariance(spec) || (!isOpen(spec) && rankFor(spec) * (spec.shape[0] + spec.shape[1]) <= MOST_NUMBERS);
 
+const spanText = (span) => (typeof span === "string" ? span : `${count(span)} rows`);
+
 function traitsOf(info) {
   const { spec } = info;
   return [
@@ -38,8 +43,9 @@ function traitsOf(info) {
     spec.method !== "auto" && spec.method,
     spec.center && "centred",
     spec.standardize && "standardized",
-    spec.half_life && `half-life ${count(spec.half_life)} rows`,
-    spec.window && `last ${count(spec.window)} rows`,
+    spec.half_life && `half-life ${spanText(spec.half_life)}`,
+    spec.window && `last ${spanText(spec.window)}`,
+    spec.monitor && "monitored",
   ].filter(Boolean);
 }
 
@@ -55,7 +61,7 @@ function figure(label) {
   };
 }
 
-function sizeNote(info) {
+function memoryNote(info) {
   const times = (8 * totalOf(info) * info.spec.dim) / info.bytes;
   if (isCovariance(info.spec)) return times >= 2 ? `${number(times)}× smaller than the rows` : "";
   return info.spec.memory ? `of a budget of ${bytes(info.spec.memory)}` : "";
@@ -79,36 +85,41 @@ function dominanceNote({ dominant_columns: columns, column_names: names, mean })
 }
 
 /** All below the title, for one life of a sketch: a name that is deleted and made again gets a new one. */
-function board(path, { name, spec }) {
+function board(tenant, path, { name, spec }) {
   const [unit, covariance, rank] = [unitOf(spec), isCovariance(spec), rankFor(spec)];
   const [watch, rate, factorsPath] = [new Watch(), new Rate(), `${path}/factors?k=${rank}`];
-  const figures = [covariance ? "Rows" : "Updates", "Rate", "Size", covariance ? "Error bound" : "Residual"].map(figure);
-  const [total, speed, size, accuracy] = figures;
+  const figures = [covariance ? "Rows" : "Updates", "Rate", "Memory", covariance ? "Accuracy" : "Residual"].map(figure);
+  const [total, speed, memory, accuracy] = figures;
   const drawnPath = isDrawnWhole(spec) ? factorsPath : `${factorsPath}&top=${TOP_LINES}`;
   const search = spec.kind === "transformed" && spec.method !== "polysum" ? searchPanel(path, rank) : null;
   const loadings = loadingsPanel(spec, rank, isDrawnWhole(spec) ? (spec.dim ?? spec.shape[1]) : 0);
-  const panels = [spectrumPanel(), variancePanel(), driftPanel(rank), loadings, covariance ? covariancePanel(path, spec) : mapPanel(rank, search?.search)];
-  const charts = html("div", { class: "view", hidden: true }, search?.node, html("div", { class: "panels" }, panels.map((panel) => panel.node)));
+  const panels = [spectrumPanel(), variancePanel(), ...(covariance ? [factorsPanel()] : []), loadings, covariance ? covariancePanel(path, spec) : mapPanel(rank, search?.search)];
+  const [past, pastWatch, alarms] = [historyPanels(spec, unit), new Watch(), spec.monitor && alarmsPanel(path, spec)];
+  const shown = spec.monitor ? [...past, ...panels] : [...panels, ...past];
+  const charts = html("div", { class: "view", hidden: true }, alarms?.node, search?.node, html("div", { class: "panels" }, shown.map((panel) => panel.node)));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
   const [upload, notice] = [uploadCard(tenant, path, unit), errorNotice()];
   const caveat = html("p", { class: "notice", role: "status", hidden: true });
   const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
-  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((shown) => shown.node)), notice, caveat, empty, charts, transfers);
+  const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((each) => each.node)), notice, caveat, empty, charts, transfers);
 
   async function show(info) {
     rate.add(totalOf(info));
     total.show(count(totalOf(info)), `last changed ${new Date(info.updated).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" })}`);
     speed.show(rate.text, sparkline(rate.history));
-    size.show(bytes(info.bytes), sizeNote(info));
+    memory.show(bytes(info.bytes), memoryNote(info));
     empty.hidden = totalOf(info) > 0;
     if (!empty.hidden) return accuracy.show("–", "");
     try {
       const factors = await watch.readPaced(drawnPath);
-      accuracy.show(...(covariance ? boundTexts(factors) : residualTexts(factors)));
+      accuracy.show(...(covariance ? trustTexts(factors) : residualTexts(factors)));
       notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
       search?.show(factors);
       for (const panel of panels) await panel.show(factors);
+      await alarms?.show(info);
+      const { points } = await pastWatch.readPaced(`${path}/history?`);
+      for (const panel of past) panel.show(points);
       notify(notice, null);
     } catch (error) {
       if (!(error instanceof Refusal) || error.status === 401) throw error;
@@ -129,12 +140,14 @@ export function sketchView(tenant, name) {
   const [path, watch] = [sketchPath(tenant, name), new Watch()];
   const [traits, content] = [html("ul", { class: "traits" }), html("div")];
   const back = () => html("a", { href: linkTo(tenant) }, tenant);
-  const heading = html("div", { class: "heading" }, html("h1", {}, back(), html("span", { class: "slash" }, " / "), name), traits);
+  const remove = html("button", { hidden: true, onclick: () => confirmDeletion(tenant, name) }, "Delete");
+  const heading = html("div", { class: "heading" }, html("h1", {}, back(), html("span", { class: "slash" }, " / "), name), traits, remove);
   const missing = blank("No such sketch", html("p", {}, "It may have been deleted. See what there is in ", back(), "."));
   let [current, created] = [null, null];
 
   async function refresh() {
     const info = await watch.read(path).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
+    remove.hidden = !info;
     if (!info) {
       created = null;
       traits.replaceChildren();
@@ -142,7 +155,7 @@ export function sketchView(tenant, name) {
       return;
     }
     if (info.created !== created) {
-      [current, created] = [board(path, info), info.created];
+      [current, created] = [board(tenant, path, info), info.created];
       content.replaceChildren(current.node);
     }
     const texts = traitsOf(info);

@@ -1,0 +1,102 @@
+"""The monitor's loops over single rows."""
+
+import math
+
+import numpy as np
+
+from sketch_core.compiled import compiled, frozen
+
+BINS = 1024
+"""Of the histogram of distances over a usual one. A ratio r lies at the share √r / (1 + √r) of them, so they are under
+a percent wide near 1, as the narrow spread of wide rows needs, and yet reach to any size."""
+# The threshold is worked out after so many rows: more often while so few have been scored that each one tells.
+_YOUNG_PERIOD, _PERIOD, _YOUNG_ROWS = 16, 64, 2048
+# A distance counts as at most this many times the threshold, so a fault of any size raises that only slowly.
+_CLIP = 1.1
+
+
+def standardized(rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, most: float) -> np.ndarray:
+    """(rows − mean)·gains in float32, within ±`most`. Where the gain is zero, any difference gives `changed`."""
+    result = np.empty(rows.shape, np.float32)
+    _standardize(frozen(rows), frozen(mean), frozen(gains), changed, most, result)
+    return result
+
+
+@compiled
+def _standardize(
+    rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, most: float, result: np.ndarray
+) -> None:
+    for i in range(rows.shape[0]):
+        for j in range(rows.shape[1]):
+            difference = rows[i, j] - mean[j]
+            value = min(max(difference * gains[j], -most), most)
+            result[i, j] = changed if (gains[j] == 0) & (difference != 0) else value
+
+
+@compiled
+def follow_quantile(
+    ratios: np.ndarray,
+    histogram: np.ndarray,
+    scored: int,
+    threshold: float,
+    rate: float,
+    memory: float,
+    is_clipped: bool,
+    thresholds: np.ndarray,
+) -> float:
+    """Count the `ratios` into the `histogram`, and fill `thresholds` with the one that each row met. All are float64.
+
+    `scored` rows have been counted before. After each period, the counts fade, over about `memory` rows, and
+    the threshold becomes the ratio that a share `rate` of them pass. Gives the last threshold.
+    """
+    for i in range(len(ratios)):
+        thresholds[i] = threshold
+        root = math.sqrt(min(ratios[i], _CLIP * threshold) if is_clipped else ratios[i])
+        histogram[int(BINS * root / (1 + root)) if root < BINS else BINS - 1] += 1
+        scored += 1
+        if scored % _PERIOD == 0 or (scored <= _YOUNG_ROWS and scored % _YOUNG_PERIOD == 0):
+            period = _YOUNG_PERIOD if scored <= _YOUNG_ROWS else _PERIOD
+            threshold = quantile(histogram, rate)
+            # The first distances are from a model of few rows, and are soon forgotten.
+            fading = math.exp(-period / min(memory, scored))
+            for at in range(BINS):
+                histogram[at] = histogram[at] * fading if histogram[at] > 1e-20 else 0.0
+    return threshold
+
+
+@compiled(fastmath={"reassoc"})
+def quantile(histogram: np.ndarray, rate: float) -> float:
+    """The ratio that a share `rate` of the counts pass."""
+    wanted = 0.0
+    for at in range(BINS):
+        wanted += rate * histogram[at]
+    for at in range(BINS - 1, -1, -1):
+        if histogram[at] > wanted:
+            place = at + 1 - wanted / histogram[at]
+            return (place / max(BINS - place, 0.01)) ** 2
+        wanted -= histogram[at]
+    return math.inf
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def lengths(standard: np.ndarray, projected: np.ndarray, is_low_rank: bool) -> np.ndarray:
+    """The distances of rows, from their float32 (m, d) `standard` values and those values' (m, k) `projected`."""
+    found = np.empty(len(standard))
+    for i in range(len(standard)):
+        square = whole = 0.0
+        for j in range(projected.shape[1]):
+            square += np.float64(projected[i, j]) ** 2
+        for j in range(standard.shape[1] if is_low_rank else 0):
+            whole += np.float64(standard[i, j]) ** 2
+        found[i] = math.sqrt(max(whole - square, 0.0) if is_low_rank else square)
+    return found
+
+
+@compiled
+def largest(contributions: np.ndarray, found: np.ndarray) -> None:
+    """Fill each row of `found` with the indices of that row's largest `contributions`, which are spoilt."""
+    for i in range(len(found)):
+        for rank in range(found.shape[1]):
+            at = contributions[i].argmax()
+            found[i, rank] = at
+            contributions[i, at] = -1
