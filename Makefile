@@ -2,13 +2,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: run test lint format proto install
+.PHONY: run test lint format proto install compile
 
 run: $(INSTALLED)
 	$(BIN)/sketchd serve --demo $(ARGS)
 
-test: $(INSTALLED)
-	$(BIN)/pytest -n 2 $(ARGS)
+# Processes already fill the cores, where BLAS's own threads would only spin.
+test: compile
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+
+# Or each process of the tests would compile the same loops at once.
+compile: $(INSTALLED)
+	$(BIN)/python tools/compile_loops.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

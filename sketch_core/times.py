@@ -109,7 +109,7 @@ class Clock:
             at = len(sound) - 1 - int(sound[::-1].argmax())
             candidate, sound[at] = sound[at], -math.inf
             others = max(float(sound.max()), self.now)
-            if candidate <= others + self.horizon or (others == -math.inf and at < len(sound) - 1):
+            if candidate <= others + self.horizon or (others == -math.inf and len(sound) > 1):
                 sound[at] = candidate
                 break
         now = max(float(sound.max()), self.now)

@@ -14,7 +14,7 @@ import sketch_core as sc
 from sketchd import Client
 from sketchd.access.keys import KeyFile
 from tests.snapshots.inputs import SPECS, feed, matrix
-from tests.support.servers import Server
+from tests.support.servers import Server, wait_until
 
 
 def write_redis(client: Client, store: redis.Redis, folder: Path) -> None:
@@ -26,6 +26,9 @@ def write_redis(client: Client, store: redis.Redis, folder: Path) -> None:
     cells = client.create("cells", {"kind": "transformed", "shape": (120, 40), "memory": "1MiB", "shards": 2})
     cells.push_updates([1, 2], [3, 4], [5, 6], key="first")
     client.create("open", kind="transformed").push_updates(["größe", 7], ["tea", "tea"], [5, 6], key="first")
+    watched = client.create("watched", SPECS["covariance-monitor"])
+    watched.push_rows(matrix(0), times=1.7e9 + np.arange(120))
+    wait_until(watched.history)
     client.import_operator("op", (folder / "operator.bin").read_bytes())
     dumps = {key.decode(): base64.b64encode(store.dump(key)).decode() for key in sorted(store.keys())}
     (folder / "redis.json").write_text(json.dumps(dumps, indent=0))

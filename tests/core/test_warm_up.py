@@ -45,7 +45,7 @@ def loops_before_and_after():
     for case in cases():
         use(case, counts())
     large = counts(height=2000, width=300)
-    for options in ({}, {"center": True}, {"method": "sparse_fd"}, {"method": "fast_fd_sparse"}):
+    for options in ({}, {"center": True}, {"monitor": True}, {"method": "sparse_fd"}, {"method": "fast_fd_sparse"}):
         use(Case({"kind": "covariance", "dim": 300, "size": 16} | options, "rows", False), large)
     for method in ("auto", "logsum"):
         use(

@@ -54,14 +54,14 @@ def test_a_triangle_is_placed_across_pieces(tmp_path, symmetry, sign):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_memory_is_well_below_the_matrix(tmp_path, name):
-    matrix = shuffled_entries(np.random.default_rng(0), (20_000, 50), 10**6)
+    matrix = shuffled_entries(np.random.default_rng(0), (10_000, 50), 500_000)
     WRITERS[name](tmp_path / name, matrix)
     next(batches_of(tmp_path / name, 2**24))  # loads the reader
     tracemalloc.start()
     total = sum(rows.sum() for rows in batches_of(tmp_path / name, 2**17))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert total == matrix.sum() and peak < 6 * 10**6
+    assert total == matrix.sum() and peak < 4 * 10**6
 
 
 @pytest.mark.parametrize("compression", [None, "lz4", "zstd"])

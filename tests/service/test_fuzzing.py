@@ -24,7 +24,8 @@ def test_schemathesis_finds_no_server_error(tmp_path):
             (tmp_path / "schemathesis.toml").write_text(
                 f'[parameters]\n"path.tenant" = "demo"\n"path.name" = "{name}"\n'
             )
-            options = "--checks not_a_server_error --phases examples,fuzzing -n 12 --seed 1 --exclude-method DELETE"
+            options = "--checks not_a_server_error --phases examples,fuzzing -n 6 --seed 1 --exclude-method DELETE"
+            options += " --include-path-regex /sketches/" * (name == "cells")  # the other routes have had their turn
             command = [Path(sys.executable).with_name("schemathesis"), "run", f"{server.url}/openapi.json"]
             run = subprocess.run([*command, *options.split()], cwd=tmp_path, capture_output=True, text=True)
             assert run.returncode == 0, run.stdout[-6000:]

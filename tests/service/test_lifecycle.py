@@ -44,7 +44,8 @@ def test_acknowledged_writes_survive_a_kill_and_no_child_is_left(tmp_path):
 @pytest.mark.parametrize(
     ("flag", "words"), [("--data-dir", "another sketchd"), ("--port", "--port"), ("--grpc-port", "--grpc-port")]
 )
-def test_a_second_server_is_refused_with_the_reason(server, tmp_path, flag, words):
+def test_a_second_server_is_refused_with_the_reason(local_server, tmp_path, flag, words):
+    server = local_server
     taken = {"--data-dir": server.data_dir, "--port": server.port, "--grpc-port": server.grpc_port}[flag]
     second = Server(tmp_path, flag, taken)
     run = subprocess.run(second.command, capture_output=True, text=True, timeout=60, env=second.environment)

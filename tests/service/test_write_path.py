@@ -146,7 +146,7 @@ def test_a_worker_factors_an_unchanged_sketch_once(worker, address, monkeypatch)
 def test_a_crash_in_one_write_spares_the_rest_of_its_group(worker, address, monkeypatch):
     update = sc.FrequentDirections.update
 
-    def fails_halfway(self, block):
+    def fails_halfway(self, block, *_, **__):
         update(self, block)
         if len(block) == 7:
             raise MemoryError

@@ -12,6 +12,8 @@ SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHO
     "covariance-wide": _ROWS | {"size": 4, "center": True},
     "covariance-wide-standardized": _ROWS | {"size": 4, "standardize": True},
     "covariance-standardized": _ROWS | {"center": True, "standardize": True},
+    "covariance-monitor": _ROWS | {"center": True, "half_life": "1m", "monitor": {"rate": 0.1, "warm_up": 60}},
+    "covariance-time-window": _ROWS | {"size": 4, "window": "100s"},
     "transformed-exact": _CELLS | {"memory": "1MiB"},
     "transformed-thinned": _CELLS | {"memory": 22_000},
     "transformed-logsum": _CELLS | {"memory": 50_000, "method": "logsum"},
@@ -29,7 +31,9 @@ def matrix(number):
 
 
 def feed(sketch, a):
-    if sketch.takes[0] == "rows":
+    if sketch.spec.needs_times:
+        sketch.update(a, times=1.7e9 + sketch.summary()["rows"] + np.arange(len(a)))
+    elif sketch.takes[0] == "rows":
         sketch.update(a[:-3])
         sketch.update(a[-3:])
     elif sketch.spec.is_open:

@@ -88,7 +88,7 @@ def source_of(parts: Sequence[Any], options: ReadOptions, target: Target) -> Sou
     for_rows = {"--weights": options.weights, "--time": options.time, "--missing mean": options.missing == "mean"}
     flag = next((flag for flag, value in for_rows.items() if value), None)
     if flag and (has_places or "updates" in (source.holds, target.wants)):
-        raise InvalidInput(f"only the rows of a covariance sketch take {flag}", content.name)
+        raise InvalidInput(f"{flag} is for the rows of a covariance sketch, not for updates", content.name)
     if source.holds == "rows" and (target.wants == "updates" or (has_places and target.wants)):
         source = whole_matrix.with_index(source, target, content.name, content.notes)
         return whole_matrix.as_cells(source) if target.wants == "updates" else source

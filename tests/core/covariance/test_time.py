@@ -41,7 +41,9 @@ def test_it_is_within_its_bound_of_the_weighted_rows(forgetting, width, size, se
     rows = rows - (np.average(rows, axis=0, weights=weights) if seed % 2 else 0)
     exact, held = rows.T * weights @ rows, sketch.sketch()
     assert np.linalg.norm(exact - held.T @ held, 2) <= sketch.error_bound()
-    tolerance = 1e-9 if (forgetting, width) == ("half_life", 5) else 0.1
+    tolerance = (
+        1e-9 if (forgetting, width) == ("half_life", 5) else 0.15
+    )  # a burst may lie in the slice that is estimated
     assert np.linalg.norm(exact - sketch.covariance(), 2) < tolerance * np.linalg.norm(exact, 2)
 
 

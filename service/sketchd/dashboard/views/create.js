@@ -109,6 +109,7 @@ export function openCreateDialog(tenant, dropped = []) {
       go(tenant, chosen);
     } catch (error) {
       notify(notice, error.message);
+      notice.scrollIntoView({ block: "nearest" });
     }
     submit.disabled = false;
   }
@@ -122,9 +123,9 @@ export function openCreateDialog(tenant, dropped = []) {
     field("Name", name),
     field("Start from a file", picker, "Optional. It is added once the sketch exists."),
     found,
+    notice,
     reading.node,
     fields.nodes,
-    notice,
     html("div", { class: "actions" }, cancel, submit),
   );
   const dialog = html("dialog", { "aria-label": "New sketch", onclose: () => dialog.remove() }, onSubmit(form, create));
