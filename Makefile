@@ -9,7 +9,7 @@ run: $(INSTALLED)
 
 # Processes already fill the cores, where BLAS's own threads would only spin.
 test: compile
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)

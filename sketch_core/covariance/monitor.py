@@ -109,7 +109,7 @@ class Monitor:
         alarms[:, _DISTANCE] = distances = distances[flagged]
         alarms[:, _THRESHOLD] = thresholds = thresholds[flagged] * self._usual
         gains = self._model.gains_from_mending(piece.rows[flagged[-KEPT_ALARMS:]])
-        monitor_kernels.largest(gains, alarms[-KEPT_ALARMS:, _COLUMNS:])
+        alarms[-KEPT_ALARMS:, _COLUMNS:] = monitor_kernels.largest(gains, alarms.shape[1] - _COLUMNS)
         self._remember(alarms[-KEPT_ALARMS:])
         weights = np.ones(piece.count) if piece.weights is None else piece.weights.copy()
         # Past the cut-off, the true distance is unknown.

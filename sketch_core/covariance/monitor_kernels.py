@@ -93,10 +93,12 @@ def lengths(standard: np.ndarray, projected: np.ndarray, is_low_rank: bool) -> n
 
 
 @compiled
-def largest(contributions: np.ndarray, found: np.ndarray) -> None:
-    """Fill each row of `found` with the indices of that row's largest `contributions`, which are spoilt."""
+def largest(contributions: np.ndarray, count: int) -> np.ndarray:
+    """The indices of each row's so many largest float64 `contributions`, which are spoilt."""
+    found = np.empty((len(contributions), count), np.int64)
     for i in range(len(found)):
-        for rank in range(found.shape[1]):
+        for rank in range(count):
             at = contributions[i].argmax()
             found[i, rank] = at
             contributions[i, at] = -1
+    return found

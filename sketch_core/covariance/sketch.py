@@ -119,7 +119,7 @@ class FrequentDirections(Sketch):
 
         kernels.warm_up()
         for dtype in (np.float32, np.float64):
-            cls(2, monitor={"warm_up": 20}).update(np.sin(np.arange(200, dtype=dtype)).reshape(-1, 2))
+            cls(2, monitor={"warm_up": 20}).update(np.exp(np.arange(80, dtype=dtype) / 4).reshape(-1, 2))
 
     def update(
         self,

@@ -8,12 +8,15 @@ import pytest
 
 import sketch_core as sc
 from sketch_core.snapshot import State, pack, unpack
-from tests.core.cases import K, cases, counts
+from tests.core.cases import Case, K, cases, counts
 
 MAX_BYTES = 64 << 20
 ODD_VALUES = [None, True, -1, 0, 1, 7, 0.5, 2**31, 2**63 - 1, 10**400, 1e308, -1e308, "x", [], [[1]], {}]
 
-pytestmark = pytest.mark.parametrize("case", cases(), ids=str)
+TIMED = {"monitored": {"half_life": "1h", "monitor": {"rate": 0.2, "warm_up": 40}}, "time-window": {"window": "1h"}}
+CASES = cases() + [Case(cases()[0].spec | options, "rows", False, name) for name, options in TIMED.items()]
+
+pytestmark = pytest.mark.parametrize("case", CASES, ids=str)
 
 
 def field_paths(node, path=()):

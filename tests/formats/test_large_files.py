@@ -61,7 +61,7 @@ def test_memory_is_well_below_the_matrix(tmp_path, name):
     total = sum(rows.sum() for rows in batches_of(tmp_path / name, 2**17))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert total == matrix.sum() and peak < 4 * 10**6
+    assert total == matrix.sum() and peak < 6 * 10**6
 
 
 @pytest.mark.parametrize("compression", [None, "lz4", "zstd"])

@@ -11,7 +11,7 @@ def dask_server(tmp_path_factory):
         yield running
 
 
-@pytest.fixture(params=["local", "dask"])
+@pytest.fixture(params=["local", pytest.param("dask", marks=pytest.mark.xdist_group("dask"))])
 def server(request):
     """Here every test of the shared server runs on both pools."""
     return request.getfixturevalue(f"{request.param}_server")
