@@ -30,7 +30,7 @@ def main() -> None:
         height, rank = min(VALUES // width, 200_000), min(width // 2, 50)
         signal = rng.standard_normal((height, rank), dtype) @ rng.standard_normal((rank, width), dtype)
         rows = signal + rng.standard_normal((height, width), dtype)
-        for half_life, batch in [(None, 100), (None, 1000), (10_000, 1000)]:
+        for half_life, batch in [(None, 100), (None, 1000), (10_000, 1000), (None, 20_000)]:
             runs = [
                 [seconds(rows, batch, half_life=half_life, monitor=monitor) for monitor in (False, True)]
                 for _ in range(REPEATS)

@@ -34,6 +34,9 @@ def test_doubts_and_faults_are_named():
     with pytest.raises(InvalidInput, match="day or the month first; give --time-format '%d/%m/%Y %H:%M' or"):
         read(content, time="when")
     assert read(content, time="when", time_format="%d/%m/%Y %H:%M").times.tolist() == SECONDS[:1]
+    with pytest.raises(InvalidInput, match="may be days or seconds"):
+        read(serial := "when,a\n45325.6277777778,1\n", time="when")
+    assert read(serial, time="when", time_format="spreadsheet").times == pytest.approx(SECONDS[:1], abs=1e-3)
     for cell, words in [("soon", "line 3, column 1 .* is no time"), ("", "line 3, column 1 .* is missing")]:
         with pytest.raises(InvalidInput, match=words):
             read(f"when,a\n2024-02-03,1\n{cell},2\n", time="when")

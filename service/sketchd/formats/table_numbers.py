@@ -99,6 +99,7 @@ class Gaps:
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
         self._table, self._missing = table, options.missing
+        self._fillings = "a number" if options.triples else "mean or a number"
         self.skipped = 0
         self._first = ""
 
@@ -110,7 +111,7 @@ class Gaps:
         if self._missing != "mean" and missing.any():
             if self._missing == "refuse":
                 row, at = map(int, np.unravel_index(missing.argmax(), missing.shape))
-                cause = "is missing; give --missing skip to drop such rows, or mean or a number to fill in"
+                cause = f"is missing; give --missing skip to drop such rows, or {self._fillings} to fill in"
                 raise InvalidInput(cause, self._table.cell(block, row, columns[at]))
             numbers[missing] = 0 if self._missing == "zero" else self._missing
         return np.zeros(len(numbers), bool)

@@ -41,6 +41,10 @@ _CLOCKS = [
 _FORMATS = [date + clock + zone for date in _DATES for clock in _CLOCKS for zone in ("", " %z")]
 _FORMATS += ["%d/%b/%Y:%H:%M:%S %z", "%a %b %d %H:%M:%S %Y"]  # web servers' logs, and C's ctime
 _UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
+_SPREADSHEET_PER_SECOND = 1 / 86_400
+_SPREADSHEET_EPOCH = -25_569 * 86_400
+# The years 2000 to 2050 in a spreadsheet's days, and also some hours in seconds since midnight.
+_SPREADSHEET_DAYS = 36_526, 55_153
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 
@@ -50,9 +54,10 @@ class TimeColumn:
 
     def __init__(self, table: Table, column: int, format: str | None) -> None:
         self._table, self._column = table, column
-        self._parsers: list[Parser] = [_parser_of(format)] if format else []
-        self._per_second = 0.0
+        self._per_second = _SPREADSHEET_PER_SECOND if format == "spreadsheet" else _UNITS.get(format or "", 0)
         """For a column of numbers."""
+        self._epoch = _SPREADSHEET_EPOCH if format == "spreadsheet" else 0
+        self._parsers: list[Parser] = [_parser_of(format)] if format and not self._per_second else []
 
     def read(self, block: Block) -> np.ndarray:
         """NaN for a missing one."""
@@ -77,22 +82,26 @@ class TimeColumn:
             return np.nan
         if self._per_second:
             number = self._table.notation.number(text)
-            return (
-                None if number is None or not abs(number) <= MAX_TIME * self._per_second else number / self._per_second
-            )
+            seconds = np.inf if number is None else number / self._per_second + self._epoch
+            return seconds if abs(seconds) <= MAX_TIME else None
         return next((found for parse in self._parsers if (found := _attempt(parse, text)) is not None), None)
 
     def _settle(self, distinct: list[str], block: Block, texts: list[str]) -> None:
         first = distinct[0]
         if _COMPACT_DATE.fullmatch(first):
-            self._note(first, "a date; --time-format overrides this")
+            self._note(first, "a date; --time-format seconds overrides this")
             self._parsers = [_parser_of(_COMPACT[len(first)])]
         elif self._table.notation.number(first) is not None:
             size = np.median([abs(self._table.notation.number(text) or 0) for text in distinct[:99]])
+            if _SPREADSHEET_DAYS[0] <= size <= _SPREADSHEET_DAYS[1]:
+                cause = (
+                    f"{quoted(first)} may be days or seconds; give --time-format spreadsheet or --time-format seconds"
+                )
+                raise InvalidInput(cause, self._table.cell(block, texts.index(first), self._column))
             unit = next((unit for unit, count in _UNITS.items() if size <= MAX_TIME * count), "nanoseconds")
             self._per_second = _UNITS[unit]
             if unit != "seconds":
-                self._note(first, f"{unit} since 1970")
+                self._note(first, f"{unit} since 1970; --time-format seconds overrides this")
         elif _attempt(_iso, first) is not None:
             self._parsers = [_iso]
         else:
