@@ -1,7 +1,7 @@
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY . .
-RUN python -m venv /opt/sketchd && /opt/sketchd/bin/pip install --no-cache-dir '.[dask]'
+RUN python -m venv /opt/sketchd && /opt/sketchd/bin/pip install --no-cache-dir '.[tested,tested-dask]'
 
 FROM python:3.11-slim
 RUN useradd --uid 10001 --create-home sketchd && install -d -o sketchd -g sketchd /data

@@ -1,10 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+SERVING := .venv/.serving
 
-.PHONY: run test lint format proto install compile
+.PHONY: run test lint format proto install compile node-example
 
-run: $(INSTALLED)
+run: $(SERVING)
 	$(BIN)/sketchd serve --demo $(ARGS)
 
 # Processes already fill the cores, where BLAS's own threads would only spin.
@@ -14,6 +15,9 @@ test: compile
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)
 	$(BIN)/python tools/compile_loops.py
+
+node-example: $(INSTALLED)
+	$(BIN)/python -m tools.run_node_example
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -32,7 +36,12 @@ install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --disable-pip-version-check --editable '.[dev]'
-	touch $@
+	touch $@ $(SERVING)
+
+$(SERVING): pyproject.toml | $(BIN)/pip
+	@echo 'Installing into .venv'
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[tested]'
+	@touch $@
 
 # The target is pip, which comes last: a venv whose creation failed halfway already has its python.
 $(BIN)/pip:

@@ -38,11 +38,13 @@ def run(command, folder, url):
 @pytest.mark.parametrize(("page", "language", "code"), SNIPPETS, ids=[f"{p.name}-{kind}" for p, kind, _ in SNIPPETS])
 def test_snippets(own_server, tmp_path, page, language, code):
     code = code.replace("http://127.0.0.1:8080", own_server.url)
-    run(
+    printed = run(
         [sys.executable, "-c", code] if language == "python" else ["bash", "-euo", "pipefail", "-c", code],
         tmp_path,
         own_server.url,
     )
+    if page.name == "tutorial.md":
+        assert printed == "".join(re.findall(r"^```text\n(.*?)^```", page.read_text(), re.M | re.S))
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,6 @@
 """The covariance sketch as users meet it."""
 
-import copy
 import dataclasses
-import itertools
-import math
-import sys
-import time
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
@@ -13,18 +8,15 @@ import numpy as np
 
 from sketch_core.base import Sketch, query
 from sketch_core.covariance import answers, format1, gaps, intake, pca
-from sketch_core.covariance.pending import Pending
-from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.regression import ridge_regression
-from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec, Method
+from sketch_core.covariance.spec import CovarianceSpec, Method
+from sketch_core.covariance.stream import Stream
 from sketch_core.covariance.summary import Summary
-from sketch_core.covariance.time_window import TimeWindow
-from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.factorization import part_of
 from sketch_core.results import Alarms, Factors, Regression, Scores
-from sketch_core.snapshot import State, damaged
-from sketch_core.times import MAX_TIME, Clock, as_times
+from sketch_core.snapshot import State
+from sketch_core.times import as_times
 from sketch_core.validation import (
     Rows,
     as_count,
@@ -38,7 +30,6 @@ from sketch_core.validation import (
 
 if TYPE_CHECKING:
     from sketch_core.covariance.distances import Mahalanobis
-    from sketch_core.covariance.monitor import Monitor
 
 MAX_COVARIANCE_COLUMNS = 8192
 _MOST_CONTRIBUTIONS = 2**24
@@ -93,19 +84,7 @@ class FrequentDirections(Sketch):
 
     def _start(self, spec: CovarianceSpec) -> None:
         super().__init__(spec)
-        self._timeline = TimeWindow(spec) if spec.window_seconds else Timeline(spec)
-        self._pending = Pending(spec.dim, spec.buffer_bytes, spec.is_timed)
-        self._clock = Clock(spec.horizon)
-        self._lone: Piece | None = None
-        """A row so far ahead of the clock that it waits for the next."""
-        self._monitor: Monitor | None = None
-        if spec.monitor:
-            from sketch_core.covariance import monitor  # loads the compiler
-
-            self._monitor = monitor.Monitor(spec)
-        self._piece_rows = intake.piece_rows(self.spec)
-        self._count = 0
-        self._raw_energy = 0.0
+        self._stream = Stream(spec)
         self._forget_answers()
 
     @classmethod
@@ -144,16 +123,10 @@ class FrequentDirections(Sketch):
         if missing is not None:
             rows = self.filled(rows, missing)
         batch = intake.checked(rows, weights, self.spec.dim)
-        most = self._piece_rows if piece_rows is None else min(self._piece_rows, as_count(piece_rows, "piece_rows"))
+        most_rows = None if piece_rows is None else as_count(piece_rows, "piece_rows")
         if not batch.count:
             return
-        if times is not None:
-            times = as_times(times, batch.count)
-        if self._monitor or self._clock.horizon < math.inf:
-            self._add_in_time(batch, np.full(batch.count, time.time()) if times is None else times, most)
-        else:
-            self._add(batch, most)
-        self._count += batch.count
+        self._stream.add(batch, None if times is None else as_times(times, batch.count), most_rows)
         self._take_names(names)
         self._forget_answers()
 
@@ -161,79 +134,14 @@ class FrequentDirections(Sketch):
         """The rows as `update` would add them, with each NaN replaced by its column's running mean."""
         if missing != "mean":
             raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
-        pending = [self._pending.held(), *([self._lone] if self._lone else [])]
-        return gaps.filled(rows, self.spec.dim, *self._timeline.mean(pending))
+        return gaps.filled(rows, self.spec.dim, *self._stream.mean())
 
     @query("alarms")
     def alarms(self, after: int = -1) -> Alarms:
         """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`."""
-        if not self._monitor:
+        if not self._stream.monitor:
             raise SketchError("the sketch has no monitor; make one with monitor in its spec", "alarms")
-        return self._monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1))
-
-    def _add(self, batch: Piece, most: int) -> None:
-        count = batch.count
-        raw_energy = self._raw_energy
-        timeline = None  # a copy, until the last piece has been found sound
-        for start, stop in itertools.pairwise(intake.starts_of_pieces(batch, most)):
-            piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
-            raw_energy = _with_energy(raw_energy, energy)
-            if timeline:
-                timeline.add(piece)
-            elif stop < count or not self._pending.offer(piece):
-                timeline = self._flushed(piece)
-        if timeline:
-            self._timeline = timeline
-            self._pending.clear()
-        self._raw_energy = raw_energy
-
-    def _add_in_time(self, batch: Piece, times: np.ndarray, most: int) -> None:
-        """All is checked first, since each step of a monitor builds on the one before."""
-        self._clock.require_plausible(times)
-        spans = list(itertools.pairwise(intake.starts_of_pieces(batch, most)))
-        raw_energy = self._raw_energy
-        for start, stop in spans:
-            piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
-            raw_energy = _with_energy(raw_energy, energy)
-        self._raw_energy = raw_energy
-        counted, must_wait = self._advance_clock(times) if self.spec.is_timed else (None, False)
-        for start, stop in spans:
-            piece = piece if len(spans) == 1 else intake.ready(batch.part(start, stop), start, self.spec)[0]
-            at = start
-            while at < stop:
-                end = min(at + self._rows_left_in_step(), stop)
-                step = piece.part(at - start, end - start)
-                step = self._monitor.weighed(step, times[at:end]) if self._monitor else step
-                step = step if counted is None else step.at(counted[at:end])
-                if must_wait and end == batch.count:
-                    self._lone = Piece.joined([step.part(step.count - 1, step.count)])
-                    step = step.part(0, step.count - 1)
-                self._learn(step)
-                at = end
-
-    def _advance_clock(self, times: np.ndarray) -> tuple[np.ndarray, bool]:
-        """As `Clock.advanced`. A row that has been waiting is settled too."""
-        lone, self._lone = self._lone, None
-        self._clock, counted, must_wait = self._clock.advanced(np.append(lone.latest, times) if lone else times)
-        if lone:
-            self._learn(lone.at(counted[:1]))
-        return counted[bool(lone) :], must_wait
-
-    def _rows_left_in_step(self) -> int:
-        if not self._monitor:
-            return sys.maxsize
-        if not self._monitor.step_left:
-            self._flush()
-            self._monitor.begin_step(self._timeline.whole())
-        return self._monitor.step_left
-
-    def _learn(self, piece: Piece) -> None:
-        if piece.count and not self._pending.offer(piece):
-            self._flush(piece)
-
-    def _flush(self, piece: Piece | None = None) -> None:
-        self._timeline = self._flushed(piece)
-        self._pending.clear()
+        return self._stream.monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1))
 
     def sketch(self) -> np.ndarray:
         """B: orthogonal rows, the longest first."""
@@ -284,7 +192,7 @@ class FrequentDirections(Sketch):
             return found
         from sketch_core.covariance.distances import Mahalanobis  # loads the compiler
 
-        self._model = self._model or Mahalanobis.of_segment(self._present().whole())
+        self._model = self._model or Mahalanobis.of_segment(self._stream.present().whole())
         distances = self._model.distances(rows)
         contributions = self._model.contributions(rows, distances) if is_small else None
         return dataclasses.replace(found, distance=distances, contributions=contributions)
@@ -304,7 +212,7 @@ class FrequentDirections(Sketch):
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in (self._timeline, self._pending, self._lone, self._monitor) if part)
+        return self._stream.nbytes
 
     @property
     def cached_bytes(self) -> int:
@@ -312,7 +220,7 @@ class FrequentDirections(Sketch):
         return ranks + sum(part.nbytes for part in (self._summary, self._model) if part)
 
     def summary(self) -> dict[str, Any]:
-        return {"rows": self._count} | ({"alarms": self._monitor.total} if self._monitor else {})
+        return {"rows": self._stream.count} | ({"alarms": self._stream.monitor.total} if self._stream.monitor else {})
 
     @query("sketch")
     def _sketch_answer(self) -> dict[str, Any]:
@@ -357,31 +265,12 @@ class FrequentDirections(Sketch):
         """Columns given by index or by name."""
         return self._addressing(1).for_query(columns, place).indices
 
-    def _flushed(self, piece: Piece | None = None) -> Timeline:
-        """A timeline that covers the buffered rows, and then `piece`. This sketch's own is not touched."""
-        timeline = self._timeline.copy()
-        if self._pending.count:
-            held = self._pending.held()
-            if piece and intake.is_worth_joining(held, piece):
-                piece = Piece.joined([held, piece])
-            else:
-                timeline.add(held)
-        if piece:
-            timeline.add(piece)
-        return timeline
-
-    def _present(self) -> Timeline:
-        """All rows, as answers see them."""
-        lone = self._lone
-        return self._flushed(lone and lone.at(np.array([self._clock.for_answers(lone.latest)])))
-
     def _read(self) -> Summary:
-        self._summary = self._summary or self._present().read()
+        self._summary = self._summary or self._stream.present().read()
         return self._summary
 
     def _detach(self) -> None:
-        self._pending = self._pending.copy()
-        self._monitor = self._monitor and self._monitor.copy()
+        self._stream = self._stream.copy()
         self._forget_answers()
 
     def _forget_answers(self) -> None:
@@ -392,59 +281,14 @@ class FrequentDirections(Sketch):
     def _merge(self, other: Self) -> None:
         shared = "dim", "size", "method", "center", "standardize", "half_life", "window", "k", "epsilon", "alpha"
         self._require_same(other, *shared, "monitor")
-        if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self._count + other._count > 2**61:
-            raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
-        # NumPy takes another route, with other rounding, for the product of an array with itself.
-        other = copy.deepcopy(other) if other is self else other
-        timeline = self._present()
-        timeline.absorb(other._present())
-        self._clock = Clock(self.spec.horizon, max([-math.inf, *(segment.latest for segment in timeline.segments)]))
-        self._lone = None
-        if self._monitor and other._monitor:
-            self._monitor.absorb(other._monitor)
-        self._count += other._count
-        self._raw_energy += other._raw_energy
-        self._timeline = timeline
-        self._pending.clear()
+        self._stream.absorb(other._stream)
         self._forget_answers()
 
     def _state(self) -> State:
-        state = State({"rows": self._count, "raw_energy": self._raw_energy}, version=2)
-        state.put("timeline", self._timeline.state())
-        state.put("pending", self._pending.held().state())
-        if self.spec.is_timed:
-            state.put("clock", State({} if self._clock.now == -math.inf else {"now": self._clock.now}, version=3))
-        for name, part in {"lone": self._lone, "monitor": self._monitor}.items():
-            if part:
-                state.put(name, part.state())
-        return state
+        return self._stream.state()
 
     def _restore(self, state: State) -> None:
-        self._count = state.integer("rows", 0, 2**61)
-        self._raw_energy = state.number("raw_energy", 0, MAX_ENERGY)
-        timeline = state.part("timeline")
-        is_old = format1.is_format_1(timeline)
-        self._timeline.restore(format1.upgraded(timeline, self.spec) if is_old else timeline)
-        buffered = Piece.restore(state.part("pending"), self.spec.dim, self.spec.is_timed)
-        if self.spec.is_timed:
-            self._restore_clock(state)
-        if self._monitor:
-            self._monitor.restore(state.part("monitor"), self._count)
-        # The margin is for sums of squares in float32.
-        if not math.hypot(self._timeline.norm(), buffered.norm()) <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
-            raise damaged("the sketch holds more than its rows' energy allows")
-        if buffered.count and not self._pending.offer(buffered):
-            if not is_old:
-                raise damaged("more rows are buffered than the spec allows")
-            self._timeline.add(buffered)
-
-    def _restore_clock(self, state: State) -> None:
-        if (clock := state.part("clock")).fields:
-            self._clock = Clock(self.spec.horizon, clock.number("now", -MAX_TIME, MAX_TIME))
-        if "lone" in state.fields:
-            self._lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
-            if self._lone.count != 1 or not self._lone.norm() <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
-                raise damaged("the row that waits for the clock is out of range")
+        self._stream.restore(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_timeline" not in state:
@@ -454,9 +298,3 @@ class FrequentDirections(Sketch):
         self._start(spec)
         self._restore(stored)
         self.labels = state["labels"]
-
-
-def _with_energy(total: float, more: float) -> float:
-    if not total + more <= MAX_ENERGY:
-        raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}; scale the data down", "rows")
-    return total + more

@@ -76,7 +76,7 @@ def engines_of(sketch):
     """The engines that rows have gone through on their way in, by name; "Piece" if a window holds only rows."""
     if sketch.spec.kind == "transformed":
         return {"exact" if sketch.cells().sample.rates is None else "sampled"}
-    segments = [segment for segment in sketch._timeline.segments if getattr(segment, "steps", True)]
+    segments = [segment for segment in sketch._stream.timeline.segments if getattr(segment, "steps", True)]
     engines = {type(segment.engine).__name__ for segment in segments if hasattr(segment, "engine")}
     return engines or {type(segment).__name__ for segment in segments}
 

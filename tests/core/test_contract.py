@@ -1,6 +1,7 @@
 """What every sketch promises. A kind joins by being in `KINDS`, and a method by being in its `example_specs`."""
 
 import copy
+import inspect
 import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
@@ -278,6 +279,14 @@ def test_a_bad_k_is_refused(case, k):
     assert assert_refused(sketch, sketch.factors, k).place == "k"
 
 
+def parameters_of(sketch, query):
+    """Values for those that it requires, and for a product's b."""
+    values = {"k": K, "rows": counts()[:3], "coordinates": np.ones((2, K)), "target": 0, "id": 0, "c": np.ones(HEIGHT)}
+    values["b"] = np.ones(HEIGHT if query == "solve" else WIDTH)
+    accepted = inspect.signature(getattr(sketch, sketch.queries[query])).parameters.values()
+    return {each.name: values[each.name] for each in accepted if each.default is each.empty or each.name == "b"}
+
+
 @every_case
 def test_queries_change_nothing(case):
     asked, quiet, matrix = case.make(), case.make(), counts()
@@ -286,9 +295,10 @@ def test_queries_change_nothing(case):
             case.feed(sketch, matrix[start : start + 17], start)
         for name in asked.queries:
             try:
-                answer = asked.answer(name, {"k": K} if name == "factors" else {})
+                answer = asked.answer(name, parameters_of(asked, name))
             except sc.SketchError as error:
-                assert name != "factors" and error.place
+                # A monitor's alarms, and what polysum cannot know.
+                assert name == "alarms" or case.spec.get("method") == "polysum", f"{name}: {error}"
                 continue
             for value in answer.values():  # an answer is the caller's to overwrite
                 if isinstance(value, np.ndarray) and value.flags.writeable:

@@ -1,4 +1,6 @@
 import shutil
+import subprocess
+import sys
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
@@ -9,7 +11,8 @@ QUIET = ["--disable-quic", "--disable-background-networking", "--disable-compone
 @pytest.fixture(scope="module")
 def browser():
     binary = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-    assert binary, "install Chromium (Debian: chromium); `.ci/run` does"
+    if not binary:  # Playwright then uses its own, which it downloads only once
+        subprocess.run([sys.executable, "-m", "playwright", "install", "--only-shell", "chromium"], check=True)
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
         # No name resolves, so the browser's own start-up traffic goes nowhere either.

@@ -8,6 +8,7 @@ import sys
 import grpc
 import numpy as np
 import pytest
+import trustme
 
 from sketchd.access.guard import Guard
 from sketchd.access.keys import KeyFile
@@ -146,9 +147,10 @@ def test_leaving_loopback_needs_keys_and_keys_never_turn_off(tmp_path):
 
 def test_tls_on_both_ports_and_to_redis_with_a_first_start_key(tmp_path, monkeypatch):
     cert, key, redis_port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
-    subject = ["-subj", "/CN=localhost", "-addext", "subjectAltName=IP:127.0.0.1", "-days", "2"]
-    openssl = ["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-keyout", key, "-out", cert, *subject]
-    subprocess.run(openssl, check=True, capture_output=True)
+    authority = trustme.CA()
+    issued = authority.issue_cert("127.0.0.1")
+    cert.write_bytes(issued.cert_chain_pems[0].bytes() + authority.cert_pem.bytes())
+    key.write_bytes(issued.private_key_pem.bytes())
     secured = ["--tls-port", redis_port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no"]
     flags = ["--create-admin-key", "--redis-url", f"rediss://127.0.0.1:{redis_port}?ssl_ca_certs={cert}"]
     with (

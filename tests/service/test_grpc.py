@@ -133,3 +133,12 @@ def test_the_committed_stubs_match_the_proto(tmp_path):
     assert len(fresh) == 3
     for path in fresh:
         assert path.read_text() == (ROOT / "service" / path.relative_to(tmp_path)).read_text(), "run `make proto`"
+
+
+def test_an_answer_comes_plain_or_packed(stub, client, tenant):
+    client.create("s", kind="covariance", dim=2).push_rows([[3, 0], [0, 4]])
+    for plain in (False, True):
+        found = stub.GetFactors(pb.FactorsRequest(tenant=tenant, name="s", plain=plain)).values.arrays[
+            "singular_values"
+        ]
+        assert (list(found.values), bool(found.packed)) == (([4, 3], False) if plain else ([], True))

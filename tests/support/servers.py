@@ -26,10 +26,8 @@ def free_port():
 
 
 def stock_redis():
-    """The system's own Redis, which has TLS and cluster mode."""
-    binary = shutil.which("redis-server")
-    assert binary, "install Redis 7 or later (Debian: redis-server); `.ci/run` does"
-    return binary
+    """The system's own Redis where there is one, as in CI; and else the bundled server."""
+    return shutil.which("redis-server") or server_binary()
 
 
 def wait_until(condition, seconds=30, what="the condition"):

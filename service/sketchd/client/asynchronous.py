@@ -70,14 +70,17 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     export = _threaded(RemoteSketch.export)
 
     async def merge(self, source: Any, *, key: str | None = None) -> Receipt:
+        """Add another of the tenant's sketches, or one made in the library, or its bytes."""
         return await self._run(RemoteSketch.merge, source._blocking if isinstance(source, _Twin) else source, key=key)
 
     async def stream_rows(self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None) -> Receipt:
+        """Add batches of rows over gRPC, as `RemoteSketch.stream_rows` does."""
         return await self._stream(RemoteSketch.stream_rows, batches, producer)
 
     async def stream_updates(
         self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None
     ) -> Receipt:
+        """Add batches of (i, j, delta) over gRPC."""
         return await self._stream(RemoteSketch.stream_updates, batches, producer)
 
     async def _stream(self, method: Callable[..., Receipt], batches: Any, producer: str | None) -> Receipt:
@@ -125,8 +128,21 @@ def _opening(method: Callable[..., Any], twin: type[Result]) -> Callable[..., Aw
 class AsyncClient(_Twin[Client]):
     """`Client`, awaited, with the same arguments. Up to 64 calls run at once."""
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(Client(*arguments, **options), ThreadPoolExecutor(_THREADS, "sketchd-client"))
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8080",
+        tenant: str = "default",
+        api_key: str | None = None,
+        *,
+        timeout: float = 120,
+        retry_for: float = 60,
+        grpc_address: str | None = None,
+        ca_file: str | None = None,
+    ) -> None:
+        blocking = Client(
+            url, tenant, api_key, timeout=timeout, retry_for=retry_for, grpc_address=grpc_address, ca_file=ca_file
+        )
+        super().__init__(blocking, ThreadPoolExecutor(_THREADS, "sketchd-client"))
 
     create = _opening(Client.create, AsyncRemoteSketch)
     sketch = _opening(Client.sketch, AsyncRemoteSketch)
@@ -140,6 +156,7 @@ class AsyncClient(_Twin[Client]):
     server_info = _threaded(Client.server_info)
 
     async def close(self) -> None:
+        """Close the connections. Leaving an `async with` block does so too."""
         await self._run(Client.close)
         self._threads.shutdown(wait=False)
 

@@ -72,9 +72,11 @@ class Client:
         return self._put_operator(name, SNAPSHOT, data)
 
     def operator(self, name: str) -> RemoteOperator:
+        """Open a learned operator by its name. Nothing is asked of the server yet."""
         return RemoteOperator(self._session, Address.checked(self.tenant, name))
 
     def operators(self) -> builtins.list[dict[str, Any]]:
+        """What `RemoteOperator.info` gives, for each of the tenant's operators."""
         return self._session.http.request("GET", f"/v1/tenants/{self.tenant}/operators").json()["operators"]
 
     def _put_operator(self, name: str, media_type: str, body: bytes) -> RemoteOperator:
@@ -87,12 +89,15 @@ class Client:
         return self._session.http.request("GET", f"/v1/tenants/{self.tenant}/sketches").json()["sketches"]
 
     def delete(self, name: str) -> None:
+        """Delete a sketch for good. Raises `NotFound` if there is none."""
         self._session.http.request("DELETE", path_of(Address.checked(self.tenant, name)), gone_is_done=True)
 
     def server_info(self) -> dict[str, Any]:
+        """The server's version, gRPC address and limits, and what an acknowledged write survives."""
         return self._session.http.request("GET", "/v1/info").json()
 
     def close(self) -> None:
+        """Close the connections. Leaving a `with` block does so too."""
         self._session.close()
 
     def __enter__(self) -> Self:

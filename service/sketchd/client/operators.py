@@ -35,6 +35,7 @@ class RemoteOperator:
         return info["report"]
 
     def factor(self, a: Any, k: int | None = None, **options: Any) -> Factors:
+        """The rank-k factors of the matrix `a`, found through the operator."""
         return as_result(Factors, self._session.ask(f"{self.path}/factors", {"a": numbers(a, "a"), "k": k, **options}))
 
     def solve(self, a: Any, b: Any, **options: Any) -> Any:
@@ -45,7 +46,9 @@ class RemoteOperator:
         return as_result(Solution, self._session.ask(f"{self.path}/solve", parameters))
 
     def export(self) -> bytes:
+        """Its bytes, for `sketch_core.LearnedSketch.from_bytes`."""
         return self._session.http.request("GET", f"{self.path}/snapshot").content
 
     def delete(self) -> None:
+        """Delete the operator for good."""
         self._session.http.request("DELETE", self.path, gone_is_done=True)

@@ -115,6 +115,7 @@ class RemoteSketch:
         return self._session.http.request("GET", self._path).json()
 
     def delete(self) -> None:
+        """Delete the sketch for good, with its alarms and history."""
         self._session.http.request("DELETE", self._path, gone_is_done=True)
 
     def raise_memory(self, memory: int | str) -> None:
@@ -131,12 +132,15 @@ class RemoteSketch:
         return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters, max_age)
 
     def sketch(self, *, max_age: float = 0) -> np.ndarray:
+        """Of a covariance sketch: B, up to (size, dim), with BᵀB close to AᵀA."""
         return self.query("sketch", max_age=max_age)["sketch"]
 
     def error_bound(self, *, max_age: float = 0) -> float | None:
+        """At least ‖AᵀA − BᵀB‖₂. `None` for a method that has no guarantee."""
         return self.query("sketch", max_age=max_age).get("error_bound")
 
     def covariance(self, columns: Any = None, *, max_age: float = 0) -> np.ndarray:
+        """The best estimate of AᵀA, or its block for these columns. It is not divided by the number of rows."""
         return self.query(
             "covariance", columns=list(columns) if isinstance(columns, range) else columns, max_age=max_age
         )["covariance"]
@@ -208,12 +212,15 @@ class RemoteSketch:
         return self._ask(Ranking, "similar", id=self._one_id(id), n=n, k=k, axis=axis, f=f, max_age=max_age)
 
     def norms(self, axis: str = "rows", f: Any = None, *, max_age: float = 0) -> Estimate:
+        """The 2-norm of each row of f(A), or with `axis="columns"` of each column, with its standard error."""
         return as_result(Estimate, self.query("norms", axis=axis, f=f, max_age=max_age))
 
     def project(self, rows: Any, k: int, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
+        """The (m, k) coordinates of (m, dim) rows on the top factors; with `whiten`, in standard deviations."""
         return self.query("project", rows=self._aligned(rows).values, k=k, whiten=whiten, max_age=max_age)["value"]
 
     def reconstruct(self, coordinates: Any, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
+        """(m, dim) rows from their (m, k) coordinates: `project` undone, as far as k factors can."""
         return self.query(
             "reconstruct", coordinates=numbers(coordinates, "coordinates"), whiten=whiten, max_age=max_age
         )["value"]
@@ -242,6 +249,7 @@ class RemoteSketch:
         return as_result(Regression, self.query("solve", **options | {"b": b}))
 
     def labels(self) -> Labels:
+        """The names of the rows and columns, by index."""
         answer = self._session.http.request("GET", f"{self._path}/labels").json()
         return Labels(tuple(answer["rows"]), tuple(answer["columns"]))
 

@@ -80,11 +80,15 @@ def read_array(message: pb.Array, place: str) -> np.ndarray:
         raise InvalidInput(f"has the impossible shape {quoted(shape)}", place) from None
 
 
-def write_values(message: pb.Values, named: Mapping[str, Any]) -> None:
+def write_values(message: pb.Values, named: Mapping[str, Any], *, plain: bool = False) -> None:
     fields, arrays = values.split(named)
     message.fields_json = values.write_json(fields).decode()
     for name, array in arrays.items():
-        write_array(message.arrays[name], array)
+        if plain:
+            message.arrays[name].shape.extend(array.shape)
+            message.arrays[name].values.extend(array.astype(np.float64).ravel())
+        else:
+            write_array(message.arrays[name], array)
 
 
 def parse_values(data: Buffer) -> pb.Values:

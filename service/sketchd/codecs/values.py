@@ -17,6 +17,7 @@ from sketchd.errors import InvalidInput, Malformed, TooLarge
 
 JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
 PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"
+PLAIN_PROTOBUF = f"{PROTOBUF}; arrays=plain"
 MAX_NESTING = 16
 _SPARSE_PARTS = ("data", "indices", "indptr")
 # About a millisecond's worth.

@@ -42,6 +42,12 @@ def is_packed(head: bytes) -> bool:
     return head.startswith((*_DECOMPRESSORS, b"PK", b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"))
 
 
+def release_pages(mapped: mmap.mmap) -> None:
+    """Mapped pages that were read would otherwise count as this process's memory until the end."""
+    if hasattr(mmap, "MADV_DONTNEED"):  # not on Windows
+        mapped.madvise(mmap.MADV_DONTNEED)
+
+
 class _Unpacking(io.RawIOBase):
     def __init__(self, stream: Any, limit: int | None, name: str) -> None:
         self._stream, self._limit, self._name, self._size = stream, limit, name, 0
@@ -141,9 +147,8 @@ class Content:
             return self._map(plain)
 
     def release_pages(self) -> None:
-        """Mapped pages that were read would otherwise count as this process's memory until the end."""
         for mapped in self._mapped:
-            mapped.madvise(mmap.MADV_DONTNEED)
+            release_pages(mapped)
 
     def _map(self, file: IO[bytes]) -> memoryview:
         self._mapped.append(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from sketchd.batches import RowBatch
 from sketchd.errors import InvalidInput
+from sketchd.formats.content import release_pages
 from sketchd.formats.sources import Source, Target
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -76,6 +77,6 @@ class _Runs:
             span = slice(*np.searchsorted(i, np.array([start, stop], np.int32)))
             parts.append((i[span].copy(), j[span].copy(), values[span].copy()))
             # Pages that were read would otherwise count as this process's memory until the end.
-            self._mapped.madvise(mmap.MADV_DONTNEED)
+            release_pages(self._mapped)
         i, j, values = map(np.concatenate, zip(*parts, strict=True))
         return i, j, values

@@ -8,8 +8,7 @@ from pydantic.json_schema import models_json_schema
 import sketch_core as sc
 from sketchd.codecs.values import JSON, NPZ
 from sketchd.rest.problems import PROBLEM
-
-Schema = dict[str, Any]
+from sketchd.rest.schemas import Schema
 
 
 def list_of(item: Schema) -> Schema:
@@ -52,6 +51,8 @@ INFO = record(
     version=COUNT,
     rows=COUNT,
     updates=COUNT,
+    alarms=COUNT,
+    roles=NAMES,
     shape=INDICES,
     bytes=COUNT,
     exact=optional(FLAG),

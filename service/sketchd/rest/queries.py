@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
+from sketch_core import Alarms, Estimate, Factors, Ranking, Regression, Scores
 from sketchd.addresses import Address
 from sketchd.codecs.values import NPZ, read_transform
 from sketchd.rest import documents as doc
@@ -20,6 +21,7 @@ from sketchd.rest.exchange import (
     require_parameters,
     takes_max_age,
 )
+from sketchd.rest.schemas import fields_of
 from sketchd.workers.calls import Question
 
 router = APIRouter(tags=["Queries"], dependencies=[Depends(takes_max_age)])
@@ -41,7 +43,12 @@ async def _get(request: Request, address: Address, query: str, **parameters: Any
 @router.get(
     SKETCH + "/sketch",
     responses=doc.NOT_MODIFIED
-    | doc.answers({"sketch": [[4.1, 5.4, 6.7]], "error_bound": 0.6}, sketch=MATRIX, error_bound=optional(NUMBER)),
+    | doc.answers(
+        {"sketch": [[4.1, 5.4, 6.7]], "error_bound": 0.6},
+        sketch=MATRIX,
+        error_bound=optional(NUMBER),
+        column_names=doc.NAMES,
+    ),
 )
 async def get_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
     """B, and a bound on ‖AᵀA − BᵀB‖₂."""
@@ -56,6 +63,7 @@ async def get_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
         covariance=MATRIX,
         columns=INDICES,
         error_bound=optional(NUMBER),
+        column_names=doc.NAMES,
     ),
 )
 async def get_covariance(
@@ -78,21 +86,7 @@ def _index_or_name(text: str) -> int | str:
     responses=doc.NOT_MODIFIED
     | doc.answers(
         {"singular_values": [9.51], "right": [[0.43, 0.57, 0.7]], "left": None, "error_bound": 0},
-        singular_values=VECTOR,
-        right=MATRIX,
-        left=optional(MATRIX),
-        error_bound=optional(NUMBER),
-        residual=optional(NUMBER),
-        exact=optional(FLAG),
-        intervals=optional(MATRIX),
-        scale=optional(VECTOR),
-        dominant_columns=optional(INDICES),
-        relative_error=optional(NUMBER),
-        exact_memory=optional(COUNT),
-        row_names=optional(doc.NAMES),
-        column_names=optional(doc.NAMES),
-        row_indices=INDICES,
-        column_indices=INDICES,
+        **fields_of(Factors),
     ),
 )
 async def get_factors(
@@ -116,10 +110,7 @@ def _filled(ids: list[str] | None) -> list[str] | None:
 
 _RANKING = doc.NOT_MODIFIED | doc.answers(
     {"ids": ["cake", "beer"], "scores": [0.9, 0.2]},
-    ids=doc.NAMES,
-    scores=VECTOR,
-    relative_error=NUMBER,
-    exact_memory=COUNT,
+    **fields_of(Ranking),
 )
 
 
@@ -150,7 +141,7 @@ async def get_similar(
 @router.get(
     SKETCH + "/norms",
     responses=doc.NOT_MODIFIED
-    | doc.answers({"value": [0.69, 0, 0.41], "stderr": [0, 0, 0], "exact": True}, value=VECTOR),
+    | doc.answers({"value": [0.69, 0, 0.41], "stderr": [0, 0, 0], "exact": True}, **fields_of(Estimate)),
 )
 async def get_norms(
     request: Request, tenant: Tenant, name: Name, axis: Literal["rows", "columns"] = "rows", f: TransformText = None
@@ -173,13 +164,7 @@ async def get_labels(request: Request, tenant: Tenant, name: Name) -> Response:
     responses=doc.NOT_MODIFIED
     | doc.answers(
         {"row": [1207], "time": [1.8e9], "distance": [9.1], "threshold": [3.4], "columns": [[2, 0, 1]], "total": 1},
-        row=INDICES,
-        time=VECTOR,
-        distance=VECTOR,
-        threshold=VECTOR,
-        columns=doc.list_of(INDICES),
-        total=COUNT,
-        names=doc.list_of(doc.NAMES),
+        **fields_of(Alarms),
     ),
 )
 async def get_alarms(
@@ -196,7 +181,20 @@ async def get_alarms(
     SKETCH + "/history",
     responses=doc.answers(
         {"points": [{"time": 1.8e9, "rows": 2, "singular_values": [9.5, 0.8], "drift": 0}]},
-        points=doc.list_of({"type": "object"}),
+        points=doc.list_of(
+            doc.record(
+                "time",
+                "version",
+                time=NUMBER,
+                version=COUNT,
+                rows=COUNT,
+                updates=COUNT,
+                alarms=COUNT,
+                alarm_rate=NUMBER,
+                singular_values=VECTOR,
+                drift=NUMBER,
+            )
+        ),
     ),
 )
 async def get_history(request: Request, tenant: Tenant, name: Name) -> Response:
@@ -208,14 +206,18 @@ async def get_history(request: Request, tenant: Tenant, name: Name) -> Response:
 
 
 def _add_posted_query(
-    query: str, description: str, fields: dict[str, Any], examples: dict[str, Any], answer: Any
+    query: str, description: str, fields: dict[str, Any], examples: dict[str, Any], answer: Any, given: dict[str, Any]
 ) -> None:
     async def route(request: Request, tenant: Tenant, name: Name) -> Response:
         return await answer_post(request, Address.checked(tenant, name), query)
 
     body = doc.takes(doc.record(**fields), examples, NPZ)
     router.post(
-        f"{SKETCH}/{query}", name=query, description=description, openapi_extra=body, responses=doc.answers(answer)
+        f"{SKETCH}/{query}",
+        name=query,
+        description=description,
+        openapi_extra=body,
+        responses=doc.answers(answer, **given),
     )(route)
 
 
@@ -226,6 +228,7 @@ _add_posted_query(
     {"b": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG, "rows": doc.IDS, "columns": doc.IDS},
     {"row sums": {"b": [[1], [1], [1]], "f": "log1p"}},
     _ESTIMATE,
+    fields_of(Estimate),
 )
 _add_posted_query(
     "left_product",
@@ -233,6 +236,7 @@ _add_posted_query(
     {"c": MATRIX, "f": doc.TRANSFORM, "unbiased": FLAG, "rows": doc.IDS, "columns": doc.IDS},
     {"column sums": {"c": [[1, 1, 1]]}},
     {"value": [[0, 1.1, 0]], "stderr": [[0, 0, 0]], "exact": True},
+    fields_of(Estimate),
 )
 _add_posted_query(
     "project",
@@ -240,6 +244,7 @@ _add_posted_query(
     {"rows": doc.ROWS, "k": COUNT, "whiten": FLAG},
     {"a row": {"rows": [[1, 2, 3]], "k": 2}},
     {"value": [[3.67, 0.71]]},
+    {"value": MATRIX},
 )
 _add_posted_query(
     "reconstruct",
@@ -247,13 +252,15 @@ _add_posted_query(
     {"coordinates": MATRIX, "whiten": FLAG},
     {"a row": {"coordinates": [[3.67, 0.71]]}},
     {"value": [[1, 2, 3]]},
+    {"value": MATRIX, "column_names": doc.NAMES},
 )
 _add_posted_query(
     "scores",
     "How unusual rows are: a distance and each column's part in it; the residual and leverage against k factors.",
     {"rows": doc.ROWS, "k": COUNT},
     {"a row": {"rows": [[1, 2, 3]], "k": 1}},
-    {"residual": [0.71], "leverage": [0.15]},
+    {"residual": [0.71], "leverage": [0.15], "distance": [1.2], "contributions": [[0.5, 0.44, 0.5]]},
+    fields_of(Scores),
 )
 _add_posted_query(
     "solve",
@@ -261,6 +268,7 @@ _add_posted_query(
     {"target": {"anyOf": [COUNT, doc.TEXT]}, "b": VECTOR, "f": doc.TRANSFORM, "ridge": NUMBER, "sketch_size": COUNT},
     {"covariance": {"target": 2, "ridge": 0.1}, "transformed": {"b": [1, 0, 2], "ridge": 0.1}},
     {"coefficients": [-0.6, 1.7, 0], "intercept": 0, "error_bound": 1e-11},
+    fields_of(Regression),
 )
 
 

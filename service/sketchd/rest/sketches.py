@@ -20,8 +20,18 @@ from sketchd.rest.exchange import (
     not_modified,
     validators,
 )
+from sketchd.rest.schemas import reading_parameters
 
 router = APIRouter(tags=["Sketches"])
+_INSPECTED = doc.record(
+    rows=doc.COUNT,
+    dim=doc.COUNT,
+    column_names=doc.optional(doc.NAMES),
+    updates=doc.COUNT,
+    shape=doc.INDICES,
+    columns=doc.list_of(doc.record(name=doc.TEXT, first=doc.COUNT, last=doc.COUNT, holds=doc.TEXT, sample=doc.NAMES)),
+    warning=doc.TEXT,
+)
 
 
 @router.put(
@@ -87,8 +97,11 @@ async def list_sketches(request: Request, tenant: Tenant) -> Response:
 
 @router.post(
     TENANT + "/inspect",
-    openapi_extra={"requestBody": {"required": True, "content": {SNAPSHOT: doc.BINARY}}},
-    responses={200: doc.gives("Its shape.", doc.record(rows=doc.COUNT, dim=doc.COUNT), {"rows": 2, "dim": 3})},
+    openapi_extra={
+        "requestBody": {"required": True, "content": {SNAPSHOT: doc.BINARY}},
+        "parameters": [*reading_parameters(), {"name": "preview", "in": "query", "schema": doc.FLAG}],
+    },
+    responses={200: doc.gives("Its shape.", _INSPECTED, {"rows": 2, "dim": 3})},
 )
 async def inspect_file(request: Request, tenant: Tenant) -> Response:
     """The shape and column names of a file, for sizing a sketch. It takes the options of `rows`, and stores nothing."""

@@ -8,12 +8,27 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from sketchd import metrics
 from sketchd.addresses import checked_name
 from sketchd.errors import Unavailable
+from sketchd.limits import Limits
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of
 from sketchd.rest.exchange import TENANT, Tenant, json_response
+from sketchd.store.connection import DURABILITY_SETTINGS
 
 router = APIRouter(tags=["Server"])
 _PLAIN_TEXT: dict[int | str, Any] = {200: {"content": {"text/plain": {"schema": doc.TEXT}}}}
+_REDIS_SETTINGS = dict.fromkeys(DURABILITY_SETTINGS, doc.TEXT)
+_INFO = doc.record(
+    "version",
+    "grpc",
+    "limits",
+    "durability",
+    version=doc.TEXT,
+    grpc=doc.record(address=doc.TEXT, port=doc.COUNT, tls=doc.FLAG),
+    workers=doc.COUNT,
+    memory=doc.COUNT,
+    limits=doc.record(**Limits.model_json_schema(mode="serialization")["properties"]),
+    durability=doc.record(level=doc.TEXT, bundled=doc.FLAG, replicas=doc.COUNT, warnings=doc.NAMES, **_REDIS_SETTINGS),
+)
 _STATUS = doc.record("status", status=doc.TEXT)
 
 
@@ -36,7 +51,7 @@ async def readiness(request: Request) -> Response:
     responses={
         200: doc.gives(
             "About the server.",
-            doc.record("version", "grpc", "limits", "durability", version=doc.TEXT),
+            _INFO,
             {"version": "0.1.0", "grpc": {"port": 50051}, "limits": {}, "durability": {"level": "durable"}},
         )
     },

@@ -12,11 +12,13 @@ from sketchd.formats.registry import FILE_MEDIA_TYPES
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of, receive
 from sketchd.rest.exchange import SKETCH, Name, Tenant, conditions_of, json_response, matching_head, receipt_response
+from sketchd.rest.schemas import reading_parameters
 
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 
 _MOST_LOOKED_UP = 1000
 _LOOKUP_BYTES = 2**20
+_PARAMETERS = {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER, *reading_parameters()]}
 _ROWS = doc.takes(
     doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR, times=doc.VECTOR),
     {
@@ -50,13 +52,13 @@ def _place_in_sequence(request: Request) -> dict[str, Any]:
     return {"producer": producer, "sequence": int(sequence or 0), "mark": mark}
 
 
-@router.post(SKETCH + "/rows", openapi_extra=_ROWS | {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]})
+@router.post(SKETCH + "/rows", openapi_extra=_ROWS | _PARAMETERS)
 async def push_rows(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add rows, all or none. Answers once they are durable."""
     return await write(request, Address.checked(tenant, name), "rows")
 
 
-@router.post(SKETCH + "/updates", openapi_extra=_UPDATES | {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]})
+@router.post(SKETCH + "/updates", openapi_extra=_UPDATES | _PARAMETERS)
 async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add each delta to the cell (i, j), all or none; a string is a name. Answers once they are durable."""
     return await write(request, Address.checked(tenant, name), "updates")

@@ -6,7 +6,7 @@ from sketch_core.validation import as_weight
 from sketchd.addresses import Address, checked_name
 from sketchd.catalog import Catalog, describe
 from sketchd.codecs.bodies import Body
-from sketchd.codecs.values import PROTOBUF, max_age_in, read_transform, write_json
+from sketchd.codecs.values import PLAIN_PROTOBUF, PROTOBUF, max_age_in, read_transform, write_json
 from sketchd.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.v1 import sketchd_pb2 as pb
@@ -75,5 +75,5 @@ class UnaryCalls:
             max_age = as_weight(request.max_age, "max_age") or max_age_in(
                 values.fields_json.encode() if values else b""
             )
-        question = Question(query, given, body, PROTOBUF, max_age)
+        question = Question(query, given, body, PLAIN_PROTOBUF if request.plain else PROTOBUF, max_age)
         return (await self._catalog.query(_address(request), question)).content

@@ -14,7 +14,7 @@ from sketchd.errors import SketchdError, Unavailable
 TIMEOUT_SECONDS = 20
 _REPLICA_MILLISECONDS = 5000
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
-_SETTINGS = "appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy"
+DURABILITY_SETTINGS = "appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy"
 
 
 class _Following(redis.Redis):
@@ -114,7 +114,7 @@ def wait_for_replicas(client: Any, count: int, script: Any, keys: Sequence[str],
 def durability(client: Any) -> dict[str, Any]:
     """What an acknowledged write survives, from the settings of each primary, where they may be read."""
     try:
-        found = [node.config_get(*_SETTINGS) for node in _primaries(client)]
+        found = [node.config_get(*DURABILITY_SETTINGS) for node in _primaries(client)]
     except redis.ResponseError:
         return {"level": "unknown", "warnings": ["Redis does not let its settings be read"]}
     weakest = max(found, key=lambda settings: len(_warnings(settings)))

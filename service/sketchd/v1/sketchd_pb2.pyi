@@ -153,14 +153,16 @@ class Acknowledgement(_message.Message):
     def __init__(self, name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., version: _Optional[int] = ..., accepted: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
 class SketchRequest(_message.Message):
-    __slots__ = ("tenant", "name", "max_age")
+    __slots__ = ("tenant", "name", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     MAX_AGE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     max_age: float
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., max_age: _Optional[float] = ...) -> None: ...
+    plain: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., max_age: _Optional[float] = ..., plain: _Optional[bool] = ...) -> None: ...
 
 class CreateSketchRequest(_message.Message):
     __slots__ = ("tenant", "name", "spec_json")
@@ -211,19 +213,21 @@ class DeleteSketchReply(_message.Message):
     def __init__(self) -> None: ...
 
 class CovarianceRequest(_message.Message):
-    __slots__ = ("tenant", "name", "columns", "max_age")
+    __slots__ = ("tenant", "name", "columns", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     MAX_AGE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     columns: _containers.RepeatedScalarFieldContainer[int]
     max_age: float
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., columns: _Optional[_Iterable[int]] = ..., max_age: _Optional[float] = ...) -> None: ...
+    plain: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., columns: _Optional[_Iterable[int]] = ..., max_age: _Optional[float] = ..., plain: _Optional[bool] = ...) -> None: ...
 
 class FactorsRequest(_message.Message):
-    __slots__ = ("tenant", "name", "k", "f", "rows", "columns", "max_age")
+    __slots__ = ("tenant", "name", "k", "f", "rows", "columns", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     K_FIELD_NUMBER: _ClassVar[int]
@@ -231,6 +235,7 @@ class FactorsRequest(_message.Message):
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     MAX_AGE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     k: int
@@ -238,10 +243,11 @@ class FactorsRequest(_message.Message):
     rows: _containers.RepeatedScalarFieldContainer[str]
     columns: _containers.RepeatedScalarFieldContainer[str]
     max_age: float
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ...) -> None: ...
+    plain: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., k: _Optional[int] = ..., f: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ..., plain: _Optional[bool] = ...) -> None: ...
 
 class ProductRequest(_message.Message):
-    __slots__ = ("tenant", "name", "b", "f", "unbiased", "rows", "columns", "max_age")
+    __slots__ = ("tenant", "name", "b", "f", "unbiased", "rows", "columns", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     B_FIELD_NUMBER: _ClassVar[int]
@@ -250,6 +256,7 @@ class ProductRequest(_message.Message):
     ROWS_FIELD_NUMBER: _ClassVar[int]
     COLUMNS_FIELD_NUMBER: _ClassVar[int]
     MAX_AGE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     b: Array
@@ -258,7 +265,8 @@ class ProductRequest(_message.Message):
     rows: _containers.RepeatedScalarFieldContainer[str]
     columns: _containers.RepeatedScalarFieldContainer[str]
     max_age: float
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ...) -> None: ...
+    plain: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., b: _Optional[_Union[Array, _Mapping]] = ..., f: _Optional[str] = ..., unbiased: _Optional[bool] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., max_age: _Optional[float] = ..., plain: _Optional[bool] = ...) -> None: ...
 
 class Values(_message.Message):
     __slots__ = ("arrays", "fields_json")
@@ -276,18 +284,20 @@ class Values(_message.Message):
     def __init__(self, arrays: _Optional[_Mapping[str, Array]] = ..., fields_json: _Optional[str] = ...) -> None: ...
 
 class QueryRequest(_message.Message):
-    __slots__ = ("tenant", "name", "query", "parameters", "max_age")
+    __slots__ = ("tenant", "name", "query", "parameters", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]
     NAME_FIELD_NUMBER: _ClassVar[int]
     QUERY_FIELD_NUMBER: _ClassVar[int]
     PARAMETERS_FIELD_NUMBER: _ClassVar[int]
     MAX_AGE_FIELD_NUMBER: _ClassVar[int]
+    PLAIN_FIELD_NUMBER: _ClassVar[int]
     tenant: str
     name: str
     query: str
     parameters: Values
     max_age: float
-    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., query: _Optional[str] = ..., parameters: _Optional[_Union[Values, _Mapping]] = ..., max_age: _Optional[float] = ...) -> None: ...
+    plain: bool
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., query: _Optional[str] = ..., parameters: _Optional[_Union[Values, _Mapping]] = ..., max_age: _Optional[float] = ..., plain: _Optional[bool] = ...) -> None: ...
 
 class Answer(_message.Message):
     __slots__ = ("version", "values")

@@ -37,9 +37,9 @@ def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> 
 
 
 def encode(result: dict[str, Any], version: int, media_type: str) -> bytes:
-    if media_type == values.PROTOBUF:
+    if media_type in (values.PROTOBUF, values.PLAIN_PROTOBUF):
         message = pb.Answer(version=version)
-        messages.write_values(message.values, result)
+        messages.write_values(message.values, result, plain=media_type == values.PLAIN_PROTOBUF)
         return message.SerializeToString()
     write = values.write_npz_values if media_type == values.NPZ else values.write_long_json
     return write(result | {"version": version})

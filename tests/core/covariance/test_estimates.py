@@ -126,7 +126,7 @@ def test_float32_is_used_only_where_the_guarantee_has_room_for_it(size, center):
             sketch_of(rows, 1000, size, center=center),
             covariance_matrix(rows.astype(float), {"center": center}),
         )
-        assert (sketch._timeline.segments[0].engine.excess > 0) == is_rounded
+        assert (sketch._stream.timeline.segments[0].engine.excess > 0) == is_rounded
         assert error_of(sketch, a) <= sketch.error_bound() <= guarantee(a, size)
 
 
