@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 SERVING := .venv/.serving
 
-.PHONY: run test lint format proto install compile node-example
+.PHONY: run test coverage lint format proto reference install compile node-example
 
 run: $(SERVING)
 	$(BIN)/sketchd serve --demo $(ARGS)
@@ -11,6 +11,13 @@ run: $(SERVING)
 # Processes already fill the cores, where BLAS's own threads would only spin.
 test: compile
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+
+coverage: compile
+	rm -rf .coverage-data
+	COVERAGE_FILE=$(CURDIR)/.coverage-data/run COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml \
+		PYTHONPATH=$(CURDIR)/tests/support/measuring $(MAKE) test
+	$(BIN)/coverage combine --quiet --data-file=.coverage-data/run
+	$(BIN)/coverage report --data-file=.coverage-data/run
 
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)
@@ -31,6 +38,9 @@ format: $(INSTALLED)
 
 proto: $(INSTALLED)
 	$(BIN)/python tools/generate_stubs.py
+
+reference: $(INSTALLED)
+	$(BIN)/python -m tools.write_reference
 
 install: $(INSTALLED)
 

@@ -19,7 +19,8 @@ from loadtest.inputs import Updates, best_times, print_table, runs_of, timed
 WORDS = 30_000
 K = 50
 BYTES_PER_CELL = 2.1, 1.9, 1.6, 1.25, 0.9, 0.5, 0.25, 0.1, 0.05
-ROOMY, STARVED = 3.5, 1.25
+ROOMY = 3.5
+STARVED = 1.25
 RATING_FACTORS = 20
 
 
@@ -56,7 +57,8 @@ def fed(stream: list[Updates], memory: float, shape: tuple[int, int] = (WORDS, W
 
 
 def speeds(stream: list[Updates], a: Any) -> Iterator[list[Any]]:
-    m, sketch = a.log1p(), fed(stream, ROOMY * a.nnz)
+    m = a.log1p()
+    sketch = fed(stream, ROOMY * a.nnz)
     small = [piece for batch in stream for piece in zip(*(runs_of(part, 2000) for part in batch), strict=True)]
     jobs: dict[str, tuple[Any, Any]] = {
         "updates, exact": (partial(fed, stream, ROOMY * a.nnz), partial(summed, stream)),
@@ -96,14 +98,16 @@ def growth(stream: list[Updates]) -> float:
 
 def errors(stream: list[Updates], m: Any) -> Iterator[Errors]:
     signed = np.random.default_rng(0).standard_normal((WORDS, 32))
-    energy, values = m.data @ m.data, svds(m, K, return_singular_vectors=False, rng=0)[::-1]
+    energy = m.data @ m.data
+    values = svds(m, K, return_singular_vectors=False, rng=0)[::-1]
 
     def error(found: sc.Estimate, b: np.ndarray) -> float:
         return float(np.linalg.norm(found.value - m @ b) / np.linalg.norm(m @ b))
 
     for memory in (int(size * m.nnz) for size in BYTES_PER_CELL):
         sketch = fed(stream, memory)
-        product, found = sketch.product(signed), sketch.factors(K)
+        product = sketch.product(signed)
+        found = sketch.factors(K)
         left = found.left * found.singular_values
         left_out = energy - 2 * np.vdot(left, m @ found.right.T) + np.vdot(left, left)
         yield Errors(

@@ -54,7 +54,8 @@ class Ledger:
         return Counter(answers=1, lost=int((found < is_due).sum()), doubled=int((found > self.is_sent).sum()))
 
     def poll(self, pause: float, stop: threading.Event) -> Counter[str]:
-        outcome, ages = Counter[str](), itertools.cycle((0, MAX_AGE_SECONDS))
+        outcome = Counter[str]()
+        ages = itertools.cycle((0, MAX_AGE_SECONDS))
         while not stop.wait(pause):
             outcome.update(self.judge(self.sketch, next(ages)))
         return outcome
@@ -64,8 +65,12 @@ class Writer:
     """Numbered batches into one sketch, until told to stop. A call that returns has been acknowledged."""
 
     def __init__(self, ledger: Ledger, numbers: range, streaming: bool, pause: float, stop: threading.Event) -> None:
-        self.sketch, self._ledger = ledger.sketch, ledger
-        self._numbers, self._streaming, self._pause, self._stop = iter(numbers), streaming, pause, stop
+        self.sketch = ledger.sketch
+        self._ledger = ledger
+        self._numbers = iter(numbers)
+        self._streaming = streaming
+        self._pause = pause
+        self._stop = stop
         self._takes_rows = "dim" in self.sketch.spec
 
     def run(self) -> None:
@@ -106,7 +111,9 @@ def drop_replies(proxy: LossyProxy, count: int) -> None:
 
 
 def run_faults(folder: Path, faults: int, seed: int, stage: str = "bundled") -> dict[str, Any]:
-    rng, stop, done = random.Random(seed), threading.Event(), Counter[str]()
+    rng = random.Random(seed)
+    stop = threading.Event()
+    done = Counter[str]()
     pause = max(LEAST_PAUSE_SECONDS, 2 * faults * SECONDS_PER_FAULT / MAX_BATCHES)
     with (
         STAGES[stage](folder, rng) as (server, menu),

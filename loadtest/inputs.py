@@ -49,7 +49,8 @@ def drifting_rows(height: int = 4000, width: int = 1000) -> np.ndarray:
 
 def head_and_tail_rows(height: int, width: int, entries: int) -> sp.csr_array:
     """Ghashami et al.: signs, nine in ten of them in the first 1.5·entries columns."""
-    rng, head = np.random.default_rng(0), int(1.5 * entries)
+    rng = np.random.default_rng(0)
+    head = int(1.5 * entries)
     shape = height, entries
     columns = np.where(rng.random(shape) < 0.9, rng.integers(head, size=shape), rng.integers(head, width, size=shape))
     places = np.arange(height).repeat(entries), columns.ravel()

@@ -13,7 +13,9 @@ from loadtest.inputs import Updates, print_table
 from sketchd import RemoteSketch
 from tests.support.servers import Server
 
-SIDE, BATCH, BATCHES = 50_000, 500_000, 80
+SIDE = 50_000
+BATCH = 500_000
+BATCHES = 80
 
 
 def updates(rng: np.random.Generator, count: int, side: int = SIDE) -> Updates:
@@ -23,7 +25,8 @@ def updates(rng: np.random.Generator, count: int, side: int = SIDE) -> Updates:
 def streamed(server: Server, sketch: RemoteSketch, stream: list[Updates]) -> list[float]:
     """Million updates a second, and the bytes that Redis was sent for each."""
     with server.redis() as store:
-        before, start = store.info("stats")["total_net_input_bytes"], time.perf_counter()
+        before = store.info("stats")["total_net_input_bytes"]
+        start = time.perf_counter()
         count = sketch.stream_updates(stream).accepted
         seconds = time.perf_counter() - start
         return [count / seconds / 1e6, (store.info("stats")["total_net_input_bytes"] - before) / count]
@@ -31,7 +34,9 @@ def streamed(server: Server, sketch: RemoteSketch, stream: list[Updates]) -> lis
 
 def writes_beside(sketch: RemoteSketch, small: list[Updates], job: Callable[[], object]) -> list[float]:
     """Writes a second, the slowest in milliseconds, and the job's own seconds."""
-    thread, times, begun = threading.Thread(target=job), [], time.perf_counter()
+    thread = threading.Thread(target=job)
+    times = []
+    begun = time.perf_counter()
     thread.start()
     while thread.is_alive():
         start = time.perf_counter()

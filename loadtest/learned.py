@@ -19,7 +19,9 @@ from sketch_core.linear import count_sketch, gaussian_sketch, one_sided_factors,
 SETTINGS = [(20, 40), (20, 80), (30, 60)]
 """(k, size). Greedy search is slow, and runs at the first alone."""
 METHODS = ["one_shot", "inner_product", "few_shot", "values", "greedy", "auto"]
-BLOCK_ROWS, ITERATIONS, DRAWS = 500, 12, 5
+BLOCK_ROWS = 500
+ITERATIONS = 12
+DRAWS = 5
 
 
 def find(folder: Path, pattern: str) -> Path:
@@ -33,7 +35,8 @@ def video(folder: Path | None) -> np.ndarray:
     """Frames, transposed; by default, a blob that drifts over a textured background."""
     if folder:
         return np.load(find(folder, "video_*.npz"))["frames"].transpose(0, 2, 1) / 255
-    rng, (y, x) = np.random.default_rng(0), np.indices((320, 180))
+    rng = np.random.default_rng(0)
+    y, x = np.indices((320, 180))
     scene = rng.normal(size=y.shape).cumsum(axis=0).cumsum(axis=1) / 200
     blobs = [np.exp(-((y - 60 - 2 * t) ** 2 + (x - 90 - 40 * np.sin(t / 9)) ** 2) / 400) for t in range(100)]
     return scene + np.array(blobs) + 0.002 * rng.normal(size=(100, *y.shape))
@@ -52,7 +55,8 @@ def regression_blocks(folder: Path | None) -> np.ndarray:
 
 def low_rank_table(frames: np.ndarray, settings: Sequence[tuple[int, int]]) -> None:
     split = len(frames) * 4 // 5
-    train, test = np.ascontiguousarray(frames[:split]), np.ascontiguousarray(frames[split::3])
+    train = np.ascontiguousarray(frames[:split])
+    test = np.ascontiguousarray(frames[split::3])
     spectra = np.linalg.svd(test, compute_uv=False)
 
     def excess(sketch: Any, k: int) -> float:
@@ -71,15 +75,18 @@ def low_rank_table(frames: np.ndarray, settings: Sequence[tuple[int, int]]) -> N
                 continue
             start = time.perf_counter()
             operator = sc.learn_sketch(train, size, k, method=method)
-            took, error = time.perf_counter() - start, excess(operator.matrix, k)
+            took = time.perf_counter() - start
+            error = excess(operator.matrix, k)
             seconds.setdefault(method, took)
             print(f"| {k} | {size} | {method} | {error:.3f} | {error / random:.2f} | {took:.1f} |", flush=True)
     print(f"\nTraining time, greedy / auto: {seconds['greedy'] / seconds['auto']:.1f}")
 
 
 def convergence_plot(blocks: np.ndarray, path: Path | None, title: str) -> None:
-    split, width = len(blocks) * 4 // 5, blocks.shape[2] - 1
-    size, test = 10 * width, blocks[split:]
+    split = len(blocks) * 4 // 5
+    width = blocks.shape[2] - 1
+    size = 10 * width
+    test = blocks[split:]
     curves: dict[str, list[np.ndarray]] = {}
     for name, make in (("CountSketch", count_sketch), ("Gaussian", gaussian_sketch), ("sparse JL", sparse_jl_sketch)):
         curves[name] = [errors(block, make(size, BLOCK_ROWS, seed)) for block in test for seed in range(DRAWS)]
@@ -102,7 +109,8 @@ def convergence_plot(blocks: np.ndarray, path: Path | None, title: str) -> None:
 
 
 def errors(block: np.ndarray, sketch: Any) -> np.ndarray:
-    a, b = block[:, :-1], block[:, -1]
+    a = block[:, :-1]
+    b = block[:, -1]
     history = solve(a, b, sketch, iterations=ITERATIONS, tolerance=1e-15).history
     excess = (history**2 - np.sum((a @ np.linalg.lstsq(a, b)[0] - b) ** 2)) / (b @ b)
     return np.pad(np.maximum(excess, 1e-16), (0, ITERATIONS + 1 - len(history)), "edge")
@@ -114,7 +122,8 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="where to draw the convergence")
     parser.add_argument("--quick", action="store_true", help="a few small frames, to see that it runs")
     options = parser.parse_args()
-    frames, blocks = video(options.data), regression_blocks(options.data)
+    frames = video(options.data)
+    blocks = regression_blocks(options.data)
     low_rank_table(*((frames[:10, ::4, ::4], [(4, 8)]) if options.quick else (frames, SETTINGS)))
     source = find(options.data, "regression_*.csv.gz").name.split(".")[0] if options.data else "generated data"
     convergence_plot(blocks, options.plot, f"Iterative Hessian sketch on {source}")

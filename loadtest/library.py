@@ -72,7 +72,8 @@ def beside_peers(label: str, rows: Any) -> Iterator[list[Any]]:
     peers: dict[str, Any] = {"gensim LSI": gensim_lsi}
     peers = peers if sp.issparse(rows) else {"textbook FD": textbook_fd, "IncrementalPCA": incremental_pca}
     peers |= {"exact AᵀA, then its top 50": exact_gram, "randomized SVD, all rows in memory": in_memory_svd}
-    judge, (ours, b) = error_judge(rows), timed(partial(sketched, rows), 5)
+    judge = error_judge(rows)
+    ours, b = timed(partial(sketched, rows), 5)
     yield [label, "**sketchd**", rows.shape[0] / ours, "", judge(b, SIZE)]
     for name, peer in peers.items():
         seconds, b = timed(partial(peer, rows), 2)
@@ -106,7 +107,8 @@ def main() -> None:
     folder = inputs.parser(__doc__).parse_args().data
     sc.FrequentDirections.warm_up()
     sc.TransformedSketch.warm_up()
-    dense, stream = inputs.dense_rows(folder), inputs.word_pairs(folder, 2000)
+    dense = inputs.dense_rows(folder)
+    stream = inputs.word_pairs(folder, 2000)
     cases = {"dense": dense, "short, drifting": inputs.drifting_rows(), "sparse": inputs.sparse_rows(folder)}
     rows = (row for name, a in cases.items() for row in beside_peers(f"{name}, {a.shape[0]:,} × {a.shape[1]:,}", a))
     print_table("Covariance, size 50", ["rows", "method", "rows/s", "sketchd's speed", "error / least possible"], rows)

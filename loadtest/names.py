@@ -14,13 +14,15 @@ import scipy.sparse as sp
 import sketch_core as sc
 from loadtest.inputs import best_times
 
-EVENTS, BATCH = 3_000_000, 100_000
+EVENTS = 3_000_000
+BATCH = 100_000
 
 
 def events(names: int) -> Iterator[tuple[str, Any, Any]]:
     """The same events in each form of id. Users are drawn evenly, and items by a power law."""
     rng = np.random.default_rng(0)
-    users, items = rng.integers(names, size=EVENTS), rng.zipf(1.1, EVENTS) % names
+    users = rng.integers(names, size=EVENTS)
+    items = rng.zipf(1.1, EVENTS) % names
     user_names = np.array([f"user-{number:08x}" for number in rng.permutation(names) * 997], object)
     item_names = np.array([f"item {number}" for number in rng.permutation(names)], object)
     yield "Python strings", user_names[users], item_names[items]

@@ -101,7 +101,8 @@ def bare_endpoint() -> Iterator[int]:
 
 def ask_heavily(url: str) -> None:
     with Client(url, "acme") as client:
-        sketch, deadline = client.sketch("words"), time.monotonic() + SECONDS + 1
+        sketch = client.sketch("words")
+        deadline = time.monotonic() + SECONDS + 1
         for k in range(100, 200):
             if time.monotonic() < deadline:
                 sketch.factors(k)
@@ -126,7 +127,8 @@ def polling(server: Server, urls: list[str], rows: np.ndarray, peak: float) -> I
             return 1000 * np.percentile(times, [50, 99])
 
         def row(label: str, load: tuple[Any, ...], *target: Any) -> list[Any]:
-            idle, (median, late) = centiles((time.sleep, 0), *target)[0], centiles(load, *target)
+            idle = centiles((time.sleep, 0), *target)[0]
+            median, late = centiles(load, *target)
             return [label, idle, median, late, f"{late / idle:.1f}×"]
 
         yield row("another tenant's heavy queries", (ask_heavily, server.url))
@@ -174,7 +176,8 @@ def resident_mib(server: Server) -> float:
 
 def main() -> None:
     folder = inputs.parser(__doc__).parse_args().data
-    rows, stream = inputs.dense_rows(folder)[:5000], inputs.word_pairs(folder, 2000, 30)
+    rows = inputs.dense_rows(folder)[:5000]
+    stream = inputs.word_pairs(folder, 2000, 30)
     one_row = b'{"rows": [[%s]]}' % ",".join(f"{x:.4f}" for x in rows[0, :32] + 0.5).encode()
     with tempfile.TemporaryDirectory() as scratch, Server(Path(scratch, "server")) as server, server.client() as client:
         with bare_endpoint() as port:

@@ -30,7 +30,8 @@ def synthetic(n: int, inverse: Callable[[np.ndarray], np.ndarray], parts: int) -
 
 
 def compare(label: str, a: np.ndarray, batches: Any, f: str, shares: list[float]) -> Iterator[list[str]]:
-    n, m = len(a), parse_transform(f).of_values(a)
+    n = len(a)
+    m = parse_transform(f).of_values(a)
     energy = np.vdot(m, m)
     least = energy - (truncated_svd(m, K)[1] ** 2).sum()
 
@@ -62,7 +63,8 @@ def main() -> None:
     arguments.add_argument("--shares", type=float, nargs="+", default=[0.025, 0.05, 0.1], help="of 8n² bytes")
     arguments.add_argument("--parts", type=int, default=5, help="updates for each generated cell")
     options = arguments.parse_args()
-    n, stream = options.n, inputs.word_pairs(options.data, options.n)
+    n = options.n
+    stream = inputs.word_pairs(options.data, options.n)
 
     def rows() -> Iterator[list[str]]:
         yield from compare("LOGDATA", *synthetic(n, np.expm1, options.parts), "log1p", options.shares)

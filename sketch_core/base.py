@@ -20,7 +20,7 @@ from sketch_core.naming.alignment import order_by_name
 from sketch_core.naming.names import AxisNames, Names
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
-from sketch_core.snapshot import Buffer, State, damaged, packed_parts
+from sketch_core.snapshot import Buffer, State, damaged, packed_parts, unpack
 from sketch_core.spec import Spec
 
 Method = TypeVar("Method", bound=Callable[..., Any])
@@ -56,11 +56,19 @@ def _locked(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Sketch(ABC):
-    """A small, mergeable summary of a matrix. Bad input raises `SketchError` and changes nothing.
+    """A small, mergeable summary of a matrix A: what all kinds share. Make one with a kind's class, or with `create`.
 
-    A sketch is deterministic: the same spec and the same calls give the same state, also across `to_bytes`.
-    It keeps no reference to its input. Threads may share one: their calls take turns. It pickles as its snapshot, so
-    later releases can load it.
+    Bad input raises `SketchError` and changes nothing. A sketch is deterministic: the same spec and the same calls give
+    the same state, also across `to_bytes`. It keeps no reference to its input. Threads may share one: their calls take
+    turns. It pickles as its snapshot, so later releases can load it. Its `spec` has all its options.
+
+    >>> from sketch_core import create, from_bytes
+    >>> here, there = (create({"kind": "covariance", "dim": 2}) for _ in range(2))
+    >>> here.update([3, 0])
+    >>> there.update([0, 4])
+    >>> here.merge(from_bytes(there.to_bytes()))
+    >>> here.summary(), here.factors(2).singular_values
+    ({'rows': 2}, array([4., 3.]))
     """
 
     spec_type: ClassVar[type[Spec]]
@@ -112,7 +120,7 @@ class Sketch(ABC):
 
     @_locked
     def extend_labels(self, labels: Labels) -> None:
-        """Name the next rows and columns."""
+        """Give the names in `labels` to the next rows and columns that have none."""
         self._require_shape()
         self._append_names(_as_texts(labels))
 
@@ -137,22 +145,31 @@ class Sketch(ABC):
 
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
-        """An empty sketch. Each kind's constructor takes its spec's fields by name."""
+        """An empty sketch of a checked `spec`. Each kind's constructor takes its spec's fields by name."""
         sketch = cls(**{name: value for name, value in spec.as_json().items() if name not in ("kind", "shards")})
         sketch.spec = sketch.spec.model_copy(update={"shards": spec.shards})
         return sketch
 
     @classmethod
+    def _from_state(cls, spec: Spec, state: State) -> Self:
+        sketch = cls.from_spec(spec)
+        sketch._restore_names(state.part("labels"))
+        sketch._restore_naming(state.fields)
+        sketch._restore(state.part("sketch"))
+        return sketch
+
+    @classmethod
     @abstractmethod
     def example_specs(cls, rows: int, columns: int) -> list[dict[str, Any]]:
-        """One spec for each method of this kind, the default first, that suits a small matrix of this shape."""
+        """One spec for each method of this kind, the default first, for a small matrix of `rows` × `columns`."""
 
     @classmethod  # noqa: B027
     def warm_up(cls) -> None:
         """Run each compiled loop once, so that no later call waits for the compiler."""
 
     @abstractmethod
-    def factors(self, k: int) -> Factors: ...
+    def factors(self, k: int) -> Factors:
+        """The top `k` factors of A."""
 
     @property
     @abstractmethod
@@ -198,7 +215,10 @@ class Sketch(ABC):
         vars(self).update(copy.deepcopy({name: value for name, value in vars(self).items() if name not in _OWN}))
 
     def merge(self, other: "Sketch") -> None:
-        """Make this a sketch of both streams. `other` does not change."""
+        """Make this a sketch of both streams. The `other` sketch does not change.
+
+        Raises `SketchError` if it is of another kind, if the specs do not allow it, or if an index has two names.
+        """
         if type(other) is not type(self):
             found = f"a {other.spec.kind} sketch" if isinstance(other, Sketch) else type(other).__name__
             raise SketchError(f"cannot merge {found} into a {self.spec.kind} sketch", "merge")
@@ -209,7 +229,8 @@ class Sketch(ABC):
             self._roles = self._roles or other._roles
 
     def _merge_with_names(self, other: Self) -> None:
-        ours, theirs = self.labels, other.labels
+        ours = self.labels
+        theirs = other.labels
         if (self._took_names or other._took_names) and ours.columns and theirs.columns:
             order = order_by_name(theirs.columns, ours.columns, strict=False)
             if order.positions is None or order.positions == sorted(order.positions):
@@ -235,7 +256,7 @@ class Sketch(ABC):
         return packed_parts(state)
 
     def answer(self, name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Run a named query, and give its result as a flat mapping of arrays and JSON values."""
+        """Run the query with this `name` and these `parameters`. Returns a flat dict of arrays and JSON values."""
         if name not in self.queries:
             offered = ", ".join(sorted(self.queries))
             raise SketchError(f"a {self.spec.kind} sketch does not answer {quoted(name)}; it has {offered}", "query")
@@ -316,10 +337,11 @@ class Sketch(ABC):
         return {"_snapshot": self.to_bytes(), **callers}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from sketch_core.registry import from_bytes
-
         if "_snapshot" in state:  # the first release pickled the attributes themselves
-            vars(self).update(vars(from_bytes(state["_snapshot"])))
+            stored = unpack(state["_snapshot"])
+            # A caller's subclass may have a constructor of its own.
+            kind: Any = next(parent for parent in type(self).__mro__ if "spec_type" in vars(parent))
+            vars(self).update(vars(kind._from_state(kind.spec_type.parse(stored.fields["spec"]), stored)))
         vars(self).update({name: value for name, value in state.items() if name not in ("_snapshot", "labels")})
         if "labels" in state:
             self.labels = state["labels"]

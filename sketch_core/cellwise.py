@@ -51,10 +51,14 @@ class CellwiseSketch(Sketch):
         return sum(kept.nbytes for kept in self._factorizations.values())
 
     def update(self, i: Any, j: Any = None, delta: Any = None) -> None:
-        """Add each delta to the cell (i, j); three equally long lists, arrays or columns, or one frame of them.
+        """Add each `delta` to the cell in row `i` and column `j`.
 
-        In an open sketch an id is a name: text, or an integer, where 31 and "31" are the same. With a shape, a number
-        is an index and a string is a name. A new name takes the next free index.
+        - `i`, `j`: equally long lists, arrays or columns of ids. In an open sketch an id is a name: text, or an
+          integer, where 31 and "31" are the same. With a shape, a number is an index and a string is a name. A new name
+          takes the next free index.
+        - `delta`: as many finite numbers. A negative one takes away.
+
+        Or give one pandas, polars or Arrow frame of those columns; with only two, each line adds 1.
         """
         triples = (
             frames.aligned_triples(i, self.roles) if j is None and frames.is_frame(i) else frames.Aligned((i, j, delta))
@@ -68,13 +72,13 @@ class CellwiseSketch(Sketch):
             warnings.warn(warning, SketchWarning, _CALLERS_FRAME)
 
     def locate(self, i: Any, j: Any) -> tuple[Located, Located]:
-        """The first half of `update`, which changes nothing: the indices of these ids, and the names that are new."""
+        """The first half of `update`, which changes nothing: the indices of the ids `i` and `j`, and the new names."""
         has_data = bool(self.summary()["updates"])
         rows = self._addressing(0).for_update(i, "i", has_data=has_data)
         return rows, self._addressing(1).for_update(j, "j", has_data=has_data)
 
     def update_located(self, rows: Located, columns: Located, delta: Any) -> None:
-        """The second half, for a sketch that has gained no names since."""
+        """The second half: add `delta` at these `rows` and `columns`. The sketch must have gained no names since."""
         height, width = self.shape
         if self.spec.is_open:
             height += len(rows.new_names)

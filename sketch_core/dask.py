@@ -17,10 +17,19 @@ from sketch_core.validation import as_count, as_row_weights
 def sketch_array(
     array: Any, spec: Mapping[str, Any], fan_in: int = 4, *, weights: Any = None, **compute_options: Any
 ) -> Sketch:
-    """The sketch of a Dask data frame, or of a two-dimensional Dask array with dense or SciPy sparse chunks.
+    """The sketch of a Dask array or data frame. Each run of rows is sketched where it lies, so only sketches travel.
 
-    Only sketches travel. A data frame's column names become the sketch's. `weights` has one for each row, for a
-    covariance sketch. Where the chunks' heights matter and are not known, a first pass counts them.
+    - `array`: two-dimensional, with dense or SciPy sparse chunks. A data frame's column names become the sketch's.
+    - `spec`: as for `sketch_core.create`.
+    - `fan_in`: how many sketches each task merges.
+    - `weights`: one for each row, for a covariance sketch.
+    - `compute_options`: for Dask's `compute`, such as its scheduler.
+
+    Where the chunks' heights matter and are not known, a first pass counts them. Raises `SketchError` for bad input.
+
+    >>> import dask.array as da
+    >>> sketch_array(da.ones((100, 4), chunks=25), {"kind": "covariance", "dim": 4}).factors(1).singular_values
+    array([20.])
     """
     checked = parse_spec(spec)
     fan_in = as_count(fan_in, "fan_in", 2)

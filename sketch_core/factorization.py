@@ -40,7 +40,8 @@ class Factorization:
 
     def cosines(self, axis: int, index: int) -> np.ndarray:
         """Of each line with this one; zero for a line that the factors say nothing of."""
-        side, lengths = self._sides[axis], self.lengths(axis)
+        side = self._sides[axis]
+        lengths = self.lengths(axis)
         products = side @ (side[index] * self._weights**2)
         scales = lengths * lengths[index]
         return np.divide(products, scales, out=np.zeros(len(side)), where=scales > 0).clip(-1, 1)

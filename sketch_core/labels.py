@@ -11,24 +11,29 @@ AXES = ("rows", "columns")
 
 @dataclass(frozen=True)
 class Labels:
-    """``rows[i]`` names row i and ``columns[j]`` column j. Names are only ever appended, so an index keeps its name.
+    """Names for a matrix's `rows` and `columns`, by index. Names are only ever appended, so an index keeps its name.
 
     They are the caller's text, and no part of a sketch's `nbytes` or memory budget.
+
+    >>> Labels(columns=("heat", "load")).extended(columns=["fan"]).columns
+    ('heat', 'load', 'fan')
     """
 
     rows: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
 
     def extended(self, rows: Sequence[str] = (), columns: Sequence[str] = ()) -> "Labels":
+        """A copy with more `rows` and `columns` named."""
         return Labels(self.rows + tuple(rows), self.columns + tuple(columns))
 
     def column_index(self, name: str, place: str) -> int:
+        """Of the column with this `name`. If there is none, `SketchError` gives `place` as the faulty part."""
         if name not in self.columns:
             raise SketchError(f"no column is named {quoted(name)}", place)
         return self.columns.index(name)
 
     def merged(self, other: "Labels") -> "Labels":
-        """The longer names of each axis. Refused where one index has two names."""
+        """The longer of these and the `other` names, on each axis. Raises `SketchError` where an index has two."""
         for axis in AXES:
             for index, (ours, theirs) in enumerate(zip(getattr(self, axis), getattr(other, axis), strict=False)):
                 if ours != theirs:
@@ -37,10 +42,12 @@ class Labels:
         return Labels(max(self.rows, other.rows, key=len), max(self.columns, other.columns, key=len))
 
     def state(self) -> State:
+        """Their part of a snapshot."""
         return State({axis: list(getattr(self, axis)) for axis in AXES})
 
     @classmethod
     def restore(cls, state: State, shape: tuple[int | None, int]) -> "Labels":
+        """From an untrusted `state`, for a matrix of this `shape`."""
         for axis, extent in zip(AXES, shape, strict=True):
             names = state.fields.get(axis)
             if not isinstance(names, list) or len(names) > (extent or 0) or not all(map(_is_text, names)):

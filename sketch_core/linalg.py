@@ -11,6 +11,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from sketch_core.results import fix_signs
 
 EPSILON = float(np.finfo(np.float64).eps)
+# Up to this width, a dense eigendecomposition of the Gram matrix takes milliseconds.
 _GRAM_WIDTH = 600
 # Finding some eigenvectors beats finding all where they are at most one in this many.
 _PARTIAL_EIGH_SHARE = 7
@@ -116,13 +117,14 @@ def truncated_svd(matrix: Any, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         gram = LinearOperator((width, width), lambda vector: matrix.T @ (matrix @ vector), dtype=np.float64)
         basis = np.linalg.qr(eigsh(gram, k, tol=1e-10, rng=0)[1])[0]
     # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
-    left, values, turn = thin_svd(matrix @ basis)
+    left, values, rotation = thin_svd(matrix @ basis)
     rank = numerical_rank(values, 4 * height)
-    return left[:, :rank], values[:rank], turn[:rank] @ basis.T
+    return left[:, :rank], values[:rank], rotation[:rank] @ basis.T
 
 
 def completed_svd(left: np.ndarray, values: np.ndarray, right: np.ndarray, k: int) -> tuple[np.ndarray, ...]:
     """Exactly k factors with their signs fixed: past the rank, zero values and any orthonormal vectors."""
-    left, right = complete_rows(left.T[:k], k).T, complete_rows(right[:k], k)
+    left = complete_rows(left.T[:k], k).T
+    right = complete_rows(right[:k], k)
     fix_signs(right, left)
     return np.ascontiguousarray(left), padded(values, k), right

@@ -13,138 +13,168 @@ class Factors:
     """A rank-k factorisation: ``left * singular_values @ right`` approximates the matrix.
 
     Fields that a kind of sketch cannot give are `None`.
+
+    - `singular_values`: (k,), descending; zero past the rank of the data.
+    - `right`: (k, d), with orthonormal rows.
+    - `left`: (n, k), with orthonormal columns. A covariance sketch keeps no rows, and so has none.
+    - `error_bound`: from a covariance sketch, at least ‖AᵀA − BᵀB‖₂.
+    - `residual`: an estimate of the Frobenius norm of what the factors leave out.
+    - `exact`: whether the sketch held the whole matrix.
+    - `intervals`: (k, 2), each true singular value lies between these two.
+    - `mean`: (d,), the mean row, where the sketch is centred.
+    - `explained_variance`: (k,), the variance along each factor.
+    - `explained_variance_ratio`: (k,), each factor's share of the whole variance.
+    - `column_names`: of the columns of `right`, as far as they have names.
+    - `row_names`: of the rows of `left`.
+    - `scale`: (d,), what each column was divided by, where the sketch is standardized. It is 1 for a constant column.
+    - `dominant_columns`: the one or two columns that hold nearly all the variance, if any do: the factors then say
+      little of the rest.
+    - `relative_error`: from a transformed sketch, about what share of f(A)'s Frobenius norm lies in the cells that the
+      sketch lacks.
+    - `exact_memory`: from a transformed sketch that is not exact, about the `memory` that would have held the whole
+      matrix.
+    - `row_indices`: where only some rows were asked for: which they are in A.
+    - `column_indices`: likewise, for columns.
+    - `warning`: why an id may not have been read as it was meant.
+    - `explained_variance_ranges`: (k, 2), `intervals` as shares of the whole variance.
+    - `trusted`: whether each factor's variance is certain to within a ratio of two. One that is not may still be close.
+    - `advised_size`: about the `size` at which all these factors would be trusted, where a larger one would help.
     """
 
     singular_values: np.ndarray
-    """(k,), descending; zero past the rank of the data."""
     right: np.ndarray
-    """(k, d), with orthonormal rows."""
     left: np.ndarray | None = None
-    """(n, k), with orthonormal columns. A covariance sketch keeps no rows, and so has none."""
     error_bound: float | None = None
-    """Covariance: at least ‖AᵀA − BᵀB‖₂."""
     residual: float | None = None
-    """An estimate of the Frobenius norm of what the factors leave out."""
     exact: bool | None = None
-    """Whether the sketch held the whole matrix."""
     intervals: np.ndarray | None = None
-    """(k, 2): each true singular value lies between these two."""
     mean: np.ndarray | None = None
-    """(d,): the mean row, where the sketch is centred."""
     explained_variance: np.ndarray | None = None
     explained_variance_ratio: np.ndarray | None = None
     column_names: list[str] | None = None
-    """Of the columns of `right`, as far as they have names."""
     row_names: list[str] | None = None
-    """Of the rows of `left`."""
     scale: np.ndarray | None = None
-    """(d,): what each column was divided by, where the sketch is standardized. It is 1 for a constant column."""
     dominant_columns: list[int] | None = None
-    """The one or two columns that hold nearly all the variance, if any do: the factors then say little of the rest."""
     relative_error: float | None = None
-    """Transformed: about what share of f(A)'s Frobenius norm lies in the cells that the sketch lacks."""
     exact_memory: int | None = None
-    """Transformed, if not exact: about the `memory` that would have held the whole matrix."""
     row_indices: list[int] | None = field(default=None, metadata=_OCCASIONAL)
-    """Where only some rows were asked for: which they are in A."""
     column_indices: list[int] | None = field(default=None, metadata=_OCCASIONAL)
     warning: str | None = field(default=None, metadata=_OCCASIONAL)
-    """Why an id may not have been read as it was meant."""
     explained_variance_ranges: np.ndarray | None = field(default=None, metadata=_OCCASIONAL)
-    """(k, 2): `intervals` as shares of the whole variance."""
     trusted: list[bool] | None = field(default=None, metadata=_OCCASIONAL)
-    """Whether each factor's variance is certain to within a ratio of two. One that is not may still be close."""
     advised_size: int | None = field(default=None, metadata=_OCCASIONAL)
-    """About the `size` at which all these factors would be trusted, where a larger one would help."""
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """An array with each entry's root mean squared error, bias included. Where `exact` is true, the errors are zero."""
+    """An array with each entry's root mean squared error, bias included. Where `exact` is true, the errors are zero.
+
+    - `value`: the estimate itself.
+    - `stderr`: of each entry of `value`.
+    - `exact`: whether the sketch held the whole matrix.
+    - `relative_error`: about the norm of the whole error, over that of the true array. Answering zero would score 1.
+    - `exact_memory`: if not exact: about the `memory` that would have held the whole matrix.
+    - `row_names`: where `value` runs over rows of A that have names.
+    - `column_names`: likewise, for its columns.
+    - `warning`: why an id may not have been read as it was meant.
+    """
 
     value: np.ndarray
     stderr: np.ndarray
     exact: bool = False
     relative_error: float | None = None
-    """About the norm of the whole error, over that of the true array. Answering zero would score 1."""
     exact_memory: int | None = None
-    """If not exact: about the `memory` that would have held the whole matrix."""
     row_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
-    """Where `value` runs over rows of A that have names."""
     column_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
-    """Likewise, for its columns."""
     warning: str | None = field(default=None, metadata=_OCCASIONAL)
-    """Why an id may not have been read as it was meant."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
-    """Rows or columns of A, the best first."""
+    """Rows or columns of A, the best first.
+
+    - `ids`: their names. One that has none is called by its index, in digits.
+    - `scores`: one for each id, descending.
+    - `relative_error`: if the sketch is not exact: as in `Factors`.
+    - `exact_memory`: as in `Factors`.
+    - `warning`: why the id may not have been read as it was meant.
+    """
 
     ids: list[str]
-    """Their names. One that has none is called by its index, in digits."""
     scores: np.ndarray
     relative_error: float | None = field(default=None, metadata=_OCCASIONAL)
-    """If the sketch is not exact: as in `Factors`."""
     exact_memory: int | None = field(default=None, metadata=_OCCASIONAL)
     warning: str | None = field(default=None, metadata=_OCCASIONAL)
-    """Why the id may not have been read as it was meant."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """How unusual each row is. `residual` and `leverage` are against the top k factors."""
+    """How unusual each row is. `residual` and `leverage` are against the top k factors.
+
+    - `residual`: the row's distance from their span: large for a row that breaks the pattern.
+    - `leverage`: σ (coordinate / singular value)²: large for a row that follows the pattern to an extreme.
+    - `distance`: the Mahalanobis distance on standardized columns, as a monitor measures it: about √d for a usual row.
+    - `contributions`: (m, d), each column's part of the squared distance. `None` past 2²⁴ values, as is `distance` for
+      sparse rows.
+    """
 
     residual: np.ndarray
-    """The row's distance from their span: large for a row that breaks the pattern."""
     leverage: np.ndarray
-    """Σ (coordinate / singular value)²: large for a row that follows the pattern to an extreme."""
     distance: np.ndarray | None = None
-    """The Mahalanobis distance on standardized columns, as a monitor measures it: about √d for a usual row."""
     contributions: np.ndarray | None = None
-    """(m, d): each column's part of the squared distance. `None` past 2²⁴ values, as is `distance` for sparse rows."""
 
 
 @dataclass(frozen=True, eq=False)
 class Alarms:
-    """The latest rows that a monitor has flagged, the oldest first."""
+    """The latest rows that a monitor has flagged, the oldest first.
+
+    - `row`: each one's number in the stream, from 0.
+    - `time`: in Unix seconds.
+    - `distance`: its Mahalanobis distance from the rows before it.
+    - `threshold`: the distance that it passed.
+    - `columns`: (m, 3), the indices of the columns most to blame, the worst first.
+    - `total`: how many alarms there have ever been.
+    - `names`: those columns' names, where the sketch has any.
+    """
 
     row: np.ndarray
-    """Each one's number in the stream, from 0."""
     time: np.ndarray
-    """In Unix seconds."""
     distance: np.ndarray
     threshold: np.ndarray
-    """The distance that it passed."""
     columns: np.ndarray
-    """(m, 3): the indices of the columns most to blame, the worst first."""
     total: int = 0
-    """How many alarms there have ever been."""
     names: list[list[str]] | None = field(default=None, metadata=_OCCASIONAL)
-    """Those columns' names, where the sketch has any."""
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """A least-squares solution, with an `error_bound` from a covariance sketch or a `stderr` from a transformed one."""
+    """A least-squares solution, with an `error_bound` from a covariance sketch or a `stderr` from a transformed one.
+
+    - `coefficients`: (d,). Where a column is regressed on the others, its own is zero.
+    - `intercept`: zero unless the sketch is centred.
+    - `error_bound`: at least the 2-norm of the difference from the exact coefficients.
+    - `stderr`: (d,), of each coefficient.
+    - `residual`: an estimate of the 2-norm of what the fit leaves.
+    - `exact`: whether the sketch held the whole matrix.
+    - `residual_interval`: from a covariance sketch, the true 2-norm of what these coefficients leave lies between these
+      two.
+    - `warning`: why the coefficients are not to be trusted and what to do, where they cannot be told from the sketch's
+      error.
+    - `exact_memory`: from a transformed sketch that is not exact: about the `memory` that would have held the whole
+      matrix.
+    - `column_names`: of the coefficients.
+    """
 
     coefficients: np.ndarray
-    """(d,). Where a column is regressed on the others, its own is zero."""
     intercept: float = 0.0
     error_bound: float | None = None
-    """At least the 2-norm of the difference from the exact coefficients."""
     stderr: np.ndarray | None = None
     residual: float | None = None
-    """An estimate of the 2-norm of what the fit leaves."""
     exact: bool | None = None
     residual_interval: list[float] | None = None
-    """From a covariance sketch, the true 2-norm of what these coefficients leave lies between these two."""
     warning: str | None = None
-    """Why the coefficients are not to be trusted and what to do, where they cannot be told from the sketch's error."""
     exact_memory: int | None = None
-    """From a transformed sketch that is not exact: about the `memory` that would have held the whole matrix."""
     column_names: list[str] | None = field(default=None, metadata=_OCCASIONAL)
-    """Of the coefficients."""
 
 
 def fix_signs(right: np.ndarray, left: np.ndarray | None = None) -> None:

@@ -18,7 +18,8 @@ _FUSABLE = ("contract",)
 
 class Vector(types.Type):
     def __init__(self, dtype: Any, length: int) -> None:
-        self.dtype, self.length = dtype, length
+        self.dtype = dtype
+        self.length = length
         super().__init__(f"Vector({dtype}, {length})")
 
 

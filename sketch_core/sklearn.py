@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from sketch_core.covariance import FrequentDirections, pca
 from sketch_core.covariance.fitted import Fitted, is_share, most_components
-from sketch_core.covariance.spec import DEFAULT_SIZE, CovarianceSpec, Method
+from sketch_core.covariance.options import DEFAULT_SIZE, Method
+from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.errors import SketchError, quoted
 from sketch_core.results import Factors
 from sketch_core.validation import as_count, as_flag, as_floats, as_row_weights, as_rows, as_table, require_finite
@@ -54,6 +55,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     most `batch_size` rows, and never changed, so `copy` makes no difference. Threads may share an estimator.
 
     `n_components` is a number of components, a share of the variance between 0 and 1, or `None` for as many as `size`.
+    `whiten` gives each coordinate a variance of 1.
     `size` is the sketch's: by default twice `n_components` and at least 64, or 128 for a share. `method`,
     `standardize`, `half_life`, `window` and `seed` are the sketch's too, and `partial_fit` refuses a change in them.
 
@@ -103,7 +105,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         self.batch_size = batch_size
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Forget any earlier rows, and learn from those of `X`. A row of weight w counts as w copies of it."""
+        """Forget any earlier rows, and learn from those of `X`. A row counts `sample_weight` times; `y` is ignored."""
         fresh = type(self).__new__(type(self))
         fresh.__dict__.update(
             {name: value for name, value in self.__dict__.items() if name not in ("sketch_", "_fitted")}
@@ -115,7 +117,10 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self
 
     def partial_fit(self, X: Any, y: Any = None, check_input: bool = True, sample_weight: Any = None) -> Self:
-        """Learn from more rows, of any number. They are always checked, and bad ones change nothing."""
+        """As `fit` with `X`, `y` and `sample_weight`, but keeping the earlier rows. A batch may have any height.
+
+        Rows are checked whatever `check_input` says, and bad ones change nothing.
+        """
         with self._lock:
             before = dict(self.__dict__)
             try:
@@ -127,7 +132,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """The (n_samples, n_components_) coordinates of the rows: in float32 if they are, and else in float64."""
+        """The (n_samples, n_components_) coordinates of the rows of `X`: in float32 if they are, or else float64."""
         factors = self._factors()
         rows = self._checked(X, reset=False)
         project = functools.partial(_project, factors, as_flag(self.whiten, "whiten"), self._piece_rows(rows.shape[1]))
@@ -138,7 +143,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return map_rows(project, rows)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """The rows that have these coordinates, in the data's own units."""
+        """The rows that have the coordinates `X`, in the data's own units."""
         factors = self._factors()
         coordinates = as_rows(check_array(X.toarray() if sp.issparse(X) else X), len(factors.right), "X")
         return pca.reconstruct(factors, coordinates, as_flag(self.whiten, "whiten"))

@@ -71,7 +71,8 @@ class State:
 
     def part(self, name: str) -> "State":
         """The state that `put` nested under `name`."""
-        fields, prefix = self.fields.get(name), f"{name}/"
+        fields = self.fields.get(name)
+        prefix = f"{name}/"
         if not isinstance(fields, dict):
             raise damaged(f"the part {name} is missing")
         return State(fields, {key.removeprefix(prefix): a for key, a in self.arrays.items() if key.startswith(prefix)})

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from fractions import Fraction
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
@@ -33,6 +33,7 @@ def parse_bytes(value: Any) -> Any:
     return int(Fraction(match[1]) * _UNITS[match[2]])
 
 
+# Indices fit int32.
 MAX_EXTENT = 2**31 - 1
 MAX_SHARDS = 64
 DEFAULT_RANK = 10
@@ -43,10 +44,27 @@ Seed = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(_whole
 ByteCount = Annotated[int, Field(strict=True, ge=1, le=2**48), BeforeValidator(parse_bytes, int | str)]
 
 
+class Choice(NamedTuple):
+    """A field that most users decide on. A form shows it; the command line falls back on it if it is required."""
+
+    field: str
+    label: str
+    suggested: bool | int | str
+    hint: str = ""
+
+
 class Spec(BaseModel):
-    """The JSON object that makes a sketch, in the library and in the service alike."""
+    """The JSON object that makes a sketch, in the library and in the service alike.
+
+    A kind whose rows are appended without end has the field `dim`, and any other has `shape`. That is all that the
+    clients know of a kind. Where `shape` may be left out, that makes an open sketch.
+    """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    purpose: ClassVar[str] = ""
+    """A few words for a menu of kinds."""
+    choices: ClassVar[tuple[Choice, ...]] = ()
 
     kind: str
     seed: Seed = Field(0, description="Source of all the sketch's randomness.")
@@ -58,6 +76,13 @@ class Spec(BaseModel):
             return cls.model_validate(dict(fields))
         except ValidationError as error:
             raise first_fault(error, "spec") from None
+
+    @classmethod
+    def fields_for(cls, shape: tuple[int | None, int]) -> dict[str, Any]:
+        """The required fields, for a matrix of this shape."""
+        known = cls.model_fields
+        required = {choice.field: choice.suggested for choice in cls.choices if known[choice.field].is_required()}
+        return required | ({"dim": shape[1]} if "dim" in known else {"shape": shape})
 
     def as_json(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
@@ -72,7 +97,8 @@ class Spec(BaseModel):
 
     def matrix_shape(self) -> tuple[int | None, int]:
         """The largest shape that A can have; its height is `None` where rows are appended without end."""
-        raise NotImplementedError
+        fields = vars(self)
+        return (None, fields["dim"]) if "dim" in fields else fields["shape"]
 
     def default_rank(self) -> int:
         """How many factors to give to a caller who does not say."""

@@ -18,6 +18,7 @@ MAX_TIME = 1e11
 """In the year 5138, and far below any recent time in milliseconds."""
 _UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _DURATION = re.compile(r"\s*(\d{1,12}(?:\.\d{1,6})?)\s*([smhd])\s*")
+# The least and the most, in seconds.
 _DURATIONS = 1e-3, 1e10
 _YEAR = 366 * _UNITS["d"]
 # Until another row bears it out, answers believe a leap of the clock up to this size: the stream may only have paused.
@@ -107,7 +108,8 @@ class Clock:
         sound = times.copy()
         for _ in range(_MOST_OUTLIERS):
             at = len(sound) - 1 - int(sound[::-1].argmax())
-            candidate, sound[at] = sound[at], -math.inf
+            candidate = sound[at]
+            sound[at] = -math.inf
             others = max(float(sound.max()), self.now)
             if candidate <= others + self.horizon or (others == -math.inf and len(sound) > 1):
                 sound[at] = candidate

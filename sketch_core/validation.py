@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from sketch_core.errors import LimitError, SketchError, quoted
 
 Rows: TypeAlias = np.ndarray | sp.csr_array
+# 4 GiB as float64.
 MAX_ANSWER_VALUES = 2**29
 
 

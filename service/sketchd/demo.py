@@ -13,10 +13,11 @@ import numpy as np
 from sketch_core import Labels
 from sketchd.client import Client, RemoteSketch
 from sketchd.errors import Conflict, SketchdError
-from sketchd.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
+from sketchd.runtime.processes import ONE_BLAS_THREAD, exit_when_input_closes, spawn
 
 TENANT = "demo"
-SENSORS, PATTERNS = 48, 5
+SENSORS = 48
+PATTERNS = 5
 READINGS = {"heat": (45, 1.5), "load": (0.5, 0.03), "power": (3200, 120), "fan": (9000, 400)}
 """The usual value and spread of each: in °C, as a share, in watts, and in turns a minute."""
 FAULT_PERIOD = 45

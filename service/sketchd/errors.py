@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 
 class SketchdError(Exception):
-    """A request failed. `place` names the faulty part of it, where there is one."""
+    """A request failed. `cause` says why, and `place` names the faulty part of it, where there is one."""
 
     status: ClassVar[int] = 500
     rpc_status: ClassVar[str] = "INTERNAL"
@@ -21,6 +21,7 @@ class SketchdError(Exception):
         return f"{self.place}: {self.cause}" if self.place else self.cause
 
     def problem(self) -> dict[str, Any]:
+        """The error as an RFC 9457 problem."""
         return {
             "type": f"urn:sketchd:problem:{self.code}",
             "title": self.code.replace("-", " ").capitalize(),
@@ -34,73 +35,110 @@ class SketchdError(Exception):
 class InvalidInput(SketchdError, ValueError):
     """The request was understood and refused. Nothing changed."""
 
-    status, rpc_status, code = 422, "INVALID_ARGUMENT", "invalid-input"
+    status = 422
+    rpc_status = "INVALID_ARGUMENT"
+    code = "invalid-input"
 
 
 class Malformed(InvalidInput):
     """The body is not what its media type says."""
 
-    status, code = 400, "malformed"
+    status = 400
+    code = "malformed"
 
 
 class TooLarge(InvalidInput):
-    status, code = 413, "too-large"
+    """The request is past one of the server's limits, which the message names."""
+
+    status = 413
+    code = "too-large"
 
 
 class UnsupportedMedia(InvalidInput):
-    status, code = 415, "unsupported-media"
+    """The body is of a type that the route does not take."""
+
+    status = 415
+    code = "unsupported-media"
 
 
 class QuotaExceeded(TooLarge):
-    rpc_status, code = "RESOURCE_EXHAUSTED", "quota-exceeded"
+    """The tenant would pass one of its limits."""
+
+    rpc_status = "RESOURCE_EXHAUSTED"
+    code = "quota-exceeded"
 
 
 class Unauthorized(SketchdError):
-    status, rpc_status, code = 401, "UNAUTHENTICATED", "unauthorized"
+    """The key is missing, unknown or revoked."""
+
+    status = 401
+    rpc_status = "UNAUTHENTICATED"
+    code = "unauthorized"
 
 
 class Forbidden(SketchdError):
-    status, rpc_status, code = 403, "PERMISSION_DENIED", "forbidden"
+    """The key is for another tenant, or may only read."""
+
+    status = 403
+    rpc_status = "PERMISSION_DENIED"
+    code = "forbidden"
 
 
 class NotFound(SketchdError):
-    status, rpc_status, code = 404, "NOT_FOUND", "not-found"
+    """There is no such sketch or operator."""
+
+    status = 404
+    rpc_status = "NOT_FOUND"
+    code = "not-found"
 
 
 class Conflict(SketchdError):
     """The request contradicts what is stored: another spec, a reused key, a gap in a sequence."""
 
-    status, rpc_status, code = 409, "FAILED_PRECONDITION", "conflict"
+    status = 409
+    rpc_status = "FAILED_PRECONDITION"
+    code = "conflict"
 
 
 class PreconditionFailed(Conflict):
     """The sketch is not the one that `If-Match` names. Nothing changed."""
 
-    status, code = 412, "precondition-failed"
+    status = 412
+    code = "precondition-failed"
 
 
 class Stalled(SketchdError):
     """The body stopped arriving. Nothing changed."""
 
-    status, rpc_status, code, retryable = 408, "DEADLINE_EXCEEDED", "stalled", True
+    status = 408
+    rpc_status = "DEADLINE_EXCEEDED"
+    code = "stalled"
+    retryable = True
 
 
 class Busy(SketchdError):
     """Nothing changed. Try again shortly."""
 
-    status, rpc_status, code, retryable = 429, "RESOURCE_EXHAUSTED", "busy", True
+    status = 429
+    rpc_status = "RESOURCE_EXHAUSTED"
+    code = "busy"
+    retryable = True
 
 
 class Unavailable(SketchdError):
     """A write may or may not have happened. Send it again with the same key or sequence number."""
 
-    status, rpc_status, code, retryable = 503, "UNAVAILABLE", "unavailable", True
+    status = 503
+    rpc_status = "UNAVAILABLE"
+    code = "unavailable"
+    retryable = True
 
 
 class Damaged(SketchdError):
     """What Redis holds for this sketch does not load. It is left as it is."""
 
-    rpc_status, code = "DATA_LOSS", "damaged"
+    rpc_status = "DATA_LOSS"
+    code = "damaged"
 
 
 def from_problem(problem: Mapping[str, Any]) -> SketchdError:

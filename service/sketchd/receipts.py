@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 
 class Receipt(NamedTuple):
-    """`accepted` rows or updates are durable, as of `version` of their sketch."""
+    """`accepted` rows or updates are durable, as of `version` of their sketch.
+
+    - `accepted`: how many rows or updates.
+    - `version`: the sketch's, after the write.
+    - `sequence`: in a stream: the producer's highest durable sequence number.
+    - `repeat`: whether the write had been made before, and so changed nothing now.
+    """
 
     accepted: int
     version: int
     sequence: int = 0
-    """In a stream: the producer's highest durable sequence number."""
     repeat: bool = False
-    """Whether the write had been made before, and so changed nothing now."""

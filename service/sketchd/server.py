@@ -14,20 +14,21 @@ from typing import Any
 import uvicorn
 import uvloop
 
-from sketchd import demo, machine, metrics
+from sketchd import demo
 from sketchd.access.guard import Guard
 from sketchd.access.keys import KeyFile
-from sketchd.addresses import is_loopback, join_address
 from sketchd.catalog import Catalog
+from sketchd.catalog.status import Status
 from sketchd.errors import SketchdError, Unavailable
-from sketchd.logs import configure_logging
+from sketchd.model.addresses import is_loopback, join_address
 from sketchd.operators.service import Operators
 from sketchd.operators.trainer import train_for_ever
 from sketchd.rest.app import create_app
 from sketchd.rest.protocol import DecliningProtocol
 from sketchd.rpc.server import RpcServer
+from sketchd.runtime import machine, metrics
+from sketchd.runtime.logs import configure_logging
 from sketchd.settings import Settings
-from sketchd.status import Status
 from sketchd.store.connection import connect
 from sketchd.store.embedded import EmbeddedRedis
 from sketchd.store.operators import OperatorStore
@@ -38,10 +39,12 @@ from sketchd.workers.pool import Pool
 
 log = logging.getLogger(__name__)
 
+# Inside the 30 seconds that Kubernetes allows before it kills.
 DRAIN_SECONDS = 20
 # A stream has no natural end to wait for, and its client resends what was not acknowledged.
 RPC_GRACE_SECONDS = 3
 _UPKEEP_SECONDS = 1
+# An obstacle's words can change at every probe, as when they give a disk's free space.
 _RELOG_SECONDS = 5
 # Of the budget. Past it the bundled Redis refuses writes, which is better than being killed for its memory.
 _REDIS_SHARE = 2 / 3
@@ -128,7 +131,8 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         pool = _pool(settings, redis_url)
         stack.push_async_callback(pool.stop)
         store = SketchStore(redis, folder=settings.bundled_folder)
-        catalog, status = Catalog(pool, store, settings), Status(settings, redis, store.disk, pool)
+        catalog = Catalog(pool, store, settings)
+        status = Status(settings, redis, store.disk, pool)
         stack.push_async_callback(catalog.drain, DRAIN_SECONDS)
         rpc = RpcServer(catalog, guard)
         status.grpc_port = rpc.bind(settings)
@@ -168,13 +172,15 @@ async def _keep_up(catalog: Catalog, pool: Pool, status: Status, rpc: RpcServer)
     metrics.WORKERS.set_function(lambda: len(pool.workers()))
     metrics.HELD_SKETCHES.set_function(lambda: sum(held["sketches"] for held in pool.held.values()))
     metrics.HELD_BYTES.set_function(lambda: sum(held["bytes"] for held in pool.held.values()))
-    last, logged_at = None, 0.0
+    last = None
+    logged_at = 0.0
     while True:
         obstacle = await status.obstacle()
         ready = obstacle is None
         if ready != (last is None) or (obstacle != last and time.monotonic() - logged_at > _RELOG_SECONDS):
             log.log(logging.INFO if ready else logging.ERROR, "ready again" if ready else f"not ready: {obstacle}")
-            last, logged_at = obstacle, time.monotonic()
+            last = obstacle
+            logged_at = time.monotonic()
         metrics.READY.set(ready)
         await rpc.report_health(ready)
         await asyncio.sleep(_UPKEEP_SECONDS if ready else _UPKEEP_SECONDS / 10)

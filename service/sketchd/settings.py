@@ -7,8 +7,8 @@ from pydantic import Field, FilePath, SecretStr, ValidationInfo, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from sketch_core.spec import ByteCount
-from sketchd import machine
-from sketchd.limits import MIB, Limits
+from sketchd.model.limits import MIB, Limits
+from sketchd.runtime import machine
 
 
 class Settings(BaseSettings):

@@ -22,7 +22,8 @@ def sketch_of(summary: Summary) -> np.ndarray:
 
 
 def bound_of(summary: Summary) -> float | None:
-    reading, size = summary.reading(), summary.engine.size
+    reading = summary.reading()
+    size = summary.engine.size
     if math.inf in (reading.deficit, summary.missing):
         return None
     rounding = summary.rounding * summary.energy
@@ -33,7 +34,8 @@ def bound_of(summary: Summary) -> float | None:
 
 
 def factors_of(summary: Summary, k: int) -> Factors:
-    reading, exponent = summary.reading(k), summary.exponent
+    reading = summary.reading(k)
+    exponent = summary.exponent
     best = reading.estimate or reading.held
     right = complete_rows(best.with_energies(np.ones(min(k, len(best)))).rows, k)
     fix_signs(right)
@@ -120,10 +122,12 @@ def _rounding_of_each(summary: Summary, reading: Reading, k: int) -> tuple[np.nd
     Where it is relative to each column, an eigenvalue feels only the columns that its neighbourhood is made of.
     By Courant and Fischer, that is the span of the factors up to it, and the complement of those before it.
     """
-    whole, coarse = summary.rounding * summary.energy, summary.coarse_rounding(reading)
+    whole = summary.rounding * summary.energy
+    coarse = summary.coarse_rounding(reading)
     if 2 * coarse >= whole:
         return np.full(k, whole), np.full(k, whole)
-    basis, energies = reading.held.basis()[:k], reading.held.energies[:k]
+    basis = reading.held.basis()[:k]
+    energies = reading.held.energies[:k]
     inside = energies * np.cumsum((np.abs(basis) @ summary.norms) ** 2 / energies)
     covered = np.cumsum(padded(basis**2 @ summary.norms**2, k))
     outside = np.maximum(summary.energy - np.concatenate([[0], covered[:-1]]), 0)

@@ -22,8 +22,8 @@ from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.corrections import Corrections, random_signs
 from sketch_core.covariance.engine import FLOAT32_FROM, Bound, Engine, Reading, norm_of
 from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.reduction import MOST_WAITING_BLOCKS, Reduction, Waiting
-from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.spectrum import Spectrum, Stack, thrifty_shrink
 from sketch_core.snapshot import State
 
@@ -49,7 +49,7 @@ class CertifiedBlocks(Engine):
     slack: float
     kept: Spectrum
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         super().__init__(spec)
         self.waiting: Waiting | None = None
         self._corrections = Corrections.zeros(spec)
@@ -60,12 +60,12 @@ class CertifiedBlocks(Engine):
         """Likewise, for how many the directions are doubled from the start."""
 
     @classmethod
-    def max_rows(cls, spec: CovarianceSpec) -> int:
+    def max_rows(cls, spec: CovarianceOptions) -> int:
         # Directions just below the cut can then rise into the answer without having been dropped.
         return min(spec.size + max(6, spec.size // 8), spec.dim)
 
     @classmethod
-    def max_bytes(cls, spec: CovarianceSpec) -> int:
+    def max_bytes(cls, spec: CovarianceOptions) -> int:
         keep = cls.max_rows(spec)
         waiting = 0 if spec.window else Waiting.max_bytes(spec, keep + _FRESH_DIRECTIONS)
         return super().max_bytes(spec) + Corrections.max_bytes(spec, keep) + waiting
@@ -100,7 +100,7 @@ class CertifiedBlocks(Engine):
         coordinates = self._shrink_exactly(Block(other.kept.rows), None)
         self.draws = max(self.draws, other.draws)
         self._corrections = self._corrections.merged(
-            other._corrections.turned(other.kept.turn_to(coordinates)), self._rng()
+            other._corrections.rotated(other.kept.rotation_to(coordinates)), self._rng()
         )
 
     def make_room(self) -> None:
@@ -147,9 +147,9 @@ class CertifiedBlocks(Engine):
     def _scale_held_columns(self, ratios: np.ndarray) -> None:
         stack = Stack(Spectrum.empty(self.width), Block(self.kept.rows * ratios)).refined(self._keep)
         scaled = stack.spectrum(stack.energies)
-        turn = self.kept.turn_to(stack.coordinates(len(scaled)))
+        rotation = self.kept.rotation_to(stack.coordinates(len(scaled)))
         self.kept = scaled
-        self._corrections = self._corrections.turned(turn).with_columns_scaled(ratios)
+        self._corrections = self._corrections.rotated(rotation).with_columns_scaled(ratios)
 
     def _stacked(self, below: Block, columns: np.ndarray | None = None) -> Stack:
         return Stack(self.kept, below, columns).refined(self._keep)
@@ -173,7 +173,7 @@ class CertifiedBlocks(Engine):
         old, new = np.split(stack.coordinates(len(self.kept)), [len(before)])
         taken = stack.energies[: len(self.kept)] - self.kept.energies
         held = 0.0 if hashed_basis is None else hashed_basis @ new
-        self._corrections = self._corrections.turned(before.turn_to(old)).after_shrink(taken, held)
+        self._corrections = self._corrections.rotated(before.rotation_to(old)).after_shrink(taken, held)
         return new
 
     def _settle(self) -> None:

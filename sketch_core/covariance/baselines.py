@@ -8,21 +8,22 @@ import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.engine import Engine, Reading
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
+# Bounds the memory of the random signs.
 _BLOCK_ROWS = 4096
 
 
 class RandomRows(Engine):
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         super().__init__(spec)
         self.size = spec.size
         self.rows = np.zeros((self.size, self.width))
 
     @classmethod
-    def max_rows(cls, spec: CovarianceSpec) -> int:
+    def max_rows(cls, spec: CovarianceOptions) -> int:
         return spec.size
 
     def absorb(self, other: Self) -> None:
@@ -60,8 +61,10 @@ class Hashing(RandomRows):
     """Each row is added, with a random sign, to a random row of B."""
 
     def add(self, block: Block) -> None:
-        rng, count = self._rng(), len(block)
-        signs, buckets = rng.choice([-1.0, 1.0], count), rng.integers(self.size, size=count)
+        rng = self._rng()
+        count = len(block)
+        signs = rng.choice([-1.0, 1.0], count)
+        buckets = rng.integers(self.size, size=count)
         hashed = sp.csr_array((signs, (buckets, np.arange(count))), (self.size, count))
         shift = block.shift and (hashed @ block.shift[0], block.shift[1])
         self.rows = self.rows + Block(hashed @ block.matrix, shift).dense()
@@ -71,7 +74,8 @@ class Projection(RandomRows):
     """Each row is added, with random signs, to every row of B."""
 
     def add(self, block: Block) -> None:
-        rng, step = self._rng(), 1 / math.sqrt(self.size)
+        rng = self._rng()
+        step = 1 / math.sqrt(self.size)
         for piece in block.pieces(_BLOCK_ROWS):
             self.rows = self.rows + piece.combine(rng.choice([-step, step], (len(piece), self.size)))
 
@@ -92,7 +96,8 @@ class Sampling(RandomRows):
 
     def _contend(self, rows: np.ndarray, rng: np.random.Generator) -> None:
         """Each of `rows` takes its place with the probability of its stream's share of the energy."""
-        ours, theirs = float(np.vdot(self.rows, self.rows)), float(np.vdot(rows, rows))
+        ours = float(np.vdot(self.rows, self.rows))
+        theirs = float(np.vdot(rows, rows))
         if theirs > 0:
             replaced = rng.random((self.size, 1)) * (ours + theirs) >= ours
             total = math.sqrt(ours + theirs)

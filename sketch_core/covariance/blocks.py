@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from sketch_core.covariance.lane_counts import DENSE_LANES, SPARSE_LANES
 from sketch_core.validation import Rows
 
 # Below this many multiplications SciPy's own loop is done before numba has loaded.
 _COMPILED_FROM = 2_000_000
 COMPILED_PASS_FROM = 100_000
 """Likewise in values, for a loop that passes over dense rows many times."""
-DENSE_LANES = 4
-SPARSE_LANES = 8
 # SciPy takes about as long over one product of two sparse entries as BLAS over this many dense ones.
 _SPARSE_PRODUCT_COST = 200
 _DENSIFIED_ROWS = 1024
@@ -125,7 +124,8 @@ class Block:
 
     def hashed(self, signs: np.ndarray, count: int) -> np.ndarray:
         """A CountSketch in the block's precision: row i, times its sign, is added to row i mod `count`."""
-        matrix, height = self.matrix, len(self)
+        matrix = self.matrix
+        height = len(self)
         signs = signs.astype(matrix.dtype)
         buckets = np.arange(height) % count
         if isinstance(matrix, np.ndarray):

@@ -13,7 +13,8 @@ def shrunk_with(kept: Spectrum, block: Block, size: int) -> tuple[Spectrum, floa
     for piece in block.pieces(size):
         stack = Stack(kept, piece)
         energies, cut = shrink(stack.energies, size)
-        kept, error = stack.spectrum(energies), error + cut
+        kept = stack.spectrum(energies)
+        error = error + cut
     return kept, error
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from sketch_core.covariance.blocks import Block
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
@@ -23,7 +23,7 @@ _LEAST_BUCKETS = 8
 _FLOAT32_NOISE = 2.0**-44
 
 
-def bucket_count(spec: CovarianceSpec) -> int:
+def bucket_count(spec: CovarianceOptions) -> int:
     """In float32 they take the memory of `size` rows; half of that in a window, which has many segments."""
     return max(spec.size * (1 if spec.window else 2), _LEAST_BUCKETS)
 
@@ -44,17 +44,17 @@ class Corrections:
     """(buckets, n): ΩY."""
 
     @classmethod
-    def zeros(cls, spec: CovarianceSpec, count: int = 0) -> "Corrections":
+    def zeros(cls, spec: CovarianceOptions, count: int = 0) -> "Corrections":
         buckets = bucket_count(spec)
         return cls(np.zeros((count, count)), np.zeros((buckets, spec.dim), np.float32), np.zeros((buckets, count)))
 
     @classmethod
-    def max_bytes(cls, spec: CovarianceSpec, count: int) -> int:
+    def max_bytes(cls, spec: CovarianceOptions, count: int) -> int:
         return 8 * count**2 + bucket_count(spec) * (4 * spec.dim + 8 * count)
 
-    def turned(self, turn: np.ndarray) -> "Corrections":
+    def rotated(self, rotation: np.ndarray) -> "Corrections":
         """For the basis V′, given V·V′ᵀ."""
-        return Corrections(turn.T @ self.taken @ turn, self.hashed, self.hashed_coordinates @ turn)
+        return Corrections(rotation.T @ self.taken @ rotation, self.hashed, self.hashed_coordinates @ rotation)
 
     def hash(self, block: Block, signs: np.ndarray) -> np.ndarray:
         """Ω times the block, for the part of Ω that has these signs."""
@@ -94,12 +94,12 @@ class Corrections:
         if not len(kept):
             return kept
         unshrunk, _ = Spectrum.of_gram(np.diag(kept.energies) + self.taken, len(kept))
-        turn = unshrunk.basis()
-        basis = turn @ kept.basis()
-        missed = ((self.hashed @ basis.T.astype(np.float32) - self.hashed_coordinates @ turn.T) ** 2).sum(axis=0)
+        rotation = unshrunk.basis()
+        basis = rotation @ kept.basis()
+        missed = ((self.hashed @ basis.T.astype(np.float32) - self.hashed_coordinates @ rotation.T) ** 2).sum(axis=0)
         column_energies = np.einsum("ij,ij->j", self.hashed, self.hashed, dtype=np.float64)
         noise = _FLOAT32_NOISE * (steps + 1) * np.einsum("ij,ij,j->i", basis, basis, column_energies)
-        room = np.maximum(deficit - ((turn @ self.taken) * turn).sum(axis=1), 0)
+        room = np.maximum(deficit - ((rotation @ self.taken) * rotation).sum(axis=1), 0)
         energies = unshrunk.energies + np.where(missed > noise, np.minimum(missed, room), 0)
         order = np.argsort(-energies, kind="stable")
         return Spectrum.of_basis(basis[order], energies[order])
@@ -116,7 +116,7 @@ class Corrections:
         return State({}, dict(vars(self)))
 
     @classmethod
-    def restore(cls, state: State, spec: CovarianceSpec, kept: Spectrum) -> "Corrections":
+    def restore(cls, state: State, spec: CovarianceOptions, kept: Spectrum) -> "Corrections":
         blank = vars(cls.zeros(spec, len(kept)))
         arrays = {name: state.array(name, like.dtype, like.shape) for name, like in blank.items()}
         is_huge = any(np.abs(array).max(initial=0) > np.float64(MAX_STORED_ENERGY) for array in arrays.values())

@@ -19,6 +19,7 @@ from sketch_core.validation import Rows
 
 # On the unit diagonal. Columns that are exact combinations of others then still have a finite distance.
 RIDGE = 1e-3
+# The inverse takes d³ operations for each step of a monitor, and d² for each row.
 MOST_INVERTED_COLUMNS = 1024
 # Any change in a column that has been constant counts as so many times a usual row's distance.
 _CONSTANT_CHANGED = 10
@@ -45,7 +46,8 @@ class Mahalanobis:
         """About the mean if it has one, and else about zero."""
         width = whole.spec.dim
         mean = whole.mean.high if whole.mean else np.zeros(width)
-        gains, norms = whole.gains_for(whole.norms), whole.engine_norms()
+        gains = whole.gains_for(whole.norms)
+        norms = whole.engine_norms()
         to_unit = np.divide(1, norms, out=np.zeros(width), where=(gains > 0) & (norms > 1e-140))
         if width <= MOST_INVERTED_COLUMNS and (held := whole.engine.gram()):
             return cls(mean, gains, _inverse_root(held[0] * to_unit * to_unit[:, None]), False)

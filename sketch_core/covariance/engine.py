@@ -9,7 +9,7 @@ import numpy as np
 
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.increments import Increment
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
@@ -47,7 +47,7 @@ class Engine(ABC):
     _parts: ClassVar[tuple[str, ...]] = ()
     """Those that are a `Spectrum`."""
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         self.spec = spec
         self.size = min(spec.size, spec.dim)
         self.width = spec.dim
@@ -60,12 +60,12 @@ class Engine(ABC):
             setattr(self, name, Spectrum.empty(self.width))
 
     @classmethod
-    def max_rows(cls, spec: CovarianceSpec) -> int:
+    def max_rows(cls, spec: CovarianceOptions) -> int:
         """The most rows of full width that it holds."""
         return min(spec.size, spec.dim)
 
     @classmethod
-    def max_bytes(cls, spec: CovarianceSpec) -> int:
+    def max_bytes(cls, spec: CovarianceOptions) -> int:
         return 8 * (spec.dim + 1) * (cls.max_rows(spec) + spec.standardize * len(cls._bounds))
 
     def take(self, increment: Increment) -> None:

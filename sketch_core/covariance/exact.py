@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtpttr, dtrttp, strttp
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.engine import FLOAT32_FROM, Bound, Engine, Reading, float32_rounding, norm_of
 from sketch_core.covariance.increments import Increment
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
@@ -34,12 +34,12 @@ class ExactGram(Engine):
     backoff: float
     """How much more energy is taken in float64, after float32 has been found to need more room than there is."""
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         super().__init__(spec)
         self._triangle = np.zeros(self.width * (self.width + 1) // 2)
 
     @classmethod
-    def max_rows(cls, spec: CovarianceSpec) -> int:
+    def max_rows(cls, spec: CovarianceOptions) -> int:
         # A query unpacks the triangle. That is no small matter for `exact`, whose width has no bound.
         return spec.dim if spec.method == "exact" else (spec.dim + 1) // 2
 

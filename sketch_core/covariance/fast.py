@@ -15,7 +15,7 @@ import numpy as np
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.classic import shrunk_with
 from sketch_core.covariance.engine import Bound, Engine, Reading, norm_of
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
 from sketch_core.covariance.subspace import orthonormal
 
@@ -30,7 +30,7 @@ class FastDense(Engine):
     coarse: Spectrum
     fine: Spectrum
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         super().__init__(spec)
         self._k = spec.k or max(1, self.size // 6)
         self._coarse_size = self.size if self.size == self.width else min(3 * self._k, self.size)
@@ -40,7 +40,8 @@ class FastDense(Engine):
         self._add_coarsely(block, self._rng())
 
     def absorb(self, other: Self) -> None:
-        self.error, self.removed = self.error + other.error, self.removed + other.removed
+        self.error = self.error + other.error
+        self.removed = self.removed + other.removed
         self._add_finely(other.fine.rows)
         self._add_coarsely(Block(other.coarse.rows), self._rng())
 
@@ -54,9 +55,10 @@ class FastDense(Engine):
             stack = Stack(self.coarse, piece)
             energies, cut = shrink(stack.energies, self._coarse_size)
             removed = np.minimum(stack.energies, cut)
-            self.coarse, self.error = stack.spectrum(energies), self.error + cut
-            chosen, chances = self._sample(removed, rng)
-            sampled.extend(stack.rows(chosen, removed[chosen] / chances) if len(chosen) else ())
+            self.coarse = stack.spectrum(energies)
+            self.error = self.error + cut
+            chosen, probabilities = self._sample(removed, rng)
+            sampled.extend(stack.rows(chosen, removed[chosen] / probabilities) if len(chosen) else ())
             if len(sampled) >= self.size:
                 self._add_finely(np.array(sampled))
                 sampled.clear()
@@ -65,9 +67,9 @@ class FastDense(Engine):
     def _sample(self, energies: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Rows drawn with p = min(1, energy / (α²F)), and their p. A drawn row is then scaled by 1/√p."""
         self.removed += float(energies.sum())
-        chances = np.minimum(energies * self._fine_size**2 / (self.removed or math.inf), 1)
-        chosen = np.flatnonzero(rng.random(len(chances)) < chances)
-        return chosen, chances[chosen]
+        probabilities = np.minimum(energies * self._fine_size**2 / (self.removed or math.inf), 1)
+        chosen = np.flatnonzero(rng.random(len(probabilities)) < probabilities)
+        return chosen, probabilities[chosen]
 
     def _add_finely(self, rows: np.ndarray) -> None:
         if len(rows):
@@ -78,22 +80,24 @@ class FastSparse(FastDense):
     """Each block is first split into a weak low-rank approximation, for the dense method, and a residual to sample."""
 
     def add(self, block: Block) -> None:
-        rng, rank = self._rng(), 2 * self._k + 2
+        rng = self._rng()
+        rank = 2 * self._k + 2
         for piece in block.pieces(min(max(self.width // self._k, 16 * rank), 2**14)):
             if piece.energy <= 0:
                 continue
-            narrow, columns = piece.without_empty_columns()
-            basis = orthonormal(narrow.times(self._embedding(narrow.width, rank, rng)))
-            top = narrow.combine(basis)
+            compact, columns = piece.without_empty_columns()
+            basis = orthonormal(compact.times(self._embedding(compact.width, rank, rng)))
+            top = compact.combine(basis)
             # The rows of the residual X − Z·top have these norms, found without forming them.
-            inner = 2 * narrow.times(top.T) - basis @ (top @ top.T)
-            energies = np.maximum(narrow.row_energies() - np.einsum("ij,ij->i", basis, inner), 0)
+            inner = 2 * compact.times(top.T) - basis @ (top @ top.T)
+            energies = np.maximum(compact.row_energies() - np.einsum("ij,ij->i", basis, inner), 0)
             energies[energies < 1e-14 * piece.energy / len(piece)] = 0
             self.error = self.error + float(energies.sum())
-            chosen, chances = self._sample(energies, rng)
+            chosen, probabilities = self._sample(energies, rng)
             for start in range(0, len(chosen), self.size):
-                some, scales = chosen[start : start + self.size], chances[start : start + self.size, None] ** -0.5
-                self._add_finely(self._widened((narrow.take(some).dense() - basis[some] @ top) * scales, columns))
+                some = chosen[start : start + self.size]
+                scales = probabilities[start : start + self.size, None] ** -0.5
+                self._add_finely(self._widened((compact.take(some).dense() - basis[some] @ top) * scales, columns))
             self._add_coarsely(Block(self._widened(top, columns)), rng)
 
     def _embedding(self, width: int, rank: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 from sketch_core.covariance.auto import CertifiedBlocks
 from sketch_core.covariance.corrections import Corrections
 from sketch_core.covariance.exact import packed
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.segment import LEAST_EXPONENT
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
@@ -23,7 +24,7 @@ def is_format_1(timeline: State) -> bool:
     return "0" in timeline.fields and "energy" in timeline.part("0").fields
 
 
-def upgraded(timeline: State, spec: CovarianceSpec) -> State:
+def upgraded(timeline: State, spec: CovarianceOptions) -> State:
     count = timeline.integer("segments", 1, spec.max_segments)
     result = State({"segments": count})
     for number in map(str, range(count)):
@@ -31,7 +32,7 @@ def upgraded(timeline: State, spec: CovarianceSpec) -> State:
     return result
 
 
-def _upgraded_segment(segment: State, spec: CovarianceSpec) -> State:
+def _upgraded_segment(segment: State, spec: CovarianceOptions) -> State:
     energy = segment.number("energy", 0, MAX_STORED_ENERGY)
     exponent = segment.integer("exponent", -1100, 512)
     engine = segment.part("engine")
@@ -61,7 +62,7 @@ def _gram_state(gram: np.ndarray, error: float, excess: float) -> State:
     return State(fields, {"triangle": packed(gram)})
 
 
-def _upgraded_blocks(engine: State, spec: CovarianceSpec, energy: float, rounding: float) -> State:
+def _upgraded_blocks(engine: State, spec: CovarianceOptions, energy: float, rounding: float) -> State:
     kept = Spectrum.restore(engine.part("kept"), spec.dim, CertifiedBlocks.max_rows(spec))
     if spec.keeps_gram:
         error, excess = (engine.number(name, 0, MAX_STORED_ENERGY) + rounding for name in ("error", "excess"))

@@ -74,6 +74,6 @@ def _tall_svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, s and V. The options ask for accuracy under any scaling of the rows and columns, and for no perturbation."""
     values, left, right, work, _, failed = dgejsv(matrix, joba=2, jobp=0)
     if failed:
-        left, values, turn = thin_svd(matrix)
-        return left, values, turn.T
+        left, values, rotation = thin_svd(matrix)
+        return left, values, rotation.T
     return left, values * (work[0] / work[1]), right

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import COMPILED_PASS_FROM, sum_of_squares, without_repeats
 from sketch_core.covariance.increments import Increment
+from sketch_core.covariance.options import MAX_WEIGHT, CovarianceOptions
 from sketch_core.covariance.pieces import Piece
-from sketch_core.covariance.spec import MAX_WEIGHT, CovarianceSpec
 from sketch_core.validation import as_row_weights, as_rows, as_table, is_float32_or_less, require_finite
 
 # A dense piece has about this many values: few enough to stay in the processor's cache...
@@ -25,7 +25,7 @@ _JOINED_RATIO = 8
 _FLOAT32_ENERGIES = 1e-25, 1e35
 
 
-def piece_rows(spec: CovarianceSpec) -> int:
+def piece_rows(spec: CovarianceOptions) -> int:
     size = min(spec.size, spec.dim)
     wanted = max(_PIECE_VALUES // spec.dim, _EFFICIENT_SIZES * size)
     return max(min(wanted, _MOST_VALUES // spec.dim), _LEAST_SIZES * size, 32)
@@ -47,13 +47,13 @@ def starts_of_pieces(batch: Piece, most_rows: int) -> list[int]:
     return [0, height] if count == 1 else [height * number // count for number in range(count + 1)]
 
 
-def ready(piece: Piece, first_row: int, spec: CovarianceSpec) -> tuple[Piece, float]:
+def ready(piece: Piece, first_row: int, spec: CovarianceOptions) -> tuple[Piece, float]:
     """The piece in its working type, and a bound on its sum of squares, weighted or not. That may be infinite."""
     heaviest = 1.0 if piece.weights is None else float(piece.weights.max(initial=1))
     if not isinstance(piece.rows, np.ndarray):
         return piece, sum_of_squares(piece.rows) * heaviest
-    is_single = is_float32_or_less(piece.rows)
-    rows = _contiguous(piece.rows, np.float32 if is_single else np.float64)
+    is_float32 = is_float32_or_less(piece.rows)
+    rows = _contiguous(piece.rows, np.float32 if is_float32 else np.float64)
     # One pass finds the energy, and shows whether any value is not finite.
     increment = None
     is_large = rows.size >= COMPILED_PASS_FROM and rows.nbytes > spec.buffer_bytes
@@ -63,7 +63,7 @@ def ready(piece: Piece, first_row: int, spec: CovarianceSpec) -> tuple[Piece, fl
             energy = increment.energy
     else:
         energy = sum_of_squares(rows)
-        if is_single and not _FLOAT32_ENERGIES[0] < energy < _FLOAT32_ENERGIES[1]:
+        if is_float32 and not _FLOAT32_ENERGIES[0] < energy < _FLOAT32_ENERGIES[1]:
             energy = sum_of_squares(rows.astype(np.float64))
     if not energy < math.inf:
         require_finite(rows, "rows", first_row)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sketch_core.compiled import compiled, frozen, prefetch
-from sketch_core.covariance.blocks import DENSE_LANES, SPARSE_LANES
+from sketch_core.covariance.lane_counts import DENSE_LANES, SPARSE_LANES
 from sketch_core.linalg import aligned_empty, aligned_zeros
 from sketch_core.simd import load, multiply_add, store, zeros
 
@@ -21,7 +21,8 @@ _CHUNK_BYTES = 2**16
 
 def csr_parts(matrix: Any) -> Parts:
     """In the one form that the loops are compiled for. Unsigned indices spare them a test for negative ones."""
-    indptr, indices = matrix.indptr.astype(np.uint64), matrix.indices.astype(np.int32, copy=False).view(np.uint32)
+    indptr = matrix.indptr.astype(np.uint64)
+    indices = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
     return frozen(indptr), frozen(indices), frozen(matrix.data)
 
 
@@ -63,7 +64,8 @@ def sparse_times(parts: Parts, right: np.ndarray) -> np.ndarray:
 
 def sparse_transposed_times(parts: Parts, right: np.ndarray, width: int) -> np.ndarray:
     height, count = right.shape
-    result, panel = np.empty((width, count), parts[2].dtype), aligned_zeros((height, _PANEL), parts[2].dtype)
+    result = np.empty((width, count), parts[2].dtype)
+    panel = aligned_zeros((height, _PANEL), parts[2].dtype)
     for first in range(0, count, _PANEL):
         panel[:, : count - first] = right[:, first : first + _PANEL]
         sums = aligned_zeros((width, _PANEL), parts[2].dtype)
@@ -105,11 +107,23 @@ def _power_sums(
     """Adds to `sums` and `squares`, (d,) float64, from (m, d) `rows`. Four rows at a time spare loads and stores."""
     height, width = rows.shape
     for row in range(0, height - 3, 4):
-        a, b, c, d = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
-        wa, wb, wc, wd = weights[row], weights[row + 1], weights[row + 2], weights[row + 3]
+        a = rows[row]
+        b = rows[row + 1]
+        c = rows[row + 2]
+        d = rows[row + 3]
+        wa = weights[row]
+        wb = weights[row + 1]
+        wc = weights[row + 2]
+        wd = weights[row + 3]
         for j in range(width):
-            p, q, r, s = a[j] - pivot[j], b[j] - pivot[j], c[j] - pivot[j], d[j] - pivot[j]
-            wp, wq, wr, ws = wa * p, wb * q, wc * r, wd * s
+            p = a[j] - pivot[j]
+            q = b[j] - pivot[j]
+            r = c[j] - pivot[j]
+            s = d[j] - pivot[j]
+            wp = wa * p
+            wq = wb * q
+            wr = wc * r
+            ws = wd * s
             sums[j] += (wp + wq) + (wr + ws)
             squares[j] += (wp * p + wq * q) + (wr * r + ws * s)
     for row in range(height - height % 4, height):
@@ -141,7 +155,9 @@ def _shift_and_scale(
 ) -> None:
     """Fills `result`, which has the shape of `rows`. `roots` is (m,) and the other vectors (d,), all float64."""
     for row in range(len(rows)):
-        source, target, root = rows[row], result[row], roots[row]
+        source = rows[row]
+        target = result[row]
+        root = roots[row]
         for j in range(len(source)):
             target[j] = ((source[j] - pivot[j]) - offset[j]) * root * gains[j]
 
@@ -149,21 +165,45 @@ def _shift_and_scale(
 @compiled(fastmath={"reassoc", "contract", "nsz"})
 def _inner_products(rows: np.ndarray, vectors: np.ndarray, inner: np.ndarray) -> None:
     """Fills `inner` with rows · vectorsᵀ for four vectors. Three rows at a time make twelve sums, all in registers."""
-    t, u, v, w = vectors[0], vectors[1], vectors[2], vectors[3]
+    t = vectors[0]
+    u = vectors[1]
+    v = vectors[2]
+    w = vectors[3]
     last = len(rows) - 1
     for i in range(0, len(rows), 3):
         # Past the end, the last row stands in, and its products go unused.
-        a, b, c = rows[i], rows[min(i + 1, last)], rows[min(i + 2, last)]
+        a = rows[i]
+        b = rows[min(i + 1, last)]
+        c = rows[min(i + 2, last)]
         at = au = av = aw = bt = bu = bv = bw = ct = cu = cv = cw = rows.dtype.type(0)
         for j in range(rows.shape[1]):
-            p, q, r = a[j], b[j], c[j]
-            at, bt, ct = at + p * t[j], bt + q * t[j], ct + r * t[j]
-            au, bu, cu = au + p * u[j], bu + q * u[j], cu + r * u[j]
-            av, bv, cv = av + p * v[j], bv + q * v[j], cv + r * v[j]
-            aw, bw, cw = aw + p * w[j], bw + q * w[j], cw + r * w[j]
-        inner[i, 0], inner[i, 1], inner[i, 2], inner[i, 3] = at, au, av, aw
-        inner[i + 1, 0], inner[i + 1, 1], inner[i + 1, 2], inner[i + 1, 3] = bt, bu, bv, bw
-        inner[i + 2, 0], inner[i + 2, 1], inner[i + 2, 2], inner[i + 2, 3] = ct, cu, cv, cw
+            p = a[j]
+            q = b[j]
+            r = c[j]
+            at = at + p * t[j]
+            bt = bt + q * t[j]
+            ct = ct + r * t[j]
+            au = au + p * u[j]
+            bu = bu + q * u[j]
+            cu = cu + r * u[j]
+            av = av + p * v[j]
+            bv = bv + q * v[j]
+            cv = cv + r * v[j]
+            aw = aw + p * w[j]
+            bw = bw + q * w[j]
+            cw = cw + r * w[j]
+        inner[i, 0] = at
+        inner[i, 1] = au
+        inner[i, 2] = av
+        inner[i, 3] = aw
+        inner[i + 1, 0] = bt
+        inner[i + 1, 1] = bu
+        inner[i + 1, 2] = bv
+        inner[i + 1, 3] = bw
+        inner[i + 2, 0] = ct
+        inner[i + 2, 1] = cu
+        inner[i + 2, 2] = cv
+        inner[i + 2, 3] = cw
 
 
 @compiled
@@ -183,7 +223,8 @@ def _dense_gram_times(
         if sign < 0:
             np.negative(inner, inner)
         for j in range(0, width - _STRIP + 1, _STRIP):
-            t_sum, u_sum = load(sums, j, _STRIP), load(sums, stride + j, _STRIP)
+            t_sum = load(sums, j, _STRIP)
+            u_sum = load(sums, stride + j, _STRIP)
             v_sum, w_sum = load(sums, 2 * stride + j, _STRIP), load(sums, 3 * stride + j, _STRIP)
             for i in range(count):
                 strip = load(matrix, (first + i) * width + j, _STRIP)
@@ -240,7 +281,8 @@ def _hashed_rows(
     indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, buckets: np.ndarray, signs: np.ndarray, sums: np.ndarray
 ) -> None:
     for row in range(len(indptr) - 1):
-        target, sign = sums[buckets[row]], signs[row]
+        target = sums[buckets[row]]
+        sign = signs[row]
         for entry in range(indptr[row], indptr[row + 1]):
             target[indices[entry]] += sign * data[entry]
 

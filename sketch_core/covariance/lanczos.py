@@ -9,6 +9,7 @@ from scipy.linalg.lapack import dsterf
 
 from sketch_core.covariance.blocks import Block
 
+# Callers stop as soon as a bound is good enough; this only ends a run that gets nowhere.
 _STEPS = 60
 
 FAILURE_PROBABILITY = 1e-9
@@ -45,11 +46,15 @@ class Bracket:
         """The Lanczos polynomials p_j are orthonormal under the start's spectral measure, so its weight on an
         eigenvalue λ is at most 1 / Σ p_j(λ)². Beyond the largest Ritz value that sum only grows.
         """
-        before, current, total, coupling = 0.0, 1.0, 1.0, 0.0
+        before = 0.0
+        current = 1.0
+        total = 1.0
+        coupling = 0.0
         for alpha, beta in zip(diagonal, off_diagonal, strict=True):
             if beta <= 0:
                 return True
-            before, current, coupling = current, ((value - alpha) * current - coupling * before) / beta, beta
+            before, current = current, ((value - alpha) * current - coupling * before) / beta
+            coupling = beta
             total += current * current
             if total >= self.threshold:
                 return True
@@ -67,13 +72,15 @@ def lanczos(
     # A uniform unit vector is within t of orthogonal to a fixed one with probability below t·√(2·width/π).
     threshold = 2 * width / (math.pi * failure ** (2 / lanes))
     vectors = starts / np.sqrt(np.vecdot(starts, starts))[:, None]
-    previous, betas = vectors, np.zeros(lanes)
+    previous = vectors
+    betas = np.zeros(lanes)
     runs: list[tuple[list[float], list[float]]] = [([], []) for _ in range(lanes)]
     for _ in range(steps):
         images = apply(vectors) - betas[:, None] * previous
         alphas = np.vecdot(images, vectors)
         images -= alphas[:, None] * vectors
-        betas, low = np.sqrt(np.vecdot(images, images)), 0.0
+        betas = np.sqrt(np.vecdot(images, images))
+        low = 0.0
         for (diagonal, off_diagonal), alpha, beta in zip(runs, alphas.tolist(), betas.tolist(), strict=True):
             diagonal.append(alpha)
             low = max(low, float(dsterf(diagonal, off_diagonal)[0][-1]) if off_diagonal else alpha)
@@ -81,7 +88,8 @@ def lanczos(
         yield Bracket(runs, threshold, low)
         if betas.min() <= 1e-140:
             return
-        previous, vectors = vectors, images / betas[:, None]
+        previous = vectors
+        vectors = images / betas[:, None]
 
 
 def residual_brackets(

@@ -6,8 +6,8 @@ from sketch_core.covariance.classic import Classic
 from sketch_core.covariance.engine import Engine
 from sketch_core.covariance.exact import ExactGram
 from sketch_core.covariance.fast import FastDense, FastSparse
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.sparse import SparseShrink
-from sketch_core.covariance.spec import CovarianceSpec
 
 ENGINES: dict[str, type[Engine]] = {
     "auto": CertifiedBlocks,
@@ -22,5 +22,5 @@ ENGINES: dict[str, type[Engine]] = {
 }
 
 
-def engine_type(spec: CovarianceSpec) -> type[Engine]:
+def engine_type(spec: CovarianceOptions) -> type[Engine]:
     return ExactGram if spec.keeps_gram else ENGINES[spec.method]

@@ -12,9 +12,9 @@ import numpy as np
 
 from sketch_core.covariance import monitor_kernels
 from sketch_core.covariance.distances import LARGEST_VALUE, Mahalanobis
+from sketch_core.covariance.options import KEPT_ALARMS, CovarianceOptions
 from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.segment import Segment
-from sketch_core.covariance.spec import KEPT_ALARMS, CovarianceSpec
 from sketch_core.results import Alarms
 from sketch_core.snapshot import State, damaged
 
@@ -43,9 +43,11 @@ _ROW, _TIME, _DISTANCE, _THRESHOLD, _COLUMNS = range(5)
 class Monitor:
     """Its attributes are replaced and never changed in place, so a shallow copy is independent."""
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         assert spec.monitor
-        self._spec, self._rate, self._warm_up = spec, spec.monitor.rate, spec.monitor.warm_up
+        self._spec = spec
+        self._rate = spec.monitor.rate
+        self._warm_up = spec.monitor.warm_up
         self.count = 0
         """Of all rows."""
         self.total = 0
@@ -88,12 +90,14 @@ class Monitor:
         self.step_left -= piece.count
         if self._model is None:
             return piece
-        distances, is_armed = self._model.distances(piece.rows), first >= self._warm_up
+        distances = self._model.distances(piece.rows)
+        is_armed = first >= self._warm_up
         if len(self._sample) < _SAMPLED:
             self._sample = np.concatenate([self._sample, distances[: _SAMPLED - len(self._sample)]])
         if not self._usual:
             return piece
-        ratios, thresholds = distances / self._usual, np.empty(piece.count)
+        ratios = distances / self._usual
+        thresholds = np.empty(piece.count)
         self._histogram = self._histogram.copy()
         memory = _REMEMBERED_ALARMS / self._rate
         self._threshold = monitor_kernels.follow_quantile(
@@ -121,7 +125,8 @@ class Monitor:
         shifted[:, _ROW] += self.count
         self._remember(shifted)
         if later._scored > self._scored:
-            self._histogram, self._usual = later._histogram, later._usual
+            self._histogram = later._histogram
+            self._usual = later._usual
         self._scored = max(self._scored, later._scored)
         self._threshold = math.inf  # the next step works it out
         self.total += later.total
@@ -170,7 +175,8 @@ class Monitor:
         self._alarms = alarms = state.array("alarms", np.float64, (None, self._alarms.shape[1]))
         if "model" in state.fields:
             self._model = Mahalanobis.restore(state.part("model"), self._spec.dim, self._spec.model_columns)
-        rows, columns = alarms[:, _ROW], alarms[:, _COLUMNS:]
+        rows = alarms[:, _ROW]
+        columns = alarms[:, _COLUMNS:]
         is_inside = ((rows >= 0) & (rows <= count)).all() and ((columns >= 0) & (columns < self._spec.dim)).all()
         if (
             len(alarms) > KEPT_ALARMS
@@ -184,7 +190,8 @@ class Monitor:
 
         The usual distance may change by as much as a step can change that. In a long stream it stays put.
         """
-        sample, self._sample = np.sort(self._sample), np.empty(0)
+        sample = np.sort(self._sample)
+        self._sample = np.empty(0)
         if not len(sample):
             return
         median = max(float(sample[len(sample) // 2]), _LEAST_USUAL)

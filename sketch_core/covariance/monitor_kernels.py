@@ -10,7 +10,9 @@ BINS = 1024
 """Of the histogram of distances over a usual one. A ratio r lies at the share √r / (1 + √r) of them, so they are under
 a percent wide near 1, as the narrow spread of wide rows needs, and yet reach to any size."""
 # The threshold is worked out after so many rows: more often while so few have been scored that each one tells.
-_YOUNG_PERIOD, _PERIOD, _YOUNG_ROWS = 16, 64, 2048
+_YOUNG_PERIOD = 16
+_PERIOD = 64
+_YOUNG_ROWS = 2048
 # A distance counts as at most this many times the threshold, so a fault of any size raises that only slowly.
 _CLIP = 1.1
 

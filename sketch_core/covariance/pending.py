@@ -47,26 +47,26 @@ class Pending:
 
     def offer(self, piece: Piece) -> bool:
         """Keep a copy of `piece`, if there is room."""
-        rows, run = piece.rows, self._values
+        rows = piece.rows
+        run = self._values
         is_plain = isinstance(rows, np.ndarray) and piece.weights is None and self._is_bare
         if is_plain and rows.dtype == run.room.dtype and len(run.values) + rows.size <= len(run.room):
             run.extend(rows.ravel())  # the usual case, which one row at a time must find quickly
             self.count += len(rows)
             return True
-        form = bool(self._sparse), bool(self._weights), run.room.dtype
         is_sparse = not isinstance(piece.rows, np.ndarray)
         has_weights = piece.weights is not None
         dtype = piece.rows.dtype
         if self.count:
-            is_sparse |= form[0]
-            has_weights |= form[1]
-            dtype = np.promote_types(dtype, form[2])
+            is_sparse |= bool(self._sparse)
+            has_weights |= bool(self._weights)
+            dtype = np.promote_types(dtype, run.room.dtype)
         entries = len(self._values.values) + piece.rows.size
         count = self.count + piece.count
         needed = 12 * entries + 4 * count if is_sparse else dtype.itemsize * entries
         if needed + 8 * count * (has_weights + self._is_timed) > self._capacity:
             return False
-        if form != (is_sparse, has_weights, dtype):
+        if (is_sparse, has_weights, dtype) != (bool(self._sparse), bool(self._weights), run.room.dtype):
             piece = Piece.joined([self.held(), piece]) if self.count else piece
             self._start(is_sparse, has_weights, dtype)
         self._append(piece)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from sketch_core.covariance.blocks import Block, without_repeats
 from sketch_core.covariance.increments import Increment
-from sketch_core.covariance.spec import MAX_WEIGHT
+from sketch_core.covariance.options import MAX_WEIGHT
 from sketch_core.snapshot import State, damaged
 from sketch_core.times import as_times
 from sketch_core.validation import Rows, as_row_weights, as_rows
@@ -103,8 +103,8 @@ class Piece:
     def restore(cls, state: State, width: int, is_timed: bool = False) -> "Piece":
         rows: Rows
         if "rows" in state.arrays:
-            is_single = state.arrays["rows"].dtype == np.float32
-            rows = state.array("rows", np.float32 if is_single else np.float64, (None, width))
+            is_float32 = state.arrays["rows"].dtype == np.float32
+            rows = state.array("rows", np.float32 if is_float32 else np.float64, (None, width))
         else:
             values = state.array("values", np.float64, (None,))
             starts = state.array("starts", np.int64, (None,))

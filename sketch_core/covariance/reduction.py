@@ -14,7 +14,7 @@ from sketch_core.covariance.engine import float32_rounding
 from sketch_core.covariance.graded import is_graded
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.lanczos import residual_brackets
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.spectrum import Spectrum, Stack
 from sketch_core.covariance.subspace import LOOSELY, GradedProjection, Projection, power_step
 from sketch_core.snapshot import State, damaged
@@ -51,7 +51,7 @@ class Waiting:
     blocks: int
 
     @classmethod
-    def max_bytes(cls, spec: CovarianceSpec, count: int) -> int:
+    def max_bytes(cls, spec: CovarianceOptions, count: int) -> int:
         return 4 * count * (spec.dim + bucket_count(spec))
 
     @cached_property
@@ -69,7 +69,7 @@ class Waiting:
         return State({"blocks": self.blocks}, {"rows": self.rows, "hashed_basis": self.hashed_basis})
 
     @classmethod
-    def restore(cls, state: State, spec: CovarianceSpec, most: int) -> "Waiting":
+    def restore(cls, state: State, spec: CovarianceOptions, most: int) -> "Waiting":
         rows = state.array("rows", np.float32, (None, spec.dim))
         basis = state.array("hashed_basis", np.float32, (bucket_count(spec), len(rows)))
         if not 0 < len(rows) <= most or max(np.abs(rows).max(), np.abs(basis).max()) > 1e12:

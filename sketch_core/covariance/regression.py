@@ -37,7 +37,8 @@ class _Fit(NamedTuple):
 def ridge_regression(summary: Summary, target: int, ridge: float) -> Regression:
     penalty = summary.in_engine_units(ridge)
     whole = summary.engine.gram()
-    if whole is None and len((reading := summary.reading()).held) >= summary.engine.width - 1:
+    if whole is None and len(summary.reading().held) >= summary.engine.width - 1:
+        reading = summary.reading()
         coarse = summary.coarse_rounding(reading)
         whole = reading.held.rows.T @ reading.held.rows, reading.deficit + coarse, reading.excess + coarse
     fit = _from_gram(summary, *whole, target, penalty) if whole else _from_factors(summary, target, penalty)
@@ -110,7 +111,7 @@ def _from_gram(summary: Summary, gram: np.ndarray, deficit: float, excess: float
 
 
 def _graded_bound(
-    root: np.ndarray, z: np.ndarray, used: np.ndarray, doubts: np.ndarray, overshoots: np.ndarray
+    root: np.ndarray, z: np.ndarray, used: np.ndarray, uncertainties: np.ndarray, overshoots: np.ndarray
 ) -> float:
     """On the coefficients' error, where −diag(overshoots) ⪯ C − Ĉ, and ±(C − Ĉ) ⪯ diag(doubts)."""
     if not root.size:
@@ -119,12 +120,14 @@ def _graded_bound(
     lost = float(np.linalg.norm(np.sqrt(overshoots[used, None]) * root, 2)) ** 2
     if lost >= 1:
         return math.inf
-    reach = float(np.linalg.norm(root @ (root.T * np.sqrt(doubts[used])), 2))
+    reach = float(np.linalg.norm(root @ (root.T * np.sqrt(uncertainties[used])), 2))
     if lost:  # beyond first order, by the Neumann series
         reach += (
-            float(np.linalg.norm(root, 2) * np.linalg.norm(np.sqrt(doubts[used, None]) * root, 2)) * lost / (1 - lost)
+            float(np.linalg.norm(root, 2) * np.linalg.norm(np.sqrt(uncertainties[used, None]) * root, 2))
+            * lost
+            / (1 - lost)
         )
-    return reach * math.sqrt(float(doubts @ z**2))
+    return reach * math.sqrt(float(uncertainties @ z**2))
 
 
 def _from_factors(summary: Summary, target: int, penalty: float) -> _Fit:

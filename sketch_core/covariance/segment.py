@@ -13,8 +13,8 @@ import numpy as np
 from sketch_core.covariance.centring import Mean, centred
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.options import MAX_ENERGY, MAX_WEIGHT, CovarianceOptions
 from sketch_core.covariance.pieces import Piece
-from sketch_core.covariance.spec import MAX_ENERGY, MAX_WEIGHT, CovarianceSpec
 from sketch_core.covariance.summary import Summary, relative_rounding
 from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
@@ -33,7 +33,7 @@ _LEAST_SPREAD = 1e-290
 
 
 class Segment:
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         self.spec = spec
         self.engine = engine_type(spec)(spec)
         self.count = 0
@@ -60,7 +60,8 @@ class Segment:
         return twin
 
     def add(self, piece: Piece) -> None:
-        rows, weights = piece.rows, piece.weights
+        rows = piece.rows
+        weights = piece.weights
         count = piece.count
         self.count += count
         if self.spec.half_life or piece.times is not None:

@@ -8,8 +8,9 @@ import numpy as np
 
 from sketch_core.base import Sketch, query
 from sketch_core.covariance import answers, format1, gaps, intake, pca
+from sketch_core.covariance.options import Method
 from sketch_core.covariance.regression import ridge_regression
-from sketch_core.covariance.spec import CovarianceSpec, Method
+from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.stream import Stream
 from sketch_core.covariance.summary import Summary
 from sketch_core.errors import LimitError, SketchError, quoted
@@ -31,22 +32,36 @@ from sketch_core.validation import (
 if TYPE_CHECKING:
     from sketch_core.covariance.distances import Mahalanobis
 
+# The block then takes 512 MiB.
 MAX_COVARIANCE_COLUMNS = 8192
+# 128 MiB of them.
 _MOST_CONTRIBUTIONS = 2**24
 # Callers ask for few different k, and each costs k rows.
 _CACHED_RANKS = 4
 
 
 class FrequentDirections(Sketch):
-    """A matrix B of at most `size` rows that stands for all the rows A given so far.
+    """Live PCA: a few rows B that stand for all the rows A given so far, with BᵀB close to AᵀA.
 
-    With the default method, ‖AᵀA − BᵀB‖₂ ≤ `error_bound()` ≤ ‖A − A_k‖_F² / (size − k) for every k below `size`, up
-    to rounding and but for a chance of 10⁻⁹ for each stream. Both hold after merges too. A row costs O(size · dim),
-    or O(size) for each entry if it is sparse.
+    - `dim`: the width of a row.
+    - `size`: the most rows that B has; 64 by default. Two to five times the factors that you need is usual. Up to
+      8·`size` columns, answers are exact. Beyond, they are best estimates with certified intervals.
+    - `k`, with `epsilon` or `alpha`, in place of `size`: the rank-k projection's squared error is within 1 + `epsilon`
+      of the best, or ‖AᵀA − BᵀB‖₂ is within `alpha`·‖A − A_k‖_F².
+    - `center`: subtract the mean row, as PCA does.
+    - `standardize`: divide each column by its standard deviation.
+    - `half_life`, `window`: weights halve after so many rows, or only so many last rows count. Each also takes a
+      duration, such as "2h".
+    - `monitor`: true, or ``{"rate": 0.01, "warm_up": 1000}``, to flag that share of unusual rows after so many; see
+      `alarms`.
+    - `method`: "auto", or one of the papers' own: "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling",
+      "hashing", "projection" or "exact".
+    - `seed`: the source of its randomness.
 
-    Up to eight times `size` columns it keeps AᵀA itself, and its answers are exact. Beyond, they are best estimates
-    with certified intervals. `CovarianceSpec` describes the options. With `center`, `standardize`, `half_life` or
-    `window`, A is the centred, scaled, weighted or recent rows. A merge puts the other sketch's rows after this one's.
+    With the default method, ‖AᵀA − BᵀB‖₂ ≤ `error_bound()` ≤ ‖A − A_k‖_F² / (size − k) for every k below `size`, up to
+    rounding and but for a chance of 10⁻⁹ for each stream. Both hold after merges too, which put the other sketch's rows
+    after this one's. A row costs O(size · dim), or O(size) for each entry if it is sparse. Bad input raises
+    `SketchError`, and changes nothing. After Liberty, *Simple and deterministic matrix sketching* (2013).
 
     >>> rows = np.random.default_rng(0).standard_normal((5000, 200)) * 0.8 ** np.arange(200)
     >>> sketch = FrequentDirections(dim=200, size=20)
@@ -98,7 +113,7 @@ class FrequentDirections(Sketch):
 
         kernels.warm_up()
         for dtype in (np.float32, np.float64):
-            cls(2, monitor={"warm_up": 20}).update(np.exp(np.arange(80, dtype=dtype) / 4).reshape(-1, 2))
+            cls(2, monitor={"warm_up": 20}).update(np.exp(np.arange(80) / 4).astype(dtype).reshape(-1, 2))
 
     def update(
         self,
@@ -109,15 +124,15 @@ class FrequentDirections(Sketch):
         missing: Literal["mean"] | None = None,
         piece_rows: int | None = None,
     ) -> None:
-        """Add an (m, dim) or (dim,) array-like, or any SciPy sparse matrix.
+        """Add rows to A.
 
-        The first frame, pandas Series or dict names the columns, and later ones are matched with those names.
-        A row of weight w counts as w copies of it; `weights` is m numbers, zero or more, or one for all. Dense rows
-        of any type, memory-mapped too, are read a piece at a time; `piece_rows` makes the pieces smaller. float32
-        rows are worked on in float32 where the guarantee has room for its rounding.
-
-        `times` are Unix seconds or datetimes, m or one for all; by default, the present. With `missing="mean"`, a NaN
-        or None is filled with its column's running mean.
+        - `rows`: an (m, dim) or (dim,) array-like, or any SciPy sparse matrix. The first frame, pandas Series or dict
+          names the columns, and later ones are matched with those names. float32 is faster, where the guarantee has
+          room for its rounding.
+        - `weights`: m numbers, zero or more, or one for all. A row of weight w counts as w copies of it.
+        - `times`: m Unix seconds or datetimes, or one for all. By default, the present.
+        - `missing`: "mean" fills each NaN or None with its column's running mean. Otherwise they are refused.
+        - `piece_rows`: dense rows, memory-mapped too, are read a piece at a time. This makes the pieces smaller.
         """
         rows, names, _ = self._aligned(rows if missing is None else with_nan(rows))
         if missing is not None:
@@ -131,7 +146,7 @@ class FrequentDirections(Sketch):
         self._forget_answers()
 
     def filled(self, rows: Any, missing: Literal["mean"] = "mean") -> Any:
-        """The rows as `update` would add them, with each NaN replaced by its column's running mean."""
+        """The `rows` as `update` would add them with this `missing`: each NaN is its column's running mean."""
         if missing != "mean":
             raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
         return gaps.filled(rows, self.spec.dim, *self._stream.mean())
@@ -144,7 +159,7 @@ class FrequentDirections(Sketch):
         return self._stream.monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1))
 
     def sketch(self) -> np.ndarray:
-        """B: orthogonal rows, the longest first."""
+        """B, of up to (size, dim): orthogonal rows, the longest first. It is biased low, so read `factors` instead."""
         return answers.sketch_of(self._read())
 
     def error_bound(self) -> float | None:
@@ -152,15 +167,16 @@ class FrequentDirections(Sketch):
         return answers.bound_of(self._read())
 
     def covariance(self, columns: Any = None) -> np.ndarray:
-        """The best estimate of AᵀA, or its block for these columns. It is not divided by the number of rows.
+        """The best estimate of AᵀA, (dim, dim), or its block for these `columns`, by index or by name.
 
-        Each entry is within `error_bound()` of the truth. The papers' methods give BᵀB.
+        It is not divided by the number of rows. Each entry is within `error_bound()` of the truth. The papers' methods
+        give BᵀB. Raises `LimitError` past 8,192 columns.
         """
         return self._covariance_answer(columns)["covariance"]
 
     @query("factors")
     def factors(self, k: int, *, columns: Any = None) -> Factors:
-        """The top k singular values and right vectors, with an interval for each value.
+        """The top `k` singular values and right vectors, with an interval for each value, and their explained variance.
 
         `columns`, by index or by name, keeps only those of `right`, `mean` and `scale`.
         """
@@ -169,11 +185,11 @@ class FrequentDirections(Sketch):
 
     @query("project")
     def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
-        """The (m, k) coordinates of rows on the top factors; with `whiten`, in units of their standard deviations."""
+        """The (m, k) coordinates of (m, dim) `rows` on the top `k` factors; with `whiten`, in standard deviations."""
         return pca.project(*self._factors_and_rows(k, rows), as_flag(whiten, "whiten"))
 
     def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
-        """Undo `project`, as far as k factors can."""
+        """The (m, dim) rows that have these (m, k) `coordinates`, from `project` with the same `whiten`."""
         coordinates = np.atleast_2d(as_floats(coordinates, "coordinates"))
         if coordinates.ndim != 2 or not 0 < coordinates.shape[1] <= self.spec.dim:
             raise SketchError(f"must be (m, k) with k up to {self.spec.dim}, not {coordinates.shape}", "coordinates")
@@ -182,12 +198,13 @@ class FrequentDirections(Sketch):
 
     @query("scores")
     def scores(self, rows: Any, k: int | None = None) -> Scores:
-        """How unusual each row is: one `distance` and each column's part in it. The sketch does not learn them.
+        """How unusual each of the (m, dim) `rows` is: one `distance`, and each column's part in it.
 
-        `residual` and `leverage` are against the top k factors; up to 10 by default.
+        The sketch does not learn them. `residual` and `leverage` are against the top `k` factors; up to 10 by default.
         """
         factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
-        found, is_small = pca.scores(factors, rows), rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
+        found = pca.scores(factors, rows)
+        is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
         from sketch_core.covariance.distances import Mahalanobis  # loads the compiler
@@ -199,7 +216,7 @@ class FrequentDirections(Sketch):
 
     @query("solve")
     def solve(self, target: int | str, ridge: float = 0.0) -> Regression:
-        """Regress the column `target` on the others: argmin ‖A·x − a‖² + ridge·‖x‖².
+        """Regress the column `target`, an index or a name, on the others: argmin ‖A·x − a‖² + `ridge`·‖x‖².
 
         The answer has a `warning` where it cannot be told from the sketch's error. If the sketch is standardized, the
         ridge acts on the standardized columns, and the answer is in the data's own units.
@@ -236,7 +253,8 @@ class FrequentDirections(Sketch):
         chosen = range(self.spec.dim) if columns is None else self._column_indices(columns, "columns")
         if len(chosen) > MAX_COVARIANCE_COLUMNS:
             raise LimitError(f"choose at most {MAX_COVARIANCE_COLUMNS} of them, not {len(chosen)}", "columns")
-        summary, chosen = self._read(), np.asarray(chosen, np.int64)
+        summary = self._read()
+        chosen = np.asarray(chosen, np.int64)
         return {
             "covariance": answers.covariance_of(summary, chosen),
             "columns": chosen,

@@ -8,11 +8,13 @@ Lanczos does the verifying: it needs fewer products than the paper's power metho
 from sketch_core.covariance.blocks import Block, gram_difference
 from sketch_core.covariance.classic import Classic
 from sketch_core.covariance.lanczos import residual_brackets
-from sketch_core.covariance.spec import SPARSE_ALPHA
+from sketch_core.covariance.options import SPARSE_ALPHA
 from sketch_core.covariance.spectrum import Spectrum, Stack, shrink
 from sketch_core.covariance.subspace import Projection
 
+# Bounds the dense products of a block.
 _BLOCK_ROWS = 2**15
+# A reduction that is not verified is tried again with three times the steps.
 _POWER_STEPS = (2, 6, 18)
 
 
@@ -23,7 +25,8 @@ class SparseShrink(Classic):
                 self._shrink_with(piece)
 
     def _try(self, block: Block, power_steps: int) -> bool:
-        energy, (block, columns) = block.energy, block.without_empty_columns()
+        energy = block.energy
+        block, columns = block.without_empty_columns()
         if energy <= 0:
             return True
         rng = self._rng()
@@ -44,5 +47,6 @@ class SparseShrink(Classic):
             return False
         stack = Stack(self.kept, Block(reduced.rows), columns)
         energies, cut = shrink(stack.energies, self.size)
-        self.kept, self.error = stack.spectrum(energies), self.error + error + cut
+        self.kept = stack.spectrum(energies)
+        self.error = self.error + error + cut
         return True

@@ -1,211 +1,23 @@
-"""The spec of a covariance sketch."""
+"""The spec of a covariance sketch: its options, and the memory that their engine takes."""
 
-import datetime
-import math
-from typing import Annotated, Any, Literal, Self
-
-from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError, field_validator, model_validator
-
-from sketch_core.errors import SketchError
-from sketch_core.spec import Count, Extent, Spec
-from sketch_core.times import canonical_duration, seconds_in
-
-Method = Literal[
-    "auto", "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling", "hashing", "projection", "exact"
-]
-SPARSE_ALPHA = 6 / 41
-"""Sparse FD has FD's guarantee for this share of its size."""
-DEFAULT_SIZE = 64
-MAX_ENERGY = 1e307
-"""The largest sum of squares: beyond it, AᵀA and its error bound are no floats."""
-MAX_WEIGHT = 1e100
-"""The largest weight of a row: any number of them then has a finite sum."""
-# AᵀA costs d² operations a row, and a certified block about 8·d·size.
-_GRAM_SIZES = 8
-# Each segment of a window holds its own AᵀA, so there it must be nearly as small as the sketch.
-_WINDOW_GRAM_SIZES = 3
-# So many times `size` float64 rows make a block whose eigenproblem costs less than its products.
-_BUFFERED_SIZES = 6
-# An answer lacks at most one slice of a window of time.
-_WINDOW_SLICES = 24
-LEAST_RAW_BYTES = 4096
-"""A slice of a window of time keeps its own rows while they take no more than this, or than its sketch would."""
-KEPT_ALARMS = 1000
-# A monitor cuts batches at its steps, and the ends of narrow ones would each cost a whole update.
-_MONITOR_BUFFER_BYTES = 2**18
-# After so many half-lives a sketch has a thousandth of its weight left.
-_HORIZON_HALF_LIVES = 10
-
-Positive = Annotated[float, Field(strict=True, gt=0, allow_inf_nan=False)]
-_IN_ROWS: dict[str, TypeAdapter[Any]] = {
-    "half_life": TypeAdapter(Annotated[Positive, Field(ge=1e-3)]),
-    "window": TypeAdapter(Count),
-}
+from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.options import KEPT_ALARMS, LEAST_RAW_BYTES, CovarianceOptions
+from sketch_core.spec import Choice
 
 
-class MonitorSpec(BaseModel):
-    """Score each row before it is learned, and raise an alarm for an unusual one."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
-
-    rate: Positive = Field(0.01, ge=1e-6, le=0.5, description="The share of sound rows to flag.")
-    warm_up: int = Field(1000, strict=True, ge=0, le=2**53, description="No row among the first so many is flagged.")
-
-
-class CovarianceSpec(Spec):
+class CovarianceSpec(CovarianceOptions):
     """A sketch B of a stream of rows A, with BᵀB close to AᵀA."""
 
-    kind: Literal["covariance"] = "covariance"
-    dim: Extent = Field(description="The width of a row.")
-    size: Extent = Field(DEFAULT_SIZE, description="The most rows that B has.")
-    method: Method = "auto"
-    center: bool = Field(False, strict=True, description="Sketch the rows less their mean.")
-    # Left out of the JSON unless it is on, since clients from before the option refuse fields that they do not know.
-    standardize: bool = Field(
-        False, strict=True, exclude_if=lambda on: not on, description="Divide each column by its standard deviation."
+    purpose = "PCA of a stream of rows"
+    choices = (
+        Choice("size", "Size", 64, "Larger is more accurate"),
+        Choice("half_life", "Half-life", "", "Rows, or a time such as 2h; empty never forgets"),
+        Choice("center", "Subtract the mean, as PCA does", True),
+        Choice("standardize", "Standardize, for columns in different units", False),
+        Choice("monitor", "Monitor: raise an alarm for each unusual row", False),
     )
-    half_life: float | str | None = Field(
-        None, description='A weight halves after this many more rows, or after a duration such as "2h".'
-    )
-    window: int | str | None = Field(None, description='Only the last this many rows, or a duration such as "15m".')
-    monitor: MonitorSpec | None = None
-    k: Extent | None = Field(None, description="With `epsilon` or `alpha`, in place of `size`: the rank that matters.")
-    epsilon: Positive | None = Field(None, ge=1e-6, description="Rank-k error within 1 + epsilon of the best, squared.")
-    alpha: Positive | None = Field(None, ge=1e-6, le=1, description="‖AᵀA − BᵀB‖₂ within alpha·‖A − A_k‖_F².")
-
-    @field_validator("half_life", "window", mode="before")
-    @classmethod
-    def _rows_or_duration(cls, value: Any, info: Any) -> Any:
-        if isinstance(value, datetime.timedelta):
-            value = f"{value.total_seconds():.6f}s"
-        if value is None or isinstance(value, str):
-            return None if value is None else canonical_duration(value)
-        try:
-            return _IN_ROWS[info.field_name].validate_python(value)
-        except ValidationError as error:
-            raise ValueError(error.errors()[0]["msg"].removeprefix("Input ")) from None
-
-    @field_validator("monitor", mode="before")
-    @classmethod
-    def _on_or_off(cls, value: Any) -> Any:
-        return ({} if value else None) if isinstance(value, bool) else value
-
-    @model_validator(mode="wrap")
-    @classmethod
-    def _size_from_accuracy(cls, fields: Any, validate: Any) -> Self:
-        spec: Self = validate(fields)
-        if spec.half_life and spec.window:
-            raise SketchError("give half_life or window, not both", "spec.window")
-        if (spec.shards or 1) > 1 and (spec.half_life or spec.window):
-            raise SketchError("cannot go with half_life or window, which need the rows in one order", "spec.shards")
-        if spec.monitor and (spec.shards or 1) > 1:
-            raise SketchError("cannot go with monitor, which scores each row against all before it", "spec.shards")
-        if spec.monitor and spec.method not in ("auto", "exact"):
-            raise SketchError(f"needs the method auto or exact, not {spec.method}", "spec.monitor")
-        if spec.epsilon and spec.alpha:
-            raise SketchError("give epsilon or alpha, not both", "spec.alpha")
-        if (spec.k is None) != (spec.epsilon is None and spec.alpha is None):
-            raise SketchError("goes with epsilon or alpha: give both, or give size", "spec.k")
-        if spec.k is None:
-            return spec
-        if spec.k > spec.dim:
-            raise SketchError(f"must be at most dim, {spec.dim}, not {spec.k}", "spec.k")
-        needed = min(spec._rows_needed(spec.k), spec.dim)
-        if "size" in spec.model_fields_set and spec.size < needed:
-            raise SketchError(f"must be at least {needed} for this accuracy, or left out", "spec.size")
-        return spec if "size" in spec.model_fields_set else spec.model_copy(update={"size": needed})
-
-    def _rows_needed(self, k: int) -> int:
-        if self.method in ("sampling", "hashing", "projection"):
-            raise SketchError(f"{self.method} has no guarantee to be sized by; give size", "spec.k")
-        beyond = math.ceil(round(1 / self.alpha if self.alpha else k / (self.epsilon or 1), 9))
-        if self.method.startswith("fast_fd"):
-            return 3 * k + beyond
-        return math.ceil((k + beyond) / SPARSE_ALPHA) if self.method == "sparse_fd" else k + beyond
-
-    @property
-    def half_life_rows(self) -> float | None:
-        return None if isinstance(self.half_life, str) else self.half_life
-
-    @property
-    def half_life_seconds(self) -> float | None:
-        return seconds_in(self.half_life) if isinstance(self.half_life, str) else None
-
-    @property
-    def window_rows(self) -> int | None:
-        return None if isinstance(self.window, str) else self.window
-
-    @property
-    def window_seconds(self) -> float | None:
-        return seconds_in(self.window) if isinstance(self.window, str) else None
-
-    @property
-    def is_timed(self) -> bool:
-        """Whether it forgets by time."""
-        return isinstance(self.half_life or self.window, str)
-
-    @property
-    def needs_times(self) -> bool:
-        return self.is_timed or self.monitor is not None
-
-    @property
-    def horizon(self) -> float:
-        """The seconds after which a timed sketch has forgotten all."""
-        return self.window_seconds or _HORIZON_HALF_LIVES * (self.half_life_seconds or math.inf)
-
-    @property
-    def keeps_mean(self) -> bool:
-        """Whether its engine sees the rows centred, though its answers may not."""
-        return self.center or self.standardize or self.monitor is not None
-
-    @property
-    def model_columns(self) -> int:
-        """The most that a monitor's projection has."""
-        return self.dim if self.keeps_gram else min(self.size, self.dim)
-
-    @property
-    def exact_size(self) -> int:
-        """From this size on, the default method keeps AᵀA itself."""
-        return (
-            -(-self.dim // (_WINDOW_GRAM_SIZES if self.window else _GRAM_SIZES)) if self.method == "auto" else self.dim
-        )
-
-    @property
-    def window_segments(self) -> int:
-        if rows := self.window_rows:
-            return min(rows, max(8, 2 * rows.bit_length()))
-        return _WINDOW_SLICES if self.window else 1
-
-    @property
-    def max_segments(self) -> int:
-        if self.window_seconds:
-            return self.window_segments + 2  # one in part at each end, and one for rounding
-        # Merges can leave segments half full.
-        return 2 * self.window_segments + 2 if self.window else 1
-
-    @property
-    def keeps_gram(self) -> bool:
-        """Whether the sketch holds AᵀA itself."""
-        if self.method != "auto":
-            return self.method == "exact"
-        return self.size >= self.exact_size
-
-    @property
-    def takes_rows_as_given(self) -> bool:
-        """Whether a batch's rows are rows of A."""
-        return not (self.keeps_mean or self.half_life or self.is_timed)
-
-    @property
-    def buffer_bytes(self) -> int:
-        size = min(self.size, max(self.dim, 16))
-        rows = _BUFFERED_SIZES * size
-        if self.method == "auto" and self.keeps_gram and self.dim > _WINDOW_GRAM_SIZES * size:
-            rows -= self.dim // 2 - size  # what the triangle takes beyond the sketch that it stands in for
-        return max(8 * self.dim * rows, _MONITOR_BUFFER_BYTES if self.monitor else 0)
 
     def max_bytes(self) -> int:
-        from sketch_core.covariance.methods import engine_type
-
         vectors = 4 if self.standardize else 3  # the column norms, the mean in two parts, and the gains
         segment = engine_type(self).max_bytes(self) + 8 * self.dim * vectors + 256
         # Seven numbers for each alarm, the histogram and a sample of distances, and the model.
@@ -216,6 +28,3 @@ class CovarianceSpec(Spec):
     def peak_bytes(self) -> int:
         # The eigendecomposition of AᵀA holds five matrices of its size.
         return 5 * self.max_bytes() if self.method == "exact" else super().peak_bytes()
-
-    def matrix_shape(self) -> tuple[None, int]:
-        return None, self.dim

@@ -10,6 +10,7 @@ from sketch_core.covariance.graded import graded_eigh, is_graded, is_steep, jaco
 from sketch_core.linalg import descending_eigh, numerical_rank, padded
 from sketch_core.snapshot import State, damaged
 
+# Far above what an engine's units allow, and safe to square and sum.
 MAX_STORED_ENERGY = 1e40
 # A direction with less energy is dropped, before its square underflows.
 _LEAST_ENERGY = 1e-280
@@ -63,7 +64,7 @@ class Spectrum:
     def basis(self) -> np.ndarray:
         return self.rows / np.sqrt(self.energies)[:, None]
 
-    def turn_to(self, coordinates: np.ndarray) -> np.ndarray:
+    def rotation_to(self, coordinates: np.ndarray) -> np.ndarray:
         """V·V′ᵀ, from the coordinates of these rows on a basis V′."""
         return coordinates / np.sqrt(self.energies)[:, None]
 
@@ -102,7 +103,9 @@ class Stack:
     """
 
     def __init__(self, above: Spectrum, below: Block, columns: np.ndarray | None = None) -> None:
-        self._above, self._below, self._columns = above, below, columns
+        self._above = above
+        self._below = below
+        self._columns = columns
         split = len(above)
         self._rows = None
         if below.matrix.dtype == np.float32 and columns is None:  # it must be copied anyway
@@ -112,8 +115,8 @@ class Stack:
             self._below = below = Block(below.matrix.astype(np.float64))
         overlap = above.rows if columns is None else above.rows[:, columns]
         if below.is_sparse and columns is None:
-            narrow, used = below.without_empty_columns()
-            cross = narrow.times((overlap if used is None else overlap[:, used]).T)
+            compact, used = below.without_empty_columns()
+            cross = compact.times((overlap if used is None else overlap[:, used]).T)
         else:
             cross = below.times(overlap.T)
         gram = np.diag(padded(above.energies, split + len(below)))
@@ -136,7 +139,9 @@ class Stack:
         weights = self._vectors[:, directions] * np.sqrt(energies / self.energies[directions])
         if self._rows is not None:
             return weights.T.astype(dtype, copy=False) @ self._rows.astype(dtype, copy=False)
-        split, below, columns = len(self._above), self._below, self._columns
+        split = len(self._above)
+        below = self._below
+        columns = self._columns
         rows = weights[:split].T @ self._above.rows
         if columns is None:
             below, columns = below.without_empty_columns()

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sketch_core.covariance import format1, intake
+from sketch_core.covariance.options import MAX_ENERGY, CovarianceOptions
 from sketch_core.covariance.pending import Pending
 from sketch_core.covariance.pieces import Piece
-from sketch_core.covariance.spec import MAX_ENERGY, CovarianceSpec
 from sketch_core.covariance.time_window import TimeWindow
 from sketch_core.covariance.timeline import Timeline
 from sketch_core.errors import SketchError
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Stream:
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         self.spec = spec
         self.timeline = TimeWindow(spec) if spec.window_seconds else Timeline(spec)
         self._pending = Pending(spec.dim, spec.buffer_bytes, spec.is_timed)
@@ -119,7 +119,6 @@ class Stream:
                 raise damaged("the row that waits for the clock is out of range")
 
     def _add(self, batch: Piece, most: int) -> None:
-        count = batch.count
         raw_energy = self._raw_energy
         timeline = None  # a copy, until the last piece has been found sound
         for start, stop in itertools.pairwise(intake.starts_of_pieces(batch, most)):
@@ -127,7 +126,7 @@ class Stream:
             raw_energy = _with_energy(raw_energy, energy)
             if timeline:
                 timeline.add(piece)
-            elif stop < count or not self._pending.offer(piece):
+            elif stop < batch.count or not self._pending.offer(piece):
                 timeline = self._flushed(piece)
         if timeline:
             self.timeline = timeline
@@ -160,7 +159,8 @@ class Stream:
 
     def _advance_clock(self, times: np.ndarray) -> tuple[np.ndarray, bool]:
         """As `Clock.advanced`. A row that has been waiting is settled too."""
-        lone, self._lone = self._lone, None
+        lone = self._lone
+        self._lone = None
         self._clock, counted, must_wait = self._clock.advanced(np.append(lone.latest, times) if lone else times)
         if lone:
             self._learn(lone.at(counted[:1]))

@@ -137,7 +137,8 @@ class GradedProjection(Projection):
         return self._residual_times
 
     def _residual_times(self, vectors: np.ndarray) -> np.ndarray:
-        (block,), (basis,) = self._parts, self.bases
+        (block,) = self._parts
+        (basis,) = self.bases
         images = block.times(vectors.T)
         for _ in range(2):  # the first pass leaves a rounding of the large columns, and the second removes that
             images = images - basis @ (basis.T @ images)

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from sketch_core.covariance.engine import Engine, Reading
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.linalg import EPSILON
 
 
-def relative_rounding(spec: CovarianceSpec, steps: int) -> float:
+def relative_rounding(spec: CovarianceOptions, steps: int) -> float:
     """Each step's Gram matrix and eigenvectors are good to a few hundred roundings; such errors add up like noise."""
     return 4 * EPSILON * (min(spec.size, spec.dim) + 32) * math.sqrt(steps)
 

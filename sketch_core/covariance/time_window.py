@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from sketch_core.covariance.options import LEAST_RAW_BYTES, CovarianceOptions
 from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.segment import Segment
-from sketch_core.covariance.spec import LEAST_RAW_BYTES, CovarianceSpec
 from sketch_core.covariance.summary import Summary
 from sketch_core.covariance.timeline import Timeline, most_added
 from sketch_core.snapshot import State, damaged
@@ -16,7 +16,7 @@ from sketch_core.snapshot import State, damaged
 class TimeWindow(Timeline):
     """It ends at its latest row. A late row joins its own slice, if that is still there."""
 
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         super().__init__(spec)
         assert spec.window_seconds
         self._length = spec.window_seconds
@@ -38,7 +38,8 @@ class TimeWindow(Timeline):
             if isinstance(segment, Piece):
                 self.add(segment)
                 continue
-            slices, number = self._by_number(), self._number_of(segment)
+            slices = self._by_number()
+            number = self._number_of(segment)
             slices[number] = joined = self._sketched(_own(slices.get(number)))
             joined.absorb(segment)
             self._keep(slices)

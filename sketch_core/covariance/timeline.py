@@ -16,9 +16,9 @@ import numpy as np
 from sketch_core.covariance.increments import column_moments
 from sketch_core.covariance.intake import piece_rows
 from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.segment import Segment
-from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.summary import Summary
 from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
@@ -30,7 +30,7 @@ _LARGEST_NORM = 1e153
 
 
 class Timeline:
-    def __init__(self, spec: CovarianceSpec) -> None:
+    def __init__(self, spec: CovarianceOptions) -> None:
         self._spec = spec
         self._rows = spec.window_rows
         self._span = -(-self._rows // spec.window_segments) if self._rows else math.inf
@@ -69,7 +69,8 @@ class Timeline:
 
     def read(self) -> Summary:
         whole = self.whole()
-        summary, oldest = whole.read(), self._partly_expired()
+        summary = whole.read()
+        oldest = self._partly_expired()
         if not (isinstance(oldest, Segment) and self._rows):
             return summary
         return dataclasses.replace(summary, missing=most_added(oldest, summary), growth=self._rows / whole.count)
@@ -90,7 +91,8 @@ class Timeline:
 
     def mean(self, pending: list[Piece]) -> tuple[np.ndarray, float]:
         """Of its rows and these, and the weight behind it."""
-        mean, total = np.zeros(self._spec.dim), 0.0
+        mean = np.zeros(self._spec.dim)
+        total = 0.0
         for part in (*self.segments, *pending):
             if isinstance(part, Segment):
                 own, weight = (part.mean.high, part.weight) if part.mean else (part.average, part.averaged)

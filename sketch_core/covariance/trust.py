@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.covariance.spec import CovarianceSpec
+from sketch_core.covariance.options import CovarianceOptions
 
 # A factor is trusted if its variance is certain to within this ratio...
 _TRUSTED_RATIO = 2
@@ -13,7 +13,7 @@ _TRUSTED_RATIO = 2
 _NEGLIGIBLE_SHARE = 1e-6
 
 
-def trust_in(intervals: np.ndarray, values: np.ndarray, shares: np.ndarray, spec: CovarianceSpec) -> dict[str, Any]:
+def trust_in(intervals: np.ndarray, values: np.ndarray, shares: np.ndarray, spec: CovarianceOptions) -> dict[str, Any]:
     """The fields of `Factors` that say so."""
     with np.errstate(over="ignore"):
         ranges = np.minimum(shares[0] * (intervals / values[0]) ** 2, 1) if values[0] else np.zeros_like(intervals)

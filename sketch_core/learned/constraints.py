@@ -7,6 +7,7 @@ from scipy.optimize import nnls
 
 from sketch_core.linalg import descending_eigh, thin_svd
 
+# The outer iteration goes on from an inexact answer, so this one need not converge.
 _SPLITTING_STEPS = 300
 
 
@@ -63,20 +64,28 @@ class NuclearBall:
     def nearest(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
         # ADMM, which inverts the quadratic exactly and so minds its conditioning far less than a gradient method.
         curvatures, axes = descending_eigh(root.T @ root)
-        curvatures, pull, inside = curvatures[:, None], axes.T @ (root.T @ target), axes.T @ start
-        origin, force = inside, pull - curvatures * inside
+        curvatures = curvatures[:, None]
+        linear_term = axes.T @ (root.T @ target)
+        inside = axes.T @ start
+        origin = inside
+        dual = linear_term - curvatures * inside
         penalty = self._penalty or float(np.median(curvatures[: len(root)])) + 1e-12 * curvatures[0, 0]
         if not start.any():
-            force = np.zeros_like(force)
+            dual = np.zeros_like(dual)
         for step in range(_SPLITTING_STEPS):
-            free = (pull + penalty * inside - force) / (curvatures + penalty)
-            previous, inside = inside, self.project(free + force / penalty)
-            force = force + penalty * (free - inside)
-            apart, moved = np.linalg.norm(free - inside), np.linalg.norm(inside - previous)
-            if max(apart, moved) <= 1e-5 * np.linalg.norm(inside - origin):
+            free = (linear_term + penalty * inside - dual) / (curvatures + penalty)
+            previous = inside
+            inside = self.project(free + dual / penalty)
+            dual = dual + penalty * (free - inside)
+            primal_residual, dual_residual = np.linalg.norm(free - inside), np.linalg.norm(inside - previous)
+            if max(primal_residual, dual_residual) <= 1e-5 * np.linalg.norm(inside - origin):
                 break
-            if step % 10 == 9 and max(apart, moved) > 5 * min(apart, moved):
-                penalty = np.clip(penalty * (2 if apart > moved else 0.5), 1e-16 * curvatures[0, 0], curvatures[0, 0])
+            if step % 10 == 9 and max(primal_residual, dual_residual) > 5 * min(primal_residual, dual_residual):
+                penalty = np.clip(
+                    penalty * (2 if primal_residual > dual_residual else 0.5),
+                    1e-16 * curvatures[0, 0],
+                    curvatures[0, 0],
+                )
         self._penalty = penalty
         return axes @ inside
 

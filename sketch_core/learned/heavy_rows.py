@@ -10,7 +10,9 @@ from sketch_core.errors import SketchError
 from sketch_core.linear.embeddings import dense, magnitude, random_buckets
 from sketch_core.validation import Rows, require_affordable
 
+# Of the buckets. The rest must still embed all the light rows.
 HEAVY_SHARE = 0.3
+# Wider rows are matched on so many random coordinates, which roughly keep their distances.
 _PROJECTIONS = 16
 
 
@@ -25,7 +27,8 @@ def isolating(heavy: np.ndarray, size: int, height: int, rng: np.random.Generato
     """Buckets and values that keep the heavy rows alone in the first buckets, and hash the others to the rest."""
     buckets, values = random_buckets(size - len(heavy), height, rng)
     buckets += len(heavy)
-    buckets[heavy], values[heavy] = np.arange(len(heavy)), 1
+    buckets[heavy] = np.arange(len(heavy))
+    values[heavy] = 1
     return buckets, values
 
 

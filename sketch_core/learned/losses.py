@@ -16,7 +16,8 @@ GRAM_NOISE = 1e-13
 
 class Loss(ABC):
     def __init__(self, a: np.ndarray, k: int) -> None:
-        self.a, self.k = a, k
+        self.a = a
+        self.k = k
 
     @abstractmethod
     def __call__(self, sketch: sp.csc_array) -> tuple[float, np.ndarray]:
@@ -32,7 +33,7 @@ def _by_value(sketch: sp.csc_array, by_product: np.ndarray, a: np.ndarray) -> np
     return np.einsum("ij,ij->i", by_product[sketch.indices], a)
 
 
-def whitening(gram: np.ndarray) -> np.ndarray:
+def inverse_square_root(gram: np.ndarray) -> np.ndarray:
     """W with as many columns as `gram` has rank, and Wᵀ·gram·W = I."""
     values, vectors = descending_eigh(gram)
     rank = int((values > GRAM_NOISE * values[0]).sum())
@@ -56,21 +57,22 @@ class LowRankLoss(Loss):
 
     def __call__(self, sketch: sp.csc_array) -> tuple[float, np.ndarray]:
         sketched = sketch @ self.a
-        whiten = whitening(sketched @ sketched.T)
-        basis = whiten.T @ sketched
+        inverse_root = inverse_square_root(sketched @ sketched.T)
+        basis = inverse_root.T @ sketched
         inside = self.a @ basis.T
-        kept, turn = descending_eigh(inside.T @ inside)
-        kept, turn = kept[: self.k], turn[:, : self.k]
+        kept, rotation = descending_eigh(inside.T @ inside)
+        kept = kept[: self.k]
+        rotation = rotation[:, : self.k]
         loss = math.sqrt(max(self.energy - kept.sum(), GRAM_NOISE * self.energy))
-        slack = (inside @ turn).T @ self.a - kept[:, None] * (turn.T @ basis)
-        return loss, _by_value(sketch, whiten @ turn @ slack, self.a) / -(loss or 1)
+        slack = (inside @ rotation).T @ self.a - kept[:, None] * (rotation.T @ basis)
+        return loss, _by_value(sketch, inverse_root @ rotation @ slack, self.a) / -(loss or 1)
 
     def error(self, sketch: sp.csc_array) -> float:
         """The loss past that of the best rank-k approximation."""
         basis = row_basis(sketch @ self.a)
         inside = self.a @ basis.T
-        turn = descending_eigh(inside.T @ inside)[1][:, : self.k]
-        excess = float(np.linalg.norm(self.a - inside @ turn @ (turn.T @ basis))) - self.least
+        rotation = descending_eigh(inside.T @ inside)[1][:, : self.k]
+        excess = float(np.linalg.norm(self.a - inside @ rotation @ (rotation.T @ basis))) - self.least
         return excess if excess > 1e-12 * math.sqrt(self.energy) else 0.0
 
 
@@ -104,7 +106,8 @@ class EmbeddingLoss(Loss):
         return np.ascontiguousarray(row_basis((self.a / np.where(units > 0, units, 1)).T).T)
 
     def __call__(self, sketch: sp.csc_array) -> tuple[float, np.ndarray]:
-        sketched, identity = sketch @ self.basis, np.eye(self.basis.shape[1])
+        sketched = sketch @ self.basis
+        identity = np.eye(self.basis.shape[1])
         inverse = np.linalg.inv(sketched.T @ sketched + 1e-9 * identity)
         loss = float(np.linalg.norm(inverse - identity))
         by_gram = inverse @ (identity - inverse) @ inverse / (loss or 1)

@@ -14,6 +14,7 @@ from sketch_core.learned.values import Progress, descend, top_vectors, two_vecto
 from sketch_core.linear.embeddings import bucket_matrix, random_buckets
 
 Item = TypeVar("Item")
+# Its time goes with their number.
 GREEDY_MATRICES = 32
 _STEPS = 300
 
@@ -78,14 +79,18 @@ Offer = dict[str, Candidate]
 
 def auto(trainer: Trainer) -> Offer:
     """Positions decide most of the error and are cheap to try, so many are screened and only the best are tuned."""
-    size, k, rng = trainer.size, trainer.k, trainer.rng
+    size = trainer.size
+    k = trainer.k
+    rng = trainer.rng
     profiles = positions.row_profiles(spread(trainer.matrices, 24), size, k, rng)
-    screen, clusterings = LowRankLoss(profiles, size), []
+    screen = LowRankLoss(profiles, size)
+    clusterings = []
     for rank in (k // 8, k // 4, k // 2, k) * 5:
         clusterings.append(Candidate(*positions.clustered(positions.damped(profiles, rank), size, rng)))
         trainer.progress(len(clusterings) / 80)
     clusterings.sort(key=lambda candidate: trainer.loss(candidate, [screen]))
-    losses, plain = trainer.losses(LowRankLoss), trainer.by_inner_product()
+    losses = trainer.losses(LowRankLoss)
+    plain = trainer.by_inner_product()
     # Where rows form no clusters, tuned random positions can win.
     starts = [*clusterings[:3], plain, trainer.random()]
     trials = [trainer.tuned(s, losses, (0.25 + at / 16, 0.25 + (at + 1) / 16), 40, 0.3) for at, s in enumerate(starts)]
@@ -113,7 +118,8 @@ def few_shot(trainer: Trainer) -> Offer:
 
 
 def one_shot(trainer: Trainer) -> Offer:
-    a, buckets = trainer.matrices[-1], trainer.random().buckets
+    a = trainer.matrices[-1]
+    buckets = trainer.random().buckets
     return {
         "one_vector": Candidate(buckets, top_vectors(a, buckets)),
         "two_vectors": Candidate(buckets, two_vectors(a, buckets, trainer.rng)),
@@ -127,7 +133,8 @@ def heavy(trainer: Trainer) -> Offer:
 
 
 def embedding(trainer: Trainer) -> Offer:
-    losses, isolated = trainer.losses(EmbeddingLoss), heavy(trainer)["heavy_rows"]
+    losses = trainer.losses(EmbeddingLoss)
+    isolated = heavy(trainer)["heavy_rows"]
     return {
         "heavy_rows": isolated,
         "heavy_rows_tuned": trainer.tuned(isolated, losses, (0, 0.5), 600, 0.02),

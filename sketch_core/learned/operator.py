@@ -8,30 +8,39 @@ import scipy.sparse as sp
 
 from sketch_core.learned.heavy_rows import matched_order
 from sketch_core.learned.solution import Solution
-from sketch_core.learned.solvers import ITERATIONS, TOLERANCE, Problem, as_choice, as_flag, solve_with_best
+from sketch_core.learned.solvers import ITERATIONS, TOLERANCE, Problem, as_choice, solve_with_best
 from sketch_core.linear.embeddings import as_matrix, bucket_matrix, count_sketch, sparse_jl_sketch
 from sketch_core.linear.one_sided import one_sided_factors
 from sketch_core.results import Factors
 from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
 from sketch_core.spec import MAX_EXTENT
-from sketch_core.validation import as_count
+from sketch_core.validation import as_count, as_flag
 
 GUARDS = ("mixed", "check", "none")
+# Limits for untrusted bytes, far above what training gives.
 _MAX_VALUE = 1e30
 _MAX_REPORT = 2**16
 
 
 class LearnedSketch:
-    """A CountSketch S from `learn_sketch`, for matrices with as many rows as those it learned from.
+    """A CountSketch S for matrices with as many rows as those it learned from. Make one with `learn_sketch`.
 
-    Row i of a matrix is added to row `buckets[i]` of its sketch, times `values[i]`. `report` says how it was learned
-    and how well it did. No call changes it, so threads can share one.
+    Row i of a matrix is added to row `buckets`[i] of its sketch, times `values`[i]. `report` says how it was learned
+    and how well it did, and `landmarks` are the usual contents of its heavy rows. No call changes it, so threads can
+    share one. Bad input raises `SketchError`.
+
+    >>> from sketch_core import learn_sketch
+    >>> a = np.outer(np.arange(1, 5), [3.0, 4.0])
+    >>> learn_sketch([a], size=2, k=1).factor(a).singular_values.round(2), np.linalg.norm(a).round(2)
+    (array([27.39]), np.float64(27.39))
     """
 
     def __init__(
         self, buckets: np.ndarray, values: np.ndarray, report: dict[str, Any], landmarks: np.ndarray | None = None
     ) -> None:
-        self.buckets, self.values, self.report = buckets.astype(np.int32), values, report
+        self.buckets = buckets.astype(np.int32)
+        self.values = values
+        self.report = report
         # Typical contents of the heavy rows, which are alone in the first buckets.
         self._landmarks = np.empty((0, report["shape"][1])) if landmarks is None else landmarks
 
@@ -41,13 +50,15 @@ class LearnedSketch:
         return bucket_matrix(self.buckets, self.values, self.report["size"])
 
     def factor(self, a: Any, k: int | None = None, guard: str = "mixed") -> Factors:
-        """Rank-k factors of `a` with their true `residual`; k is the one it was trained for, unless given.
+        """The rank-`k` factors of the (n, d) matrix `a`, with their true `residual`. By default k is the one it
+        learned.
 
-        The guard "mixed" stacks a random CountSketch under S, and is never worse than either. "check" factors with
+        The `guard` "mixed" stacks a random CountSketch under S, and is never worse than either. "check" factors with
         each and keeps the better. "none" trusts S.
         """
         guard = as_choice(guard, GUARDS, "guard")
-        a, learned = as_matrix(a, "a", len(self.buckets)), self.matrix
+        a = as_matrix(a, "a", len(self.buckets))
+        learned = self.matrix
         most = min(self.report["size"], *a.shape)
         k = min(self.report["k"], most) if k is None else as_count(k, "k", 1, most)
         random = count_sketch(self.report["size"], a.shape[0], self._guard_rng())
@@ -66,13 +77,16 @@ class LearnedSketch:
         iterations: int = ITERATIONS,
         tolerance: float = TOLERANCE,
     ) -> Solution:
-        """Minimise ‖Ax − b‖, optionally with the "l1" or "nuclear" norm of x at most `radius`.
+        """Minimise ‖a·x − b‖. Check the result's `converged`.
 
-        The guard uses a random sketch where that distorts A less, and picks step lengths that cannot diverge.
-        Without it, S is used with unit steps.
+        - `a`, `b`, `constraint`, `radius`, `solver`, `iterations`, `tolerance`: as in `sketch_core.learned.solve`.
+        - `guard`: use a random sketch where that distorts a less, and pick step lengths that cannot diverge. Without
+          it, S is used with unit steps.
         """
-        guard, height = as_flag(guard, "guard"), len(self.buckets)
-        problem, sketches = Problem(a, b, height, constraint, radius), {"learned": self.matrix}
+        guard = as_flag(guard, "guard")
+        height = len(self.buckets)
+        problem = Problem(a, b, height, constraint, radius)
+        sketches = {"learned": self.matrix}
         if guard:
             width = problem.shape[0]
             if len(self._landmarks) and self._landmarks.shape[1] == width:
@@ -81,13 +95,14 @@ class LearnedSketch:
         return solve_with_best(problem, sketches, solver, None if guard else 1, iterations, tolerance)
 
     def matched(self, a: Any) -> sp.csc_array:
-        """S for a matrix whose rows may have been reordered: the rows most like the heavy ones take their buckets."""
+        """S for a matrix `a` whose rows may have been reordered: those most like the heavy rows take their buckets."""
         a = as_matrix(a, "a", len(self.buckets))
         heavy = np.flatnonzero(self.buckets < len(self._landmarks))
         order = matched_order(a, self._landmarks[self.buckets[heavy]], heavy, self._guard_rng())
         return self.matrix[:, order]
 
     def to_bytes(self) -> bytes:
+        """For `LearnedSketch.from_bytes`."""
         arrays = {"buckets": self.buckets, "values": self.values, "landmarks": self._landmarks}
         return pack(State({"operator": "countsketch", "report": self.report}, arrays))
 
@@ -96,12 +111,16 @@ class LearnedSketch:
 
     @classmethod
     def from_bytes(cls, data: Buffer) -> Self:
-        """The operator that `to_bytes` saved. The bytes need not be trusted."""
+        """The operator that `to_bytes` saved as `data`. The bytes need not be trusted: faulty ones raise
+        `SnapshotError`.
+        """
         state = unpack(data)
         if state.fields.get("operator") != "countsketch":
             raise damaged("these bytes are not a learned sketch")
-        buckets, landmarks = state.array("buckets", np.int32, [None]), state.array("landmarks", np.float64, [None] * 2)
-        values, report = state.array("values", np.float64, buckets.shape), state.part("report")
+        buckets = state.array("buckets", np.int32, [None])
+        landmarks = state.array("landmarks", np.float64, [None] * 2)
+        values = state.array("values", np.float64, buckets.shape)
+        report = state.part("report")
         size = report.integer("size", 1, len(buckets))
         report.integer("k", 1, size)
         report.integer("seed")

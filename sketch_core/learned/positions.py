@@ -7,6 +7,7 @@ import numpy as np
 from sketch_core.linalg import descending_eigh, ridge_leverage_scores
 from sketch_core.linear.embeddings import bucket_matrix
 
+# Of k-means, and of rows tried for each first line. Many clusterings are screened, so each may be rough.
 _ROUNDS = 8
 _DRAWS = 8
 
@@ -44,8 +45,8 @@ def row_profiles(matrices: Sequence[np.ndarray], size: int, k: int, rng: np.rand
     for a in matrices:
         inside = a.T @ basis
         gram += inside.T @ inside
-    squares, turn = descending_eigh(gram)
-    return basis @ turn * np.sqrt(squares)
+    squares, rotation = descending_eigh(gram)
+    return basis @ rotation * np.sqrt(squares)
 
 
 def damped(profiles: np.ndarray, rank: int) -> np.ndarray:
@@ -56,8 +57,10 @@ def damped(profiles: np.ndarray, rank: int) -> np.ndarray:
 
 def clustered(profiles: np.ndarray, size: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """Buckets and values by k-means with lines for centres: turn each line to its rows, move each row to its line."""
-    height, lines = len(profiles), _seed_lines(profiles, size, rng)
-    buckets, values = rng.integers(0, size, height), np.ones(height)
+    height = len(profiles)
+    lines = _seed_lines(profiles, size, rng)
+    buckets = rng.integers(0, size, height)
+    values = np.ones(height)
     for _ in range(_ROUNDS):
         closeness = profiles @ lines.T
         buckets = np.where(closeness.any(axis=1), np.abs(closeness).argmax(axis=1), buckets)
@@ -68,8 +71,10 @@ def clustered(profiles: np.ndarray, size: int, rng: np.random.Generator) -> tupl
 
 def _seed_lines(profiles: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
     """As greedy k-means++ does: of a few rows drawn by their distance from the lines so far, add the most useful."""
-    lengths, directions = (profiles**2).sum(axis=1, keepdims=True), _directions(profiles)
-    distances, heads = lengths, []
+    lengths = (profiles**2).sum(axis=1, keepdims=True)
+    directions = _directions(profiles)
+    distances = lengths
+    heads = []
     for _ in range(size):
         drawn = sample_rows(distances[:, 0], _DRAWS, rng)
         after = np.minimum(distances, np.maximum(lengths - (profiles @ directions[drawn].T) ** 2, 0))

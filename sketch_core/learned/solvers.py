@@ -21,11 +21,14 @@ from sketch_core.validation import Rows, as_count, as_floats, require_affordable
 SOLVERS = ("hessian", "preconditioned")
 ITERATIONS = 200
 TOLERANCE = 1e-9
+# These limits bound one call's time: it takes SVDs of the sketched matrix, and a ball a solve for each step.
 MAX_ITERATIONS = 1000
 MAX_COLUMNS = 2000
 MAX_CONSTRAINED_COLUMNS = 500
 MAX_CONSTRAINED_UNKNOWNS = 2500
+# The system is preconditioned, so a few steps do.
 _NEWTON_STEPS = 5
+# A residual of so many times the first has diverged.
 _RUNAWAY = 1e3
 
 
@@ -35,12 +38,6 @@ def as_choice(value: Any, choices: Collection[str], place: str) -> str:
     return value
 
 
-def as_flag(value: Any, place: str) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise SketchError(f"must be true or false, not {quoted(value)}", place)
-    return bool(value)
-
-
 def _as_positive(value: Any, place: str, high: float) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value <= 0 or not value <= high:
         raise SketchError(f"must be a number above 0 and at most {high:g}, not {quoted(value)}", place)
@@ -48,7 +45,7 @@ def _as_positive(value: Any, place: str, high: float) -> float:
 
 
 class Hessian:
-    """(SA)ᵀSA as ``root.T @ root``, and its pseudo-inverse as ``whiten @ whiten.T``."""
+    """(SA)ᵀSA as ``root.T @ root``, and its pseudo-inverse as ``inverse_root @ inverse_root.T``."""
 
     def __init__(self, sketched: np.ndarray) -> None:
         # Columns in tiny units must not be mistaken for rounding.
@@ -57,14 +54,15 @@ class Hessian:
         _, values, right = thin_svd(sketched / units)
         rank = numerical_rank(values, 4 * max(sketched.shape))
         self.root = values[:rank, None] * right[:rank] * units
-        self.whiten = (right[:rank] / units).T / values[:rank]
+        self.inverse_root = (right[:rank] / units).T / values[:rank]
 
 
 class Problem:
     """min ‖Ax − b‖ over a ball or over everything, checked, and scaled so that A and b are near 1."""
 
     def __init__(self, a: Any, b: Any, height: int, constraint: Any, radius: Any) -> None:
-        a, b = as_matrix(a, "a", height), as_floats(dense(b), "b")
+        a = as_matrix(a, "a", height)
+        b = as_floats(dense(b), "b")
         width = a.shape[1]
         if b.ndim not in (1, 2) or len(b) != height or not b.size:
             raise SketchError(f"must have the shape ({height},) or ({height}, m), not {b.shape}", "b")
@@ -72,7 +70,8 @@ class Problem:
             raise LimitError(f"has {width:,} columns, past the solvers' limit of {MAX_COLUMNS:,}", "a")
         self.shape = (width, *b.shape[1:])
         require_affordable(math.prod(self.shape), "b")
-        a_scale, self.b_scale = magnitude(a), magnitude(b)
+        a_scale = magnitude(a)
+        self.b_scale = magnitude(b)
         self.x_scale = self.b_scale / a_scale
         if not 1e-280 < self.x_scale < 1e280 or self.b_scale > 1e280:
             raise SketchError("is too large, or too far from a in scale; rescale the data", "b")
@@ -81,7 +80,7 @@ class Problem:
         self.ball = self._ball(constraint, radius)
         rows = 20 * width + 200
         self._reference = dense(self.a if height <= rows else sparse_jl_sketch(rows, height, 101, 8) @ self.a)
-        self._whiten = Hessian(self._reference).whiten
+        self._inverse_root = Hessian(self._reference).inverse_root
 
     def _ball(self, constraint: Any, radius: Any) -> Ball | None:
         if constraint is None:
@@ -104,8 +103,8 @@ class Problem:
 
     def distortion(self, sketched: np.ndarray) -> float:
         """Z₂/Z₁ of Li et al., Algorithm 6: about the factor by which one iteration multiplies the error."""
-        values = np.linalg.svd(sketched @ self._whiten, compute_uv=False)
-        if len(values) < self._whiten.shape[1] or values.min(initial=1) < 1e-8:
+        values = np.linalg.svd(sketched @ self._inverse_root, compute_uv=False)
+        if len(values) < self._inverse_root.shape[1] or values.min(initial=1) < 1e-8:
             return math.inf
         return float(np.abs(values**2 - 1).max(initial=0) / values.min(initial=1) ** 2)
 
@@ -116,7 +115,7 @@ class Problem:
     def is_solved(self, x: np.ndarray, descent: np.ndarray, tolerance: float) -> bool:
         """Whether ‖A(x − x*)‖ ≤ tolerance·‖b‖ or, in a ball, the duality gap is at most tolerance·‖b‖²."""
         length = np.linalg.norm(self.b)
-        if np.linalg.norm(self._whiten.T @ descent) <= tolerance * length:
+        if np.linalg.norm(self._inverse_root.T @ descent) <= tolerance * length:
             return True
         if self.ball is None:
             return False
@@ -134,10 +133,19 @@ def solve(
     iterations: int = ITERATIONS,
     tolerance: float = TOLERANCE,
 ) -> Solution:
-    """Minimise ‖Ax − b‖ with any sketching matrix, dense or sparse, optionally within an "l1" or "nuclear" ball.
+    """Minimise ‖a·x − b‖ with any sketching matrix. Check the result's `converged`.
 
-    By default step lengths are chosen so that the residual falls. A fixed `step` gives the published iterations,
-    which diverge if the sketch distorts A too much.
+    - `a`: (n, d), dense or sparse, with up to 2,000 columns.
+    - `b`: (n,) or (n, m).
+    - `sketch`: (size, n), dense or sparse.
+    - `constraint`, `radius`: keep the "l1" or "nuclear" norm of x within this.
+    - `solver`: "hessian", the iterative Hessian sketch of Pilanci and Wainwright (2016); or "preconditioned", Newton's
+      method with no constraint.
+    - `step`: by default, lengths are chosen so that the residual falls. A fixed one gives the published iterations,
+      which diverge if the sketch distorts a too much.
+    - `iterations`, `tolerance`: stop after so many, or once ‖a·(x − x*)‖ is about tolerance·‖b‖.
+
+    Raises `SketchError` for bad input.
 
     >>> from sketch_core.linear import gaussian_sketch
     >>> a = np.random.default_rng(0).normal(size=(500, 2))
@@ -176,13 +184,15 @@ def solve_with_best(
         descent = problem.a.T @ errors
         converged = problem.is_solved(x, descent, tolerance)
         if converged or history[-1] == min(history):
-            best, residual = x, history[-1]
+            best = x
+            residual = history[-1]
         if converged or done == iterations:
             break
         x = x + advance(problem, hessian, x, descent, step)
     # In a ball the iterates cannot run far, and divergence shows as a residual that has climbed again.
     diverged = not converged and history[-1] > residual + 1e-6 * history[0]
-    x, scale = best.reshape(problem.shape) * problem.x_scale, problem.b_scale
+    x = best.reshape(problem.shape) * problem.x_scale
+    scale = problem.b_scale
     return Solution(x, converged, diverged, done, residual * scale, np.array(history) * scale, name)
 
 
@@ -190,12 +200,14 @@ def _hessian_step(
     problem: Problem, hessian: Hessian, x: np.ndarray, descent: np.ndarray, step: float | None
 ) -> np.ndarray:
     """Towards the minimiser of ½‖SA·move‖² − ⟨descent, move⟩ (Pilanci and Wainwright, 2016)."""
-    pull = hessian.whiten.T @ descent
-    move, ball, longest = hessian.whiten @ pull, problem.ball, math.inf
+    gradient = hessian.inverse_root.T @ descent
+    move = hessian.inverse_root @ gradient
+    ball = problem.ball
+    longest = math.inf
     if ball is not None:
         longest = 1
         if ball.norm(x + move) > ball.radius:
-            move = ball.nearest(hessian.root, hessian.root @ x + pull, x) - x
+            move = ball.nearest(hessian.root, hessian.root @ x + gradient, x) - x
     if step is None:
         # The exact line search where there is no ball, and never past it where there is one.
         actual = np.linalg.norm(problem.a @ move)
@@ -208,20 +220,22 @@ def _newton_step(
 ) -> np.ndarray:
     """A few steps on the Newton system (AR)ᵀAR·z = Rᵀ·descent, where SAR is orthonormal (Li et al., B.3)."""
 
-    def curve(z: np.ndarray) -> np.ndarray:
-        return hessian.whiten.T @ (problem.a.T @ (problem.a @ (hessian.whiten @ z)))
+    def hessian_times(z: np.ndarray) -> np.ndarray:
+        return hessian.inverse_root.T @ (problem.a.T @ (problem.a @ (hessian.inverse_root @ z)))
 
-    direction = missing = hessian.whiten.T @ descent
-    z, at_first = np.zeros_like(missing), np.vdot(missing, missing)
+    direction = residual = hessian.inverse_root.T @ descent
+    z = np.zeros_like(residual)
+    initial_norm = np.vdot(residual, residual)
     for _ in range(_NEWTON_STEPS):
-        left = np.vdot(missing, missing)
-        if not 1e-28 * at_first < left < 1e12 * at_first:
+        left = np.vdot(residual, residual)
+        if not 1e-28 * initial_norm < left < 1e12 * initial_norm:
             break
         if step is not None:
-            direction = curve(missing)
-        curved = curve(direction)
+            direction = hessian_times(residual)
+        product = hessian_times(direction)
         # Gradient descent with a fixed step, else conjugate gradients.
-        length = left / np.vdot(direction, curved) if step is None else step
-        z, missing = z + length * direction, missing - length * curved
-        direction = missing + np.vdot(missing, missing) / left * direction
-    return hessian.whiten @ z
+        length = left / np.vdot(direction, product) if step is None else step
+        z = z + length * direction
+        residual = residual - length * product
+        direction = residual + np.vdot(residual, residual) / left * direction
+    return hessian.inverse_root @ z

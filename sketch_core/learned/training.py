@@ -17,17 +17,22 @@ from sketch_core.linear.embeddings import as_matrix, dense, magnitude
 from sketch_core.validation import as_count
 
 METHODS = tuple(methods.METHODS)
+# 2 GiB as float64.
 MAX_TRAINING_VALUES = 2**28
 MAX_SIZE = 4096
 MAX_GREEDY_WORK = 2**36
+# Each is factored once for every candidate.
 _MOST_HELD_OUT = 12
+# One random sketch could be lucky or unlucky.
 _RANDOM_DRAWS = 3
+# Sums of such values are still floats.
 _LARGEST_VALUE = 1e250
 
 
 def check_training(train: Any, size: Any, k: Any, method: Any = "auto", seed: Any = 0) -> list[np.ndarray]:
     """The training matrices as float64 arrays, or a `SketchError` if `learn_sketch` would refuse these arguments."""
-    method, size = as_choice(method, METHODS, "method"), as_count(size, "size", 1, MAX_SIZE)
+    method = as_choice(method, METHODS, "method")
+    size = as_count(size, "size", 1, MAX_SIZE)
     as_count(seed, "seed", 0, 2**63 - 1)
     if (k := as_count(k, "k", 1, 2**63)) > size:
         raise SketchError(f"must be at most size, {size}, not {k}", "k")
@@ -71,11 +76,19 @@ def _as_matrices(train: Any) -> list[np.ndarray]:
 def learn_sketch(
     train: Any, size: int, k: int, seed: int = 0, method: str = "auto", progress: Progress | None = None
 ) -> LearnedSketch:
-    """Learn a CountSketch of `size` rows for rank-k factors, or for least squares, of matrices like those in `train`.
+    """Learn a CountSketch for rank-k factors, or for least squares, of matrices like those given.
 
-    `train` is a sequence of n × d matrices, or one. Of five or more, a fifth (at most 12) is set aside to choose among
-    candidates and to measure the errors in the result's `report`. `progress` is called often with the fraction
-    done, and may raise to stop the training.
+    - `train`: a sequence of (n, d) matrices, or one. Of five or more, a fifth (at most 12) is set aside to choose among
+      candidates, and to measure the errors in the result's `report`.
+    - `size`: the sketch's rows, up to n and 4,096.
+    - `k`: the rank to be good at, up to `size`.
+    - `seed`: the source of its randomness.
+    - `method`: "auto", "inner_product", "greedy", "values", "few_shot" or "one_shot"; for least squares, "heavy_rows"
+      or "embedding".
+    - `progress`: called often with the fraction done. It may raise to stop the training.
+
+    Raises `SketchError` for bad input, and `LimitError` past 2²⁸ values. After Li, Lin, Liu, Vakilian and Woodruff
+    (2023).
 
     >>> rng = np.random.default_rng(0)
     >>> pattern = rng.normal(size=(60, 4))
@@ -87,21 +100,27 @@ def learn_sketch(
     given = check_training(train, size, k, method, seed)
     if progress is not None and not callable(progress):
         raise SketchError(f"must be a function, not {quoted(progress)}", "progress")
-    tell = progress or (lambda fraction: None)
-    tell(0.0)
-    size, k, scale = int(size), int(k), max(map(magnitude, given))
+    report_progress = progress or (lambda fraction: None)
+    report_progress(0.0)
+    size = int(size)
+    k = int(k)
+    scale = max(map(magnitude, given))
     held_out = methods.spread(range(4, len(given), 5), _MOST_HELD_OUT)
     fitted = [a / scale for at, a in enumerate(given) if at not in held_out]
-    trainer = methods.Trainer(fitted, size, k, np.random.default_rng(seed), lambda fraction: tell(0.9 * fraction))
+    trainer = methods.Trainer(
+        fitted, size, k, np.random.default_rng(seed), lambda fraction: report_progress(0.9 * fraction)
+    )
     learn, loss = methods.METHODS[method]
-    judges = [loss(a, k) for a in [given[at] / scale for at in held_out] or fitted]
+    validation_losses = [loss(a, k) for a in [given[at] / scale for at in held_out] or fitted]
 
     offer = learn(trainer)
     randoms = [trainer.random() for _ in range(_RANDOM_DRAWS)]
-    unit, errors = 1.0 if loss is EmbeddingLoss else scale, []
-    for candidate in (everyone := [*offer.values(), *randoms]):
-        errors.append(unit * trainer.error(candidate, judges))
-        tell(0.9 + 0.1 * (len(errors) - 1) / len(everyone))
+    unit = 1.0 if loss is EmbeddingLoss else scale
+    errors = []
+    candidates = [*offer.values(), *randoms]
+    for candidate in candidates:
+        errors.append(unit * trainer.error(candidate, validation_losses))
+        report_progress(0.9 + 0.1 * (len(errors) - 1) / len(candidates))
     if method in ("auto", "embedding"):
         offer["random"] = randoms[int(np.argmin(errors[len(offer) :]))]
     scores = dict(zip(offer, [*errors[:-_RANDOM_DRAWS], min(errors[-_RANDOM_DRAWS:])], strict=False))
@@ -122,5 +141,5 @@ def learn_sketch(
     }
     best = offer[chosen]
     landmarks = None if best.heavy is None else np.mean([a[best.heavy] for a in given], axis=0)
-    tell(1.0)
+    report_progress(1.0)
     return LearnedSketch(best.buckets, best.values, report, landmarks)

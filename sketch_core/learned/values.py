@@ -9,6 +9,10 @@ from sketch_core.linalg import thin_svd, truncated_svd
 from sketch_core.linear.embeddings import bucket_matrix
 
 Progress = Callable[[float], None]
+# Adam's decay rates. The second is below the usual 0.999, since a run has only some hundred steps.
+_BETA_1 = 0.9
+_BETA_2 = 0.99
+_WARM_UP_STEPS = 10
 
 
 def top_vectors(a: np.ndarray, buckets: np.ndarray) -> np.ndarray:
@@ -56,9 +60,9 @@ def descend(
         gradient = losses[order[step]](sketch)[1]
         # At unit length, one odd matrix cannot swamp the averages, and the data's scale does not matter.
         gradient /= np.linalg.norm(gradient) or 1
-        mean += 0.1 * (gradient - mean)
-        square += 0.01 * (gradient**2 - square)
-        move = mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.99**step)) + 1e-8)
-        sketch.data -= rate * min(step / 10, 1 - (step - 1) / steps) * move
+        mean += (1 - _BETA_1) * (gradient - mean)
+        square += (1 - _BETA_2) * (gradient**2 - square)
+        move = mean / (1 - _BETA_1**step) / (np.sqrt(square / (1 - _BETA_2**step)) + 1e-8)
+        sketch.data -= rate * min(step / _WARM_UP_STEPS, 1 - (step - 1) / steps) * move
         progress(step / steps)
     return sketch.data

@@ -22,19 +22,34 @@ def random_buckets(size: int, height: int, rng: np.random.Generator) -> tuple[np
 
 
 def count_sketch(size: int, height: int, seed: Seed = 0) -> sp.csc_array:
-    """size × height, with one random sign in each column."""
+    """A sparse `size` × `height` matrix with one random sign in each column. `seed` is a number or a generator.
+
+    >>> count_sketch(2, 5).nnz
+    5
+    """
     return sparse_jl_sketch(size, height, seed, nonzeros=1)
 
 
 def sparse_jl_sketch(size: int, height: int, seed: Seed = 0, nonzeros: int = 4) -> sp.csc_array:
-    """size × height: `nonzeros` CountSketches, one above the other."""
-    size, height, rng = as_count(size, "size"), as_count(height, "height"), np.random.default_rng(seed)
+    """A sparse `size` × `height` matrix: `nonzeros` CountSketches, one above the other, drawn from `seed`.
+
+    >>> sparse_jl_sketch(8, 5).nnz
+    20
+    """
+    size = as_count(size, "size")
+    height = as_count(height, "height")
+    rng = np.random.default_rng(seed)
     layers = min(as_count(nonzeros, "nonzeros"), size)
     sizes = np.diff(np.arange(layers + 1) * size // layers)
     return sp.vstack([bucket_matrix(*random_buckets(n, height, rng), n) for n in sizes], "csc") / math.sqrt(layers)
 
 
 def gaussian_sketch(size: int, height: int, seed: Seed = 0) -> np.ndarray:
+    """A dense `size` × `height` matrix of normal numbers with the variance 1 / size, drawn from `seed`.
+
+    >>> gaussian_sketch(2, 5).shape
+    (2, 5)
+    """
     shape = as_count(size, "size"), as_count(height, "height")
     return np.random.default_rng(seed).standard_normal(shape) / math.sqrt(size)
 

@@ -44,9 +44,12 @@ def _hashes(extent: int, salt: np.uint64) -> np.ndarray:
 @compiled
 def add_updates(sums: tuple, down: tuple, across: tuple, i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> None:
     rows, columns, core, check = sums
-    (row_bucket, row_weight), (column_bucket, column_weight) = down, across
+    row_bucket, row_weight = down
+    column_bucket, column_weight = across
     for at in range(len(delta)):
-        r, c, value = i[at], j[at], delta[at]
+        r = i[at]
+        c = j[at]
+        value = delta[at]
         rows[row_bucket[r, RANGE], c] += row_weight[r, RANGE] * value
         columns[r, column_bucket[c, RANGE]] += column_weight[c, RANGE] * value
         core[row_bucket[r, CORE], column_bucket[c, CORE]] += row_weight[r, CORE] * column_weight[c, CORE] * value
@@ -56,12 +59,16 @@ def add_updates(sums: tuple, down: tuple, across: tuple, i: np.ndarray, j: np.nd
 @compiled
 def add_rows(sums: tuple, down: tuple, across: tuple, indices: np.ndarray, block: np.ndarray) -> None:
     rows, columns, core, check = sums
-    (row_bucket, row_weight), (column_bucket, column_weight) = down, across
+    row_bucket, row_weight = down
+    column_bucket, column_weight = across
     for at in range(len(indices)):
         r = indices[at]
-        in_rows, in_columns = rows[row_bucket[r, RANGE]], columns[r]
+        in_rows = rows[row_bucket[r, RANGE]]
+        in_columns = columns[r]
         in_core, in_check = core[row_bucket[r, CORE]], check[row_bucket[r, CHECK]]
-        for_rows, for_core, for_check = row_weight[r, RANGE], row_weight[r, CORE], row_weight[r, CHECK]
+        for_rows = row_weight[r, RANGE]
+        for_core = row_weight[r, CORE]
+        for_check = row_weight[r, CHECK]
         for c in range(block.shape[1]):
             value = block[at, c]
             in_rows[c] += for_rows * value

@@ -19,7 +19,13 @@ def row_basis(matrix: np.ndarray) -> np.ndarray:
 
 
 def one_sided_factors(a: Any, sketch: Any, k: int) -> Factors:
-    """The best rank-k approximation of `a` in the row space of ``sketch @ a``, and its residual, in two passes."""
+    """The best rank-`k` approximation of the (n, d) matrix `a` in the row space of ``sketch @ a``, and its residual.
+
+    `sketch` is (size, n), dense or sparse. It makes two passes over a. Raises `SketchError` for bad input.
+
+    >>> one_sided_factors(np.diag([3.0, 4.0]), np.eye(2), k=1).singular_values
+    array([4.])
+    """
     sketch = as_matrix(sketch, "sketch")
     a = as_matrix(a, "a", sketch.shape[1])
     k = as_count(k, "k", 1, min(sketch.shape[0], *a.shape))
@@ -27,8 +33,8 @@ def one_sided_factors(a: Any, sketch: Any, k: int) -> Factors:
     scale = magnitude(a)
     a = a / scale
     basis = row_basis(dense(sketch / magnitude(sketch) @ a))
-    left, values, turn = thin_svd(a @ basis.T)
-    left, values, right = completed_svd(left, values, turn @ basis, k)
+    left, values, rotation = thin_svd(a @ basis.T)
+    left, values, right = completed_svd(left, values, rotation @ basis, k)
     residual = _residual(a, left * values, right)
     if not math.isfinite(scale * max(float(values[0]), residual)):
         raise SketchError("has a norm too large for a float; scale the data down", "a")

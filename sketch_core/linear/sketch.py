@@ -22,6 +22,7 @@ from sketch_core.validation import as_count, as_indices, as_rows, require_afford
 if TYPE_CHECKING:
     from sketch_core.learned import LearnedSketch
 
+# Of all |Δ|. No table can then overflow.
 MAX_VOLUME = 1e250
 MAX_COUNT = 2**62
 
@@ -29,9 +30,14 @@ MAX_COUNT = 2**62
 class LinearSketch(CellwiseSketch):
     """Rank-k factors of a matrix A that arrives as (i, j, Δ) updates or indexed rows, in any order, with deletions.
 
-    It holds SA and ARᵀ for CountSketches S and R of `size` rows, and two small sketches of both sides: one to fit the
-    factors, one to estimate their error. An update costs O(1). `operator`, a `LearnedSketch`, takes the place of S.
-    Sketches merge by addition if their shape, size, seed and operator are the same.
+    - `shape`: (n, d).
+    - `size`: the largest k that it can give; best 4k or more. It holds about size·(n + d + 16·size) floats.
+    - `operator`: a `LearnedSketch` to take the place of the random S.
+    - `seed`: the source of its randomness.
+
+    It holds SA and ARᵀ for CountSketches S and R, and two small sketches of both sides: one to fit the factors, one to
+    estimate their error. An update costs O(1). Sketches merge by addition if their shape, size, seed and operator are
+    the same. Bad input raises `SketchError`, and changes nothing. After Clarkson and Woodruff (2009, 2017).
 
     >>> sketch = LinearSketch(shape=(1000, 500), size=8)
     >>> sketch.update([0, 7, 7], [3, 9, 9], [2.0, 8.0, -3.0])
@@ -54,7 +60,7 @@ class LinearSketch(CellwiseSketch):
 
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
-        """An empty sketch. If the spec names an operator, the registry goes on to `_adopt` or `_restore` it."""
+        """An empty sketch. If the `spec` names an operator, the registry goes on to adopt or restore it."""
         sketch = cls.__new__(cls)
         sketch._start(LinearSpec.parse(spec.as_json()))
         return sketch
@@ -70,9 +76,10 @@ class LinearSketch(CellwiseSketch):
         sketch.update_rows([[1.0, 2.0]], [1])
 
     def update_rows(self, rows: Any, indices: Any) -> None:
-        """Add each of `rows`, dense or sparse, to the row of A at its index. Each cell given counts as an update."""
+        """Add the (m, d) `rows`, dense or sparse, to the rows of A at these m `indices`. Each cell is an update."""
         rows, names, _ = self._aligned(rows)
-        rows, indices = as_rows(rows, self.spec.shape[1]), as_indices(indices, self.spec.shape[0], "indices")
+        rows = as_rows(rows, self.spec.shape[1])
+        indices = as_indices(indices, self.spec.shape[0], "indices")
         if len(indices) != rows.shape[0]:
             raise SketchError(
                 f"must have one index for each of the {rows.shape[0]} rows, not {len(indices)}", "indices"
@@ -88,7 +95,7 @@ class LinearSketch(CellwiseSketch):
 
     @query("factors")
     def factors(self, k: int, *, rows: Any = None, columns: Any = None, top: int | None = None) -> Factors:
-        """Rank-k factors of A, for k up to `size`. `residual` estimates the Frobenius norm of their error.
+        """The rank-`k` factors of A, for k up to `size`. Their `residual` estimates the Frobenius norm of their error.
 
         `rows`, `columns` and `top` keep only a part of them, as in `TransformedSketch.factors`.
         """
@@ -159,7 +166,8 @@ class LinearSketch(CellwiseSketch):
         return State({"updates": self._updates, "volume": self._volume}, arrays)
 
     def _restore(self, state: State) -> None:
-        self._updates, self._volume = state.integer("updates", 0, MAX_COUNT), state.number("volume", 0, MAX_VOLUME)
+        self._updates = state.integer("updates", 0, MAX_COUNT)
+        self._volume = state.number("volume", 0, MAX_VOLUME)
         for name, shape in self.spec.table_shapes().items():
             self._sums[name] = table = state.array(name, np.float64, shape)
             if max(table.max(), -table.min()) > 2 * self._volume:
@@ -169,4 +177,5 @@ class LinearSketch(CellwiseSketch):
             weights = state.array("weights", np.float64, self.spec.shape[:1])
             if buckets.min() < 0 or buckets.max() >= self._down.counts[RANGE] or np.abs(weights).max() > 1:
                 raise damaged("the operator's buckets or weights are out of range")
-            self._down.buckets[:, RANGE], self._down.weights[:, RANGE] = buckets, weights
+            self._down.buckets[:, RANGE] = buckets
+            self._down.weights[:, RANGE] = weights

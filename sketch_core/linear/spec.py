@@ -4,16 +4,21 @@ from typing import Literal
 
 from pydantic import Field
 
-from sketch_core.spec import Extent, Spec
+from sketch_core.spec import Choice, Extent, Spec
 
+# The core's least-squares problem needs several equations for each unknown. Stored sketches depend on these.
 CORE_SIZES = 4
 LEAST_CORE = 64
 CHECK_SIZE = 96
+# For each line: three int32 buckets and three float64 weights.
 _TABLE_BYTES = 36
 
 
 class LinearSpec(Spec):
     """A sketch of a matrix A under (i, j, Δ) updates or indexed rows, for rank-k factors of A."""
+
+    purpose = "factors of a changing matrix"
+    choices = (Choice("size", "Size", 40, "Larger is more accurate"),)
 
     kind: Literal["linear"] = "linear"
     shape: tuple[Extent, Extent]
@@ -40,6 +45,3 @@ class LinearSpec(Spec):
         return _TABLE_BYTES * sum(self.shape) + sum(
             8 * height * width for height, width in self.table_shapes().values()
         )
-
-    def matrix_shape(self) -> tuple[int, int]:
-        return self.shape

@@ -14,6 +14,7 @@ from sketch_core.linear.hashing import CHECK, CORE, RANGE, Axis
 from sketch_core.linear.one_sided import row_basis
 from sketch_core.results import Factors
 
+# A direction that the sketch all but loses is left out, as fitting it would magnify noise.
 _WEAKEST_DIRECTION = 1e-6
 
 
@@ -23,7 +24,8 @@ def two_sided_factors(sums: dict[str, np.ndarray], down: Axis, across: Axis, k: 
     v, w = down.matrix(CORE), across.matrix(CORE)
     s, r = down.matrix(RANGE), across.matrix(RANGE)
     seen = np.block([[core, v @ columns], [(w @ rows.T).T, s @ columns]])
-    left_basis, right_basis = row_basis(columns.T), row_basis(rows)
+    left_basis = row_basis(columns.T)
+    right_basis = row_basis(rows)
     fit = _solver(sp.vstack([v, s]), left_basis) @ seen @ _solver(sp.vstack([w, r]), right_basis).T
     left, values, right = thin_svd(fit)
     left, values, right = completed_svd(left_basis.T @ left[:, :k], values, right[:k] @ right_basis, k)

@@ -31,7 +31,9 @@ def find_names(wanted: Sequence[str], among: Sequence[str]) -> list[int | None]:
     taken = set(found)
     spare = [(folded(name), at) for at, name in enumerate(among) if at not in taken]
     sought = {number: folded(wanted[number]) for number, at in enumerate(found) if at is None}
-    offers, demands, places = Counter(key for key, _ in spare), Counter(sought.values()), dict(spare)
+    offers = Counter(key for key, _ in spare)
+    demands = Counter(sought.values())
+    places = dict(spare)
     for number, key in sought.items():
         if offers[key] == demands[key] == 1:
             found[number] = places[key]

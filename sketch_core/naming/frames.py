@@ -36,7 +36,8 @@ def aligned_rows(rows: Any, known: Sequence[str], *, strict: bool = False) -> Al
     """Named rows as an array, with its columns in the order of the `known` names. `strict` is for frames."""
     values: Any
     if is_frame(rows):
-        labels, values = _column_labels(rows), _frame_values(rows)
+        labels = _column_labels(rows)
+        values = _frame_values(rows)
     elif isinstance(rows, list):
         labels, values = _stacked(rows)
     else:
@@ -57,12 +58,14 @@ def aligned_factor(factor: Any, known: Sequence[str], length: int, line: str, *,
         return Aligned(factor)
     if not is_frame(factor):
         labels, values = _record_parts(factor)
-        axes, inner_axis = [labels], 0
+        axes = [labels]
+        inner_axis = 0
     else:
         values = _frame_values(factor)
         axes = [list(factor.index) if hasattr(factor, "iloc") else [], _column_labels(factor)]
         if not _all_match(axes[inner_axis], known) and _all_match(axes[1 - inner_axis], known):
-            values, axes = values.T, axes[::-1]
+            values = values.T
+            axes = axes[::-1]
     order = _order(axes[inner_axis], known, False, line)
     if order.positions is None:
         return Aligned(values, warning=order.warning)
@@ -123,7 +126,8 @@ def _record_parts(record: Any) -> tuple[list[Any], Any]:
 
 def _stacked(records: list[Any]) -> tuple[list[Any], list[Any]]:
     """In the order of the first's names."""
-    first, rows = _record_parts(records[0])[0], []
+    first = _record_parts(records[0])[0]
+    rows = []
     for number, record in enumerate(records):
         labels, values = _record_parts(record) if _is_record(record) else (first, record)
         try:

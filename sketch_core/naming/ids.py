@@ -11,6 +11,7 @@ from sketch_core.naming.texts import Texts
 from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices
 
+# So many strings are Python objects at a time.
 _PIECE = 2**13
 
 
@@ -55,7 +56,8 @@ def texts_of_arrow(column: Any) -> Texts:
     """The strings of an Arrow array that has no nulls, with no copy of their bytes."""
     import pyarrow as pa
 
-    _, offsets, data = (column := column.cast(pa.large_string())).buffers()
+    column = column.cast(pa.large_string())
+    _, offsets, data = column.buffers()
     whole = Texts(np.frombuffer(data or b"", np.uint8), np.frombuffer(offsets or bytes(8), np.int64))
     return whole[column.offset : column.offset + len(column)]
 

@@ -120,7 +120,8 @@ def _prepare(slots: np.ndarray, salt: np.uint64, ids: Any, start: int, stop: int
     for row in range(stop - start):
         at = np.uint64(start + row)
         if len(numbers):
-            key, is_number = numbers[at], 1
+            key = numbers[at]
+            is_number = 1
         else:
             key, is_number = _key(data, offsets[at], offsets[at + np.uint64(1)], salt)
         home = _home(slots, key, salt)

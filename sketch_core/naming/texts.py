@@ -8,7 +8,9 @@ import numpy as np
 
 from sketch_core.errors import SketchError
 
-_CONTINUATION_MASK, _CONTINUATION = 0xC0, 0x80
+# In UTF-8, each byte of a character but the first starts with the bits 10.
+_CONTINUATION_MASK = 0xC0
+_CONTINUATION = 0x80
 # So many strings stay in the cache between the passes over them.
 _PIECE = 2**13
 

@@ -74,8 +74,8 @@ def rounded(key: int, value: float, history: int, dither: np.uint64) -> tuple[fl
     lost = _ROUNDED_AWAY & -may_round
     # The dither is fresh for each pass, so one multiplication makes the draw uniform.
     draw = (np.uint64(key) + dither) * _GOLDEN >> np.uint64(64 - MANTISSA_BITS + ROUNDED_BITS)
-    short = float_of((bits_of(value) + (draw & lost)) & ~lost)
+    truncated = float_of((bits_of(value) + (draw & lost)) & ~lost)
     has_moved = np.int64(bits_of(value) & lost != 0)
     if past > 1:
-        return short, _history(short, _noise(value, past), past & 1 | has_moved)
-    return short, past | has_moved
+        return truncated, _history(truncated, _noise(value, past), past & 1 | has_moved)
+    return truncated, past | has_moved

@@ -18,11 +18,11 @@ from sketch_core.transformed import format1
 from sketch_core.transformed.cells import BLOCK_CELLS, NO_DITHER, Cells, Run
 from sketch_core.transformed.engine import SamplingEngine
 from sketch_core.transformed.margins import LEAST_BYTES_PER_LINE, MAX_VOLUME, packed_sums, unpacked_sums
+from sketch_core.transformed.options import HEADER_BYTES, TransformedOptions
 from sketch_core.transformed.pending import Pending
 from sketch_core.transformed.rates import Draws, Rates
 from sketch_core.transformed.sample import Sample
 from sketch_core.transformed.sorting import MOST_SORTED, SORTING_BYTES
-from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
 from sketch_core.transformed.survey import Loss, Survey
 from sketch_core.transformed.transforms import parse_transform
 
@@ -62,7 +62,7 @@ class CellsAndColumns:
 class PackedCells(SamplingEngine):
     fixed_fields = tuple(name for name in SamplingEngine.fixed_fields if name != "memory")
 
-    def __init__(self, spec: TransformedSpec, grid: tuple[int, int] | None = None) -> None:
+    def __init__(self, spec: TransformedOptions, grid: tuple[int, int] | None = None) -> None:
         super().__init__(spec)
         self._shape = self._grid = grid or spec.matrix_shape()
         """Keys and rates are laid out for the grid. Only an open sketch's shape is smaller."""
@@ -78,7 +78,7 @@ class PackedCells(SamplingEngine):
         """How many it has drawn."""
 
     @classmethod
-    def least_memory(cls, spec: TransformedSpec) -> int:
+    def least_memory(cls, spec: TransformedOptions) -> int:
         return HEADER_BYTES + _LEAST_CELL_BYTES + (1 + LEAST_BYTES_PER_LINE) * sum(spec.shape or ())
 
     @property

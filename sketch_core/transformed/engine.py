@@ -13,9 +13,9 @@ from sketch_core.snapshot import State
 from sketch_core.transformed.estimates import Transformed
 from sketch_core.transformed.factors import factors_of
 from sketch_core.transformed.margins import MAX_VOLUME
+from sketch_core.transformed.options import TransformedOptions
 from sketch_core.transformed.products import Estimator
 from sketch_core.transformed.sample import Sample
-from sketch_core.transformed.spec import TransformedSpec
 from sketch_core.transformed.transforms import Transform
 from sketch_core.transformed.warm_starts import WarmStarts
 from sketch_core.validation import widened_updates
@@ -33,16 +33,16 @@ class Engine(ABC):
     fixed_fields: ClassVar[tuple[str, ...]] = ("shape", "method", "seed", "memory", "column_share", "f", "b")
     """Those of the spec that must be equal in a merge."""
 
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedOptions) -> None:
         self.spec = spec
         """Replaced when the budget is raised."""
 
     @classmethod
     @abstractmethod
-    def least_memory(cls, spec: TransformedSpec) -> int: ...
+    def least_memory(cls, spec: TransformedOptions) -> int: ...
 
     @classmethod
-    def max_volume(cls, spec: TransformedSpec) -> float:
+    def max_volume(cls, spec: TransformedOptions) -> float:
         """The largest sum of all |Δ| that it can take."""
         return MAX_VOLUME
 
@@ -94,7 +94,7 @@ class Engine(ABC):
 class SamplingEngine(Engine):
     """A method that answers from a sample of the cells. It must `forget` whenever it changes."""
 
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedOptions) -> None:
         super().__init__(spec)
         self._starts = WarmStarts()
         self.forget()

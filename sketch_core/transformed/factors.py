@@ -2,7 +2,7 @@
 
 The kept cells' own factors are exact if no cell is missing, and else a steady start. They are then multiplied by
 f(A) in turn, with the product of least error. A factor that came from the sample echoes the sample's noise, which
-would grow into spurious factors, so each step takes that echo out: it is approximate message passing.
+would grow into spurious factors, so each step subtracts that, as the Onsager term of approximate message passing.
 """
 
 import math
@@ -33,6 +33,7 @@ _SMALL_TOLERANCE = 1e-10
 _SMALL_CELLS = 500_000
 # The columns' Gram matrix takes one pass and the rows' two, which is worth vectors up to so many times as long.
 _ONE_PASS_WORTH = 3
+# A sample's own factors are only a start.
 _START_TOLERANCE = 0.1
 # Each is a product with f(A) or its transpose. More gain under 1% on text, ratings and images.
 _STEPS = 4
@@ -44,7 +45,11 @@ _MOST_LIFT = 1.4
 def factors_of(estimator: Estimator, k: int, starts: WarmStarts | None = None) -> Factors:
     cells = estimator.cells
     energies = cells.sample.by_axis(cells.energies())
-    count, kept = np.sum([(0, 0), *((len(values), values @ values) for *_, values in cells.scaled())], axis=0).tolist()
+    count = 0
+    kept = 0.0
+    for chunk in cells.scaled():
+        count += len(chunk.values)
+        kept += float(chunk.values @ chunk.values)
     tolerance = _START_TOLERANCE if estimator.is_sampled else _TOLERANCE if count > _SMALL_CELLS else _SMALL_TOLERANCE
     # The rough start of a sample's factors shows in the result, and a small matrix is quickly done in any case.
     left, values, right = _svd_of_kept(cells, energies, k, tolerance, starts if tolerance == _TOLERANCE else None)
@@ -101,9 +106,9 @@ def _svd_of_kept(
     else:
         basis = starts.leading_vectors((cells.f, cells.unit, short), gram_times, used[short], k, tolerance)
     # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
-    long_side, values, turn = thin_svd(times(chunks(), counts, basis, 1 - short))
+    long_side, values, rotation = thin_svd(times(chunks(), counts, basis, 1 - short))
     rank = numerical_rank(values, 4 * max(counts))
-    sides = {short: basis @ turn[:rank].T, 1 - short: long_side[:, :rank]}
+    sides = {short: basis @ rotation[:rank].T, 1 - short: long_side[:, :rank]}
     del basis, long_side
     left, right = (_spread(sides.pop(axis), used[axis], cells.shape[axis]) for axis in (0, 1))
     return left, values[:rank], right
@@ -123,45 +128,50 @@ def _refined(
     """U, s and V of f(A) from those of the kept cells, and how much of its `energy` they leave out."""
     cells = estimator.cells
     # `vectors` are the last product, normalised. `source` is what it was a product with, in the same scale, and
-    # `trust` the share that it took of each line's unbiased estimate.
-    vectors, source, trust = right, left / values, np.zeros(right.shape)
+    # `shrinkage` the share that it took of each line's unbiased estimate.
+    vectors = right
+    source = left / values
+    shrinkage = np.zeros(right.shape)
     for step in range(_STEPS):
         axis = step % 2
         vectors = as_table(vectors)
-        echo = source * _feedback(cells, trust, axis)
+        onsager_term = source * _feedback(cells, shrinkage, axis)
         part = MissingPart(estimator, vectors, axis)
-        part.upweighted -= echo
-        product, trust = part.upweighted, part.noise
+        part.upweighted -= onsager_term
+        product = part.upweighted
+        shrinkage = part.noise
         error = 0.0
         for column in range(product.shape[1]):
-            product[:, column], errors, trust[:, column] = part.estimate(column)
+            product[:, column], errors, shrinkage[:, column] = part.estimate(column)
             error += float(errors.sum())
         for chunk in cells.scaled():
             add_product(chunk, vectors, product, axis)
-        basis, fitted, turn = thin_svd(product)
+        basis, fitted, rotation = thin_svd(product)
         rank = numerical_rank(fitted, 4 * max(cells.shape))
-        fitted, turn = fitted[:rank], turn[:rank].T
-        echoed = np.linalg.norm((product + trust * echo) @ turn, axis=0)
-        source = vectors @ (turn / fitted)
+        fitted = fitted[:rank]
+        rotation = rotation[:rank].T
+        uncorrected = np.linalg.norm((product + shrinkage * onsager_term) @ rotation, axis=0)
+        source = vectors @ (rotation / fitted)
         vectors = basis[:, :rank]
-        trust = trust @ turn**2
-    values = fitted * np.sqrt(echoed / fitted).clip(1, _MOST_LIFT)
+        shrinkage = shrinkage @ rotation**2
+    values = fitted * np.sqrt(uncorrected / fitted).clip(1, _MOST_LIFT)
     order = np.argsort(-values, kind="stable")
     residual = max(energy - float(values @ (2 * fitted - values)), error)
     return (source * fitted)[:, order], values[order], vectors[:, order], residual
 
 
-def _feedback(cells: Transformed, trust: np.ndarray, axis: int) -> np.ndarray:
+def _feedback(cells: Transformed, shrinkage: np.ndarray, axis: int) -> np.ndarray:
     """How much of a line's own entry of `source` comes back to it in the upweighted product.
 
     A kept cell entered the last product with the weight 1 + trust·(1/p − 1), and enters this one with 1/p − 1.
     """
-    sums = cells.sums(trust.shape[1], axis)
+    sums = cells.sums(shrinkage.shape[1], axis)
     plain = cells.sums(1, axis)
-    trust, ones = as_table(trust), as_table(np.ones((len(trust), 1)))
+    shrinkage = as_table(shrinkage)
+    ones = as_table(np.ones((len(shrinkage), 1)))
     for terms in cells.terms():
         spread = terms.values**2 * terms.extra_weights
         add_product(terms.placed(spread), ones, plain, axis)
-        add_product(terms.placed(spread * terms.extra_weights), trust, sums, axis)
+        add_product(terms.placed(spread * terms.extra_weights), shrinkage, sums, axis)
     sums += plain
     return sums

@@ -13,8 +13,8 @@ from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import arithmetic
 from sketch_core.transformed.cells import Run
 from sketch_core.transformed.margins import MAX_VOLUME, restore_lines
+from sketch_core.transformed.options import TransformedOptions
 from sketch_core.transformed.rates import Rates
-from sketch_core.transformed.spec import TransformedSpec
 
 _KEY_BITS = 52
 """A table's word has the key below, and the exponent of the cell's noise above."""
@@ -81,9 +81,8 @@ def _is_whole(values: np.ndarray) -> np.ndarray:
         return values == np.floor(values)
 
 
-def state_of_attributes(attributes: dict[str, Any]) -> tuple[TransformedSpec, State]:
-    """The spec and state of a sketch that was pickled attribute by attribute."""
-    spec = TransformedSpec.parse({name: value for name, value in vars(attributes["spec"]).items() if value is not None})
+def state_of_attributes(attributes: dict[str, Any], spec: TransformedOptions) -> State:
+    """Of a sketch that was pickled attribute by attribute."""
     held = vars(attributes["_engine"])
     if spec.method == "polysum":
         engine = State({}, {"counters": held["_counters"].reshape(spec.matrix_shape()[0], -1), "peaks": held["_peaks"]})
@@ -97,4 +96,4 @@ def state_of_attributes(attributes: dict[str, Any]) -> tuple[TransformedSpec, St
         engine.put("margins", State({}, {"rows": held["margins"].rows, "columns": held["margins"].columns}))
     state = State({"updates": attributes["_count"], "volume": attributes["_volume"]})
     state.put("engine", engine)
-    return spec, state
+    return state

@@ -18,10 +18,10 @@ from sketch_core.snapshot import State, damaged
 from sketch_core.transformed.auto import PackedCells
 from sketch_core.transformed.cells import Cells, Run
 from sketch_core.transformed.margins import MAX_VOLUME
+from sketch_core.transformed.options import TransformedOptions
 from sketch_core.transformed.pending import Pending
 from sketch_core.transformed.rates import WHOLE, Draws, Rates
 from sketch_core.transformed.sorting import sum_by_key
-from sketch_core.transformed.spec import TransformedSpec
 
 Places = tuple[np.ndarray, np.ndarray]
 """For each row, and for each column, its index in another sketch."""
@@ -31,7 +31,7 @@ _AXIS_SALTS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
 
 
 class GrowingCells(PackedCells):
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedOptions) -> None:
         super().__init__(spec, (1, 1))
         self._shape = 0, 0
         self._draws = Draws(self._draws.salt, np.zeros(1, np.uint64), np.zeros(1, np.uint64))

@@ -20,6 +20,7 @@ _VECTORS_PER_PANEL = 32
 _MOST_PANELS = 8
 # Only a spectrum with no gaps at all takes so many steps, and any of its leading vectors are then as good as the best.
 _MOST_STEPS = 300
+# Eigenvalues this close, relatively, may be copies of one.
 _EQUAL = 1e-7
 # Past so many steps, a start from nothing is as fast.
 _MOST_REFINEMENTS = 12
@@ -72,10 +73,10 @@ def refined_vectors(gram_times: GramTimes, start: np.ndarray, k: int, tolerance:
         values, vectors = descending_eigh(projected[:used, :used])
         residuals = vectors[:, :k].T @ images[:used] - (vectors[:, :k] * values[:k]).T @ basis[:used]
         residuals /= (tolerance * values[:k] + 50 * EPSILON * values[0])[:, None]
-        lengths, turn = descending_eigh(gram := residuals @ residuals.T, block)
+        lengths, rotation = descending_eigh(gram := residuals @ residuals.T, block)
         if gram.diagonal().max() <= 1:
             return Leading(values[:count], basis[:used].T @ vectors[:, :count])
-        directions = turn.T @ residuals
+        directions = rotation.T @ residuals
         newest = _next_block(directions, lengths, np.eye(len(lengths)), EPSILON, basis[:used], rng)
     return None
 
@@ -101,14 +102,14 @@ def _lanczos(gram_times: GramTimes, size: int, k: int, tolerance: float, block: 
         images -= overlaps @ basis[:used]
         values, vectors = descending_eigh(projected[:used, :used])
         rounding = 50 * EPSILON * values[0]
-        lengths, turn = descending_eigh(images @ images.T)
-        residuals = np.linalg.norm((turn * np.sqrt(lengths)).T @ vectors[-block:, :k], axis=0)
+        lengths, rotation = descending_eigh(images @ images.T)
+        residuals = np.linalg.norm((rotation * np.sqrt(lengths)).T @ vectors[-block:, :k], axis=0)
         if used >= k + block and (residuals <= tolerance * values[:k] + rounding).all():
             break
-        newest = _next_block(images, lengths, turn, rounding, basis[:used], rng)
+        newest = _next_block(images, lengths, rotation, rounding, basis[:used], rng)
         if used + block > most:
             kept = k + (most - k) // 3
-            _turn(basis, vectors[:, :kept])
+            _rotate(basis, vectors[:, :kept])
             projected[:kept, :kept] = np.diag(values[:kept])
             vectors = np.eye(kept)
             used = kept
@@ -124,14 +125,14 @@ def _orthonormal_rows(rows: np.ndarray) -> np.ndarray:
 def _next_block(
     images: np.ndarray,
     lengths: np.ndarray,
-    turn: np.ndarray,
+    rotation: np.ndarray,
     rounding: float,
     basis: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Orthonormal rows outside the basis that span `images`, whose Gram matrix has the eigenpairs (lengths, turn)."""
+    """Orthonormal rows outside the basis that span `images`, whose Gram matrix's eigenpairs are given."""
     if lengths[-1] > max(1e-10 * lengths[0], (1e3 * rounding) ** 2):
-        rows = (turn / np.sqrt(lengths)).T @ images
+        rows = (rotation / np.sqrt(lengths)).T @ images
     else:
         # The space has closed on itself in some directions. Random ones take their place.
         _, sizes, rows = np.linalg.svd(images, full_matrices=False)
@@ -143,7 +144,7 @@ def _next_block(
     return _orthonormal_rows(rows)
 
 
-def _turn(basis: np.ndarray, vectors: np.ndarray) -> None:
+def _rotate(basis: np.ndarray, vectors: np.ndarray) -> None:
     """Puts vectorsᵀ·basis at the top of the basis, a strip at a time so as not to hold it twice."""
     for start in range(0, basis.shape[1], 4096):
         strip = basis[:, start : start + 4096]

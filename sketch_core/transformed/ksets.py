@@ -9,14 +9,17 @@ import numpy as np
 
 from sketch_core.compiled import compiled, mix
 
-BUCKET_WORDS, COPIES = 5, 3
+BUCKET_WORDS = 5
+COPIES = 3
+# A thousand roundings of a bucket's largest value.
 _NOISE = 2.0**-42
 
 
 @compiled(forceinline=True)
 def _place(key: np.uint64, salt: np.uint64, levels: int) -> tuple[int, np.uint64, float]:
     """The cell's level, which is l with probability 2^-(l+1); bits for its buckets; and its fingerprint h."""
-    code, level = mix(key + salt), 0
+    code = mix(key + salt)
+    level = 0
     while level < levels - 1 and (code >> np.uint64(level)) & np.uint64(1):
         level += 1
     spread = mix(code)
@@ -54,11 +57,15 @@ def add_updates(
 def decode(ksets: np.ndarray, height: int, width: int, salt: np.uint64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each group's densest level from which on all decode, and the keys and values of the cells of those levels."""
     groups, levels, buckets, _ = ksets.shape
-    keys, values = np.empty(groups * levels * buckets, np.int64), np.empty(groups * levels * buckets)
-    densest, found = np.full(groups, levels), 0
+    keys = np.empty(groups * levels * buckets, np.int64)
+    values = np.empty(groups * levels * buckets)
+    densest = np.full(groups, levels)
+    found = 0
     for group in range(groups):
         for level in range(levels - 1, -1, -1):
-            kset, start, pending = ksets[group, level].copy(), found, list(range(buckets))
+            kset = ksets[group, level].copy()
+            start = found
+            pending = list(range(buckets))
             while pending and found - start < buckets:
                 at = pending.pop()
                 value, peak = kset[at, 0], kset[at, 4]
@@ -75,7 +82,8 @@ def decode(ksets: np.ndarray, height: int, width: int, salt: np.uint64) -> tuple
                     and _bucket(spread, at * COPIES // buckets, buckets) == at
                 )
                 if belongs and abs(kset[at, 3] - value * mark) <= _NOISE * peak:
-                    keys[found], values[found] = i * width + j, value
+                    keys[found] = i * width + j
+                    values[found] = value
                     found += 1
                     _add(kset, spread, i, j, mark, -value, peak)
                     for copy in range(COPIES):

@@ -18,13 +18,14 @@ from sketch_core.transformed import format1, ksets
 from sketch_core.transformed.engine import SamplingEngine, for_loops
 from sketch_core.transformed.kernels import add_to_lines
 from sketch_core.transformed.margins import lines_state, restore_lines
+from sketch_core.transformed.options import HEADER_BYTES, TransformedOptions
 from sketch_core.transformed.rates import LEVELS_PER_HALVING, Rates
 from sketch_core.transformed.sample import Sample
-from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
 
 _BUCKET_BYTES = 8 * ksets.BUCKET_WORDS
 _BYTES_PER_LINE = 32
 """Set aside for a line's total. It is more than that takes, but the layout of stored sketches follows from it."""
+# Of a K-set: the fewest that are allowed, and so many that rows need not share one. Part of the stored format.
 _LEAST_BUCKETS = 96
 _ROOMY_BUCKETS = 1536
 # The sparsest level of a full matrix fills this share of its buckets; decoding fails at about 0.8.
@@ -35,7 +36,7 @@ def _levels(cells: int, buckets: int) -> int:
     return 1 + max(0, math.ceil(math.log2(cells / (_LOAD * buckets))))
 
 
-def _layout(spec: TransformedSpec) -> tuple[int, int, int]:
+def _layout(spec: TransformedOptions) -> tuple[int, int, int]:
     """Groups of rows, levels, and buckets in a K-set."""
     height, width = spec.matrix_shape()
     room = (spec.memory - HEADER_BYTES - _BYTES_PER_LINE * (height + width)) // _BUCKET_BYTES
@@ -46,14 +47,14 @@ def _layout(spec: TransformedSpec) -> tuple[int, int, int]:
 
 
 class LogSum(SamplingEngine):
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedOptions) -> None:
         super().__init__(spec)
         self._salt = salt_of(spec.seed, 2)
         self._totals = np.zeros(sum(spec.matrix_shape()))
         self._ksets = np.zeros((*_layout(spec), ksets.BUCKET_WORDS))
 
     @classmethod
-    def least_memory(cls, spec: TransformedSpec) -> int:
+    def least_memory(cls, spec: TransformedOptions) -> int:
         buckets = _LEAST_BUCKETS * _levels(math.prod(spec.matrix_shape()), _LEAST_BUCKETS)
         return HEADER_BYTES + _BYTES_PER_LINE * sum(spec.matrix_shape()) + _BUCKET_BYTES * buckets
 

@@ -46,11 +46,11 @@ def _packed(sums: np.ndarray) -> Cells:
 def _cut(sums: np.ndarray, bits: int, dither: np.uint64) -> np.ndarray:
     """With so many bits of mantissa, rounded up at random."""
     lost = np.uint64((1 << arithmetic.MANTISSA_BITS - bits) - 1)
-    short = np.empty_like(sums)
+    truncated = np.empty_like(sums)
     for line in range(len(sums)):
         value = float_of((bits_of(sums[line]) + (mix(np.uint64(line) + dither) & lost)) & ~lost)
-        short[line] = min(max(value, -MAX_VOLUME), MAX_VOLUME)
-    return short
+        truncated[line] = min(max(value, -MAX_VOLUME), MAX_VOLUME)
+    return truncated
 
 
 def lines_state(name: str, lines: np.ndarray) -> dict[str, np.ndarray]:

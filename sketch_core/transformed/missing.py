@@ -112,7 +112,8 @@ def missing_cells(cells: Transformed) -> tuple[Missing, Missing]:
 
 
 def _missing(cells: Transformed, axis: int, moments: np.ndarray, scale: _Scale) -> Missing:
-    rates, is_signed = cells.sample.rates, scale.is_signed
+    rates = cells.sample.rates
+    is_signed = scale.is_signed
     assert rates is not None and cells.sample.lost is not None
     lost = cells.sample.by_axis(cells.sample.lost)[axis] / scale.unit
     count, f_sum, f_size, f_energy, f_noise, raw_sum, raw_variance, covariance = moments
@@ -207,8 +208,8 @@ def _pooled(
             np.zeros(len(gaps)),
         ]
     )
-    doubt = quotient(noise, noise + spread)
-    return estimates + doubt * gaps, (1 - doubt) ** 2 * noise + doubt**2 * (spread + _UNSEEN_SPREAD * noise)
+    shrinkage = quotient(noise, noise + spread)
+    return estimates + shrinkage * gaps, (1 - shrinkage) ** 2 * noise + shrinkage**2 * (spread + _UNSEEN_SPREAD * noise)
 
 
 @compiled(_nrt=False)

@@ -22,6 +22,7 @@ PADDING = 40
 MOST_BYTES_PER_CELL = 18
 """Fields of 60 and 63 bits, and a share of a header."""
 MOST_LONE_GROUP_BYTES = 64
+# A plane of bytes is then one 256-bit vector.
 _GROUP = 32
 _LEAST_GROUP = _GROUP // 2
 _LAYOUT_BYTES = 5
@@ -164,7 +165,8 @@ def _read_byte_planes(data: np.ndarray, at: int, cells: int, bits: int, top: Any
 def _value_field(magnitudes: Any) -> tuple[Any, Any, Any, Any, Any]:
     """From the bits of positive floats: the field, and its value_bits, shift, is_float and base."""
     sizes = lanes.as_floats(magnitudes)
-    least, most = lanes.least(sizes), lanes.greatest(sizes)
+    least = lanes.least(sizes)
+    most = lanes.greatest(sizes)
     least_bits = np.int64(bits_of(least))
     shift = trailing_zeros(lanes.bits_in_any(magnitudes))
     float_bits = _bit_length((np.int64(bits_of(most)) - least_bits) >> shift)
@@ -335,7 +337,9 @@ def merge(data: np.ndarray, changes: Any, dither: np.uint64, staged: Any, out: n
         _read_group(data, fields, layout, staged, count)
         old_keys = load(staged[0], count, _GROUP)
         while change < change_count and keys[change] <= layout.last:
-            key, value, history = keys[change], values[change], np.int64(histories[change])
+            key = keys[change]
+            value = values[change]
+            history = np.int64(histories[change])
             change += np.uint64(1)
             # `count` moves with each cell that comes or goes, so that a rank among the old keys still finds the place.
             place = count + trailing_zeros(~lanes.below(old_keys, key))

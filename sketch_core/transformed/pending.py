@@ -51,8 +51,8 @@ class Pending:
         delta = np.ascontiguousarray(delta, np.float64)
         is_constant = self._stays_constant(delta)
         with np.errstate(over="ignore"):
-            is_short = self._deltas.dtype == np.float32 and (delta.astype(np.float32) == delta).all()
-        delta_type = np.dtype(np.float32 if is_short else np.float64)
+            is_float32 = self._deltas.dtype == np.float32 and (delta.astype(np.float32) == delta).all()
+        delta_type = np.dtype(np.float32 if is_float32 else np.float64)
         if capacity * self._keys.itemsize + (1 if is_constant else capacity) * delta_type.itemsize > room:
             return False
         self._keys = self._grown(self._keys, capacity, self._keys.dtype)
@@ -94,8 +94,8 @@ class Pending:
 
     def restore(self, state: State, largest: float) -> None:
         keys = state.array("keys", self._key_type, (None,))
-        is_short = getattr(state.arrays.get("deltas"), "dtype", None) == np.float32
-        deltas = state.array("deltas", np.float32 if is_short else np.float64, (None,)).astype(np.float64)
+        is_float32 = getattr(state.arrays.get("deltas"), "dtype", None) == np.float32
+        deltas = state.array("deltas", np.float32 if is_float32 else np.float64, (None,)).astype(np.float64)
         if len(deltas) not in (len(keys), min(len(keys), 1)) or int(keys.max(initial=0)) >= self._key_count:
             raise damaged("the waiting updates are out of range, or lack their deltas")
         deltas = np.broadcast_to(deltas, len(keys))

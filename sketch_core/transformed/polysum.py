@@ -19,13 +19,17 @@ from sketch_core.snapshot import State
 from sketch_core.transformed.engine import Engine, for_loops
 from sketch_core.transformed.estimates import require_representable
 from sketch_core.transformed.margins import MAX_VOLUME, lines_state, restore_lines
+from sketch_core.transformed.options import HEADER_BYTES, TransformedOptions
 from sketch_core.transformed.products import Estimator, some_lines
-from sketch_core.transformed.spec import HEADER_BYTES, TransformedSpec
 from sketch_core.transformed.transforms import Transform, parse_transform
 
-DEPTH, WIDTH_PER_REPEAT = 7, 12
-LEAST_REPEATS, MOST_REPEATS = 16, 512
+# The CountSketch's rows, whose median is taken, and their width for each repeat. Part of the stored format.
+DEPTH = 7
+WIDTH_PER_REPEAT = 12
+LEAST_REPEATS = 16
+MOST_REPEATS = 512
 MAX_QUERY_STEPS = 2 * 10**10
+# A thousand roundings of a row's largest step.
 _NOISE = 2.0**-42
 
 
@@ -66,13 +70,15 @@ def _middle_copies(counters: np.ndarray, peaks: np.ndarray, roots: np.ndarray, s
     """For each row and part, the magnitude of the copy at rank repeats / 2."""
     width = counters.shape[2] // DEPTH
     repeats = width // WIDTH_PER_REPEAT
-    result, votes = np.zeros(counters.shape[:2]), np.empty(DEPTH)
+    result = np.zeros(counters.shape[:2])
+    votes = np.empty(DEPTH)
     for row in np.flatnonzero(peaks[:, 0]):
         for part in range(roots.shape[1]):
             largest = np.full(repeats // 2, _NOISE * peaks[row, 0])  # descending
             for column in np.flatnonzero(roots[:, part]):
                 for repeat in range(repeats):
-                    code, small = mix(np.uint64(column * repeats + repeat) + salt), 0
+                    code = mix(np.uint64(column * repeats + repeat) + salt)
+                    small = 0
                     for line in range(DEPTH):
                         counter, sign = _counter(code, line, width)
                         vote = sign * counters[row, part, counter]
@@ -96,16 +102,19 @@ def _insert(descending: np.ndarray, value: float) -> None:
     descending[at] = value
 
 
-def _bytes(spec: TransformedSpec, repeats: int) -> int:
-    (height, width), parts = spec.matrix_shape(), 2 * len(spec.b[0]) if spec.b else 0
+def _bytes(spec: TransformedOptions, repeats: int) -> int:
+    height, width = spec.matrix_shape()
+    parts = 2 * len(spec.b[0]) if spec.b else 0
     # B is held as floats, and written as text in a snapshot.
     return HEADER_BYTES + 32 * width * parts + 8 * height * (1 + parts * DEPTH * WIDTH_PER_REPEAT * repeats)
 
 
 class PolySum(Engine):
-    def __init__(self, spec: TransformedSpec) -> None:
+    def __init__(self, spec: TransformedOptions) -> None:
         super().__init__(spec)
-        self.b, self._p, self._salt = np.array(spec.b, float), spec.power, salt_of(spec.seed, 3)
+        self.b = np.array(spec.b, float)
+        self._p = spec.power
+        self._salt = salt_of(spec.seed, 3)
         self._units = np.abs(self.b).max(axis=0)
         scaled = self.b / np.where(self._units > 0, self._units, 1)
         self._roots = np.hstack([np.maximum(scaled, 0), np.maximum(-scaled, 0)]) ** (1 / self._p)
@@ -117,11 +126,11 @@ class PolySum(Engine):
         self._peaks = np.zeros((spec.matrix_shape()[0], 1))
 
     @classmethod
-    def least_memory(cls, spec: TransformedSpec) -> int:
+    def least_memory(cls, spec: TransformedOptions) -> int:
         return _bytes(spec, LEAST_REPEATS)
 
     @classmethod
-    def max_volume(cls, spec: TransformedSpec) -> float:
+    def max_volume(cls, spec: TransformedOptions) -> float:
         return MAX_VOLUME / (MOST_REPEATS * 2.0 ** (33 / spec.power))
 
     @property
@@ -135,7 +144,8 @@ class PolySum(Engine):
         _add(self._counters, self._peaks, *for_loops(i, j, delta), self._roots, self._p, self._salt)
 
     def merge(self, other: Self) -> None:
-        self._counters, self._peaks = self._counters + other._counters, np.maximum(self._peaks, other._peaks)
+        self._counters = self._counters + other._counters
+        self._peaks = np.maximum(self._peaks, other._peaks)
 
     def estimator(self, f: Transform) -> Estimator:
         raise SketchError("the method polysum answers only product and factors; use auto for others", "query")
@@ -143,8 +153,8 @@ class PolySum(Engine):
     def factors(self, k: int, f: Transform) -> Factors:
         """Of f(A)·B·B⁺, which is all of f(A) that it sees."""
         unit = np.abs(self.b).max() or 1
-        span, weights, turn = truncated_svd(self.b / unit, self.b.shape[1])
-        left, values, right = thin_svd(self.product(None, f, True).value / unit @ turn.T / weights)
+        span, weights, rotation = truncated_svd(self.b / unit, self.b.shape[1])
+        left, values, right = thin_svd(self.product(None, f, True).value / unit @ rotation.T / weights)
         rank = numerical_rank(values, len(left))
         left, values, right = completed_svd(left[:, :rank], values[:rank], right[:rank] @ span.T, k)
         return Factors(values, right, left, exact=False)
@@ -163,8 +173,10 @@ class PolySum(Engine):
             # With rank − 1 in place of the paper's rank, the estimate is unbiased.
             sums = _middle_copies(self._counters, self._peaks, self._roots, self._salt) ** self._p
             positive, negative = np.hsplit(sums * ((rank - 1) / self._repeats), 2)
-            value, stderr = (positive - negative) * self._units, np.hypot(positive, negative) * self._units
-        value, stderr = require_representable(value), require_representable(stderr / math.sqrt(rank - 2))
+            value = (positive - negative) * self._units
+            stderr = np.hypot(positive, negative) * self._units
+        value = require_representable(value)
+        stderr = require_representable(stderr / math.sqrt(rank - 2))
         return some_lines(Estimate(value, stderr), np.arange(len(value)) if rows is None else rows, is_unbiased=True)
 
     def state(self) -> State:

@@ -107,7 +107,8 @@ class Estimator:
     def _least_error(self, b: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate, and its mean squared error. Both take the place of their inputs, to save memory."""
         part = MissingPart(self, b, axis)
-        value, error = part.upweighted, part.noise
+        value = part.upweighted
+        error = part.noise
         for column in range(b.shape[1]):
             value[:, column], error[:, column], _ = part.estimate(column)
         for chunk in self.cells.scaled():
@@ -153,11 +154,11 @@ class MissingPart:
         # The signal is the expected product of the missing part with its unbiased estimate.
         usual = -self._foreseen * mean_square
         signal, suspected = (usual + more for more in _signal(lines, upweighted**2 - own_noise - usual, noise))
-        trust = np.maximum(quotient(signal, np.maximum(signal + noise, noise / 2)), -1)
+        shrinkage = np.maximum(quotient(signal, np.maximum(signal + noise, noise / 2)), -1)
         scatter = lines.energy * mean_square
-        bias = (1 - trust) ** 2 * np.maximum(signal, suspected)
-        error = np.maximum(scatter + trust**2 * noise + bias, _LEAST_ERROR_SHARE * scatter)
-        return trust * upweighted + mean * lines.total, error + mean**2 * lines.total_variance, trust
+        bias = (1 - shrinkage) ** 2 * np.maximum(signal, suspected)
+        error = np.maximum(scatter + shrinkage**2 * noise + bias, _LEAST_ERROR_SHARE * scatter)
+        return shrinkage * upweighted + mean * lines.total, error + mean**2 * lines.total_variance, shrinkage
 
 
 def _signal(lines: Missing, products: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +167,8 @@ def _signal(lines: Missing, products: np.ndarray, noise: np.ndarray) -> tuple[np
     Within a group it is taken to grow with the square of the line's missing size. It comes twice: as far as it is safe
     to act on, and as far as it is likely.
     """
-    groups, squares = lines.groups, lines.size**2
+    groups = lines.groups
+    squares = lines.size**2
     found = groups.ratio(products, squares) * squares
     # The scatter of a few lines can be small by chance, but the square of Gaussian noise sets a floor.
     variance = np.maximum(groups.total((products - found) ** 2), groups.total(2 * noise**2))

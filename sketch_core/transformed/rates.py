@@ -14,12 +14,14 @@ from sketch_core.compiled import bits_of, compiled, float_of, mix
 from sketch_core.snapshot import State
 from sketch_core.transformed.cells import Run
 
+# A step lowers a rate by 8%, and 256 levels reach 2⁻³².
 LEVELS_PER_HALVING = 8
 THRESHOLDS = np.ceil(2 ** (32 - np.arange(256) / LEVELS_PER_HALVING)).astype(np.uint64)
 """A cell at level l is kept if its 32 random bits are below THRESHOLDS[l]. Part of the stored format."""
 _WEIGHTS = 2**32 / THRESHOLDS
 WHOLE = -128
 """The level of a line that keeps every cell, whatever the other line's level. All start with it."""
+# The largest int8.
 _TOP = 127
 # A line that has been light so far may yet become heavy, and its rate can never rise again; and very low rates make
 # very large weights. So each line counts as having a share of a fairly heavy line's energy besides its own.
@@ -28,6 +30,7 @@ _PRIOR_SHARE = 0.3
 # No line is aimed further than this from that one's level, so that the sum of two can still reach any rate.
 _FARTHEST = 100
 _BISECTIONS = 14
+# Its multiples spread evenly between 0 and 1.
 _GOLDEN = 0.6180339887498949
 
 
@@ -99,7 +102,8 @@ class Rates:
         own = Rates(self.rows[i], self.columns[j])
         own_aims = row_aims[i], column_aims[j]
         numbers = np.arange(len(i), dtype=np.uint32)
-        low, high = -float(_FARTHEST), float(_FARTHEST + _TOP)
+        low = -float(_FARTHEST)
+        high = float(_FARTHEST + _TOP)
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             if (before / own._raised(*own_aims, middle).weights(numbers, numbers)).mean() > share:

@@ -15,15 +15,18 @@ from sketch_core.linalg import descending_eigh
 from sketch_core.results import Regression
 from sketch_core.transformed.estimates import Transformed, require_representable
 
+# The normal equations then take 128 MiB. An exact sketch that is wider is solved by LSMR.
 MAX_COLUMNS = 4096
 _ITERATIONS = 2000
+_LSMR_OUT_OF_ITERATIONS = 7
 
 
 def regress(cells: Transformed, b: np.ndarray, ridge: float, sketch_size: int | None, seed: int) -> Regression:
     """argmin ‖f(A)x − b‖² + ridge·‖x‖², on `sketch_size` combinations of the rows if that is given."""
     width = cells.shape[1]
     unit = float(np.abs(b).max()) or 1.0
-    b, damping = b / unit, min(math.sqrt(ridge) / cells.unit, 1e150)
+    b = b / unit
+    damping = min(math.sqrt(ridge) / cells.unit, 1e150)
     matrix = sp.csr_array(cells.matrix(cells.values * cells.weights))
     noise = sp.csr_array(cells.matrix(cells.variances))
     exact = cells.exact and sketch_size is None
@@ -31,7 +34,7 @@ def regress(cells: Transformed, b: np.ndarray, ridge: float, sketch_size: int | 
         if not exact:
             raise LimitError(f"a sampled matrix may have at most {MAX_COLUMNS} columns, not {width}", "solve")
         x, stop, *_ = lsmr(matrix, b, damping, atol=1e-13, btol=1e-13, conlim=1e14, maxiter=_ITERATIONS)
-        if stop == 7:
+        if stop == _LSMR_OUT_OF_ITERATIONS:
             raise LimitError(f"did not converge in {_ITERATIONS} iterations; give a larger one", "ridge")
         variance = np.zeros(width)
     else:
@@ -46,7 +49,9 @@ def _solve_normal_equations(
     matrix: sp.csr_array, noise: sp.csr_array, b: np.ndarray, ridge: float, sketch_size: int | None, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The solution, and the variance that sampling and sketching give each coefficient, to first order."""
-    height, rows, target = len(b), matrix, b
+    height = len(b)
+    rows = matrix
+    target = b
     if sketch_size is not None:
         rng = np.random.default_rng(seed)
         places = rng.integers(sketch_size, size=height), np.arange(height)
@@ -55,14 +60,17 @@ def _solve_normal_equations(
     bias = noise.sum(axis=0)
     values, vectors = descending_eigh((rows.T @ rows).toarray() - np.diag(bias))
     # The inverse of a matrix with noise s is too large by about s²/λ³; λ / (λ² + s²) takes that out, and stays bounded.
-    squares, values = matrix.power(2), values + ridge
+    squares = matrix.power(2)
+    values = values + ridge
     jitter = (noise.T @ squares.sum(axis=1) + (squares - noise).T @ noise.sum(axis=1)) @ vectors**2
     known = values > values.max() * 1e-15 * len(values)
-    damping, vectors = np.maximum(jitter[known], 0) / values[known], vectors[:, known]
+    damping = np.maximum(jitter[known], 0) / values[known]
+    vectors = vectors[:, known]
     values = values[known] + damping
     inverse = (vectors / values) @ vectors.T
     x = inverse @ (rows.T @ target)
-    x += inverse @ (rows.T @ (target - rows @ x) + (bias - ridge) * x) * (not bias.any())  # regains lost digits
+    if not bias.any():  # one step of iterative refinement
+        x += inverse @ (rows.T @ (target - rows @ x) - ridge * x)
     errors = b - matrix @ x
     spread = noise @ x**2 + (errors @ errors / sketch_size if sketch_size else 0)
     middle = (matrix.T @ (sp.diags_array(spread) @ matrix)).toarray() + np.diag(noise.T @ errors**2)

@@ -57,7 +57,8 @@ def _steadied(sums: np.ndarray, variances: np.ndarray, lines: Missing, across: M
     importance = _normalised(_by_group(lines, lines.size**2))
 
     fit = quotient(cost * tilt, cost @ tilt**2)
-    blends, blend_variances = departures @ fit, variances @ fit**2
+    blends = departures @ fit
+    blend_variances = variances @ fit**2
     pooled = importance @ blends
     pooled *= beyond_noise(pooled**2, _CAUTION * importance**2 @ blend_variances)
     blends = pooled + (blends - pooled) * beyond_noise((blends - pooled) ** 2, _CAUTION * blend_variances)

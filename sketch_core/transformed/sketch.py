@@ -23,9 +23,10 @@ from sketch_core.transformed import format1
 from sketch_core.transformed.estimates import Transformed
 from sketch_core.transformed.growing import GrowingCells
 from sketch_core.transformed.methods import ENGINES
+from sketch_core.transformed.options import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, MAX_NAMES, Method
 from sketch_core.transformed.pending import WIDENED_AT_ONCE
 from sketch_core.transformed.regression import regress
-from sketch_core.transformed.spec import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, MAX_NAMES, Method, TransformedSpec
+from sketch_core.transformed.spec import TransformedSpec
 from sketch_core.transformed.transforms import Transform, parse_transform
 from sketch_core.validation import as_count, as_flag, as_floats, as_weight, require_affordable
 
@@ -36,14 +37,24 @@ DEFAULT_RANKING_RANK = 20
 
 
 class TransformedSketch(CellwiseSketch):
-    """Answers about f(A), for an entrywise f and a matrix A that arrives as (i, j, Δ) updates, within `memory` bytes.
+    """Factors, products and recommendations of f(A), for an entrywise f and a matrix A that arrives as (i, j, Δ)
+    updates.
+
+    - `shape`: (n, d). With none, the sketch is *open*: ids are names, the axes grow in the order in which names first
+      arrive, and a merge matches lines by name.
+    - `memory`: the budget, in bytes or as a size such as "1GiB"; 64 MiB by default. Names are no part of it.
+    - `f`: "log1p", "sqrt", "identity", "pmi", a dict such as ``{"name": "power", "p": 1.5}``, or a vectorised function
+      with f(0) = 0. Each query may give another.
+    - `column_share`: once A does not fit, how far sampling favours heavy rows and columns, from 0 to 1.
+    - `method`: "auto", or the paper's own "logsum" or "polysum".
+    - `b`: for "polysum" alone, the (d, m) matrix of every product.
+    - `seed`: the source of its randomness.
 
     While A fits, at about two bytes for each non-zero count, answers are exact and say so. After that they come from a
-    sample of the cells, and say how large their error is and what `memory` would have been exact. An update costs
-    O(1), amortized. Sketches merge if their specs are equal; for the default method, `memory` may differ.
-
-    With no `shape` the sketch is *open*: ids are names, the axes grow in the order in which names first arrive, and a
-    merge matches lines by name. Names are no part of `memory`.
+    sample of the cells, and say how large their error is and what `memory` would have been exact. An update costs O(1),
+    amortized. Sketches merge if their specs are equal; for the default method, `memory` may differ. Bad input raises
+    `SketchError`, and changes nothing. After Liang, Song, Wang, Yang and Yang, *Sketching transformed matrices with
+    applications to natural language processing* (2020).
 
     >>> sketch = TransformedSketch(shape=(2, 3), f="sqrt")
     >>> sketch.update([0, 0, 1, 0], [0, 2, 1, 2], [4.0, 10.0, 25.0, -1.0])
@@ -106,7 +117,7 @@ class TransformedSketch(CellwiseSketch):
             sketch.factors(1)
 
     def raise_memory(self, memory: int | str) -> None:
-        """Go on with a larger budget, in bytes or as a size such as "1GiB". Only the default method can.
+        """Go on with a larger `memory`, in bytes or as a size such as "1GiB". Only the default method can.
 
         An exact sketch stays exact for longer. A sampled one loses no more, but what it has lost does not come back.
         """
@@ -116,13 +127,14 @@ class TransformedSketch(CellwiseSketch):
     def product(
         self, b: Any = None, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
     ) -> Estimate:
-        """f(A)·b, for b of shape (d, m) or (d,). The method polysum knows only its spec's b and f.
+        """f(A)·b, of shape (n, m) or (n,), with each entry's standard error.
 
-        From a sample, it is the estimate of least error, and `stderr` covers its bias too. With `unbiased` it is
-        noisier, but linear in b and right on average, which suits sums over many sketches.
-
-        `rows` are the ids of the only rows to give. `columns` are the ids of the columns that b's rows stand for; the
-        others count as zero. A frame, a pandas Series or a dict is matched with the columns' names.
+        - `b`: (d, m) or (d,). A frame, a pandas Series or a dict is matched with the columns' names.
+        - `f`: the spec's by default. The method polysum knows only its spec's b and f.
+        - `unbiased`: from a sample, the default is the estimate of least error, whose `stderr` covers its bias too.
+          This one is noisier, but linear in b and right on average, which suits sums over many sketches.
+        - `rows`: the ids of the only rows to give.
+        - `columns`: the ids of the columns that b's rows stand for. The others count as zero.
         """
         unbiased = as_flag(unbiased, "unbiased")
         wanted, given, warning = self._chosen(rows, columns)
@@ -135,7 +147,10 @@ class TransformedSketch(CellwiseSketch):
     def left_product(
         self, c: Any, f: Any = None, unbiased: bool = False, *, rows: Any = None, columns: Any = None
     ) -> Estimate:
-        """c·f(A), for c of shape (m, n) or (n,); otherwise as `product`, with `rows` and `columns` trading parts."""
+        """c·f(A), for `c` of shape (m, n) or (n,). `f` and `unbiased` are as in `product`.
+
+        `columns` are the ids of the only columns to give, and `rows` those of the rows that c's columns stand for.
+        """
         unbiased = as_flag(unbiased, "unbiased")
         if c is None:
             raise SketchError("is required", "c")
@@ -146,13 +161,17 @@ class TransformedSketch(CellwiseSketch):
 
     @query("norms")
     def norms(self, axis: Axis = "rows", f: Any = None) -> Estimate:
-        """The 2-norm of each row, or of each column, of f(A)."""
+        """The 2-norm of each row of `f`(A), or with `axis` "columns" of each column, with its standard error."""
         number = _axis_number(axis)
         return self._named(self._engine.estimator(self._transform(f)).norms(number), number)
 
     @query("solve")
     def solve(self, b: Any, f: Any = None, ridge: float = 0.0, sketch_size: int | None = None) -> Regression:
-        """argmin ‖f(A)·x − b‖² + ridge·‖x‖², for b of n entries; on a CountSketch of the rows if given its size."""
+        """argmin ‖`f`(A)·x − `b`‖² + `ridge`·‖x‖², for b of n entries, with each coefficient's standard error.
+
+        With `sketch_size`, it is solved on a CountSketch of so many rows. Raises `LimitError` for a sampled matrix of
+        over 4,096 columns.
+        """
         b = as_floats(self._aligned_factor(b, 0, None, inner_axis=0), "b")
         height, width = self.shape
         if not height:
@@ -167,22 +186,24 @@ class TransformedSketch(CellwiseSketch):
     def factors(
         self, k: int, f: Any = None, *, rows: Any = None, columns: Any = None, top: int | None = None
     ) -> Factors:
-        """Rank-k factors of f(A). `residual` estimates ‖f(A) − left·diag(singular_values)·right‖_F.
+        """The rank-`k` factors of `f`(A). Their `residual` estimates ‖f(A) − left·diag(singular_values)·right‖_F.
 
-        An open sketch with fewer than k rows or columns gives that many. `rows` and `columns` are the ids of the only
-        rows of `left` and columns of `right` to give. For a side with no such ids, `top` keeps the lines that are among
-        the so many largest of any factor. The factors are kept until the sketch changes.
+        - `rows`, `columns`: the ids of the only rows of `left` and columns of `right` to give.
+        - `top`: for a side with no such ids, only the lines that are among the so many largest of any factor.
+
+        An open sketch with fewer than k rows or columns gives that many. The factors are kept until the sketch changes.
         """
         k = as_count(k, "k", 1, None if self.spec.is_open else min(self.shape))
         return self._with_warning(self._factors_answer(partial(self._factored, k, f), rows, columns, top))
 
     @query("recommend")
     def recommend(self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, f: Any = None) -> Ranking:
-        """The n columns that score highest in this row of f(A) at rank k, less those in which the row has a value.
+        """The `n` columns that score highest in the row `id` of `f`(A) at rank `k`, less those that the row has.
 
-        A sampled sketch leaves out only the values that it has kept.
+        A sampled sketch leaves out only the values that it has kept. An unknown id raises `SketchError`.
         """
-        row, n = self._one_line(id, 0), as_count(n, "n")
+        row = self._one_line(id, 0)
+        n = as_count(n, "n")
         factorization = self._factored(as_count(k, "k"), f)
         scores = factorization.row(row.indices[0])
         for chunk in self._engine.estimator(self._transform(f)).cells.sample.chunks_of_rows(row.indices):
@@ -193,9 +214,14 @@ class TransformedSketch(CellwiseSketch):
     def similar(
         self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, axis: Axis = "columns", f: Any = None
     ) -> Ranking:
-        """The n other columns, or rows, nearest to this one, by the cosine of their k factors times singular values."""
+        """The `n` other columns nearest to the column `id`; or with `axis` "rows", the nearest rows.
+
+        Nearness is the cosine of their `k` factors of `f`(A), times the singular values. An unknown id raises
+        `SketchError`.
+        """
         number = _axis_number(axis)
-        line, n = self._one_line(id, number), as_count(n, "n")
+        line = self._one_line(id, number)
+        n = as_count(n, "n")
         factorization = self._factored(as_count(k, "k"), f)
         scores = factorization.cosines(number, line.indices[0])
         scores[line.indices] = -np.inf
@@ -214,7 +240,7 @@ class TransformedSketch(CellwiseSketch):
         return {"updates": self._count} | shape | self._engine.accuracy()
 
     def cells(self, f: Any = None) -> Transformed:
-        """f of the known cells, with their weights: the start of any other estimate."""
+        """`f` of the known cells, with their weights: the start of any other estimate."""
         transform = self._transform(f)
         # A copy, so that the cells that a caller unpacks do not stay in the engine's cache.
         return Transformed(dataclasses.replace(self._engine.estimator(transform).cells.sample), transform)
@@ -246,7 +272,8 @@ class TransformedSketch(CellwiseSketch):
 
     def _factored(self, k: int, f: Any) -> Factorization:
         """At rank k, or at the most that the shape allows."""
-        k, transform = min(k, *self.shape), self._transform(f)
+        k = min(k, *self.shape)
+        transform = self._transform(f)
         require_affordable(k * sum(self.shape), "k")
 
         def compute() -> Factors:
@@ -280,7 +307,8 @@ class TransformedSketch(CellwiseSketch):
 
         `lines` are those that the factor's entries stand for, if not all.
         """
-        inner, outer = self.shape[1 - axis], self.shape[axis]
+        inner = self.shape[1 - axis]
+        outer = self.shape[axis]
         length = inner if lines is None else len(lines)
         if sp.issparse(factor):
             require_affordable(int(np.prod(factor.shape, dtype=float)), place)
@@ -317,10 +345,12 @@ class TransformedSketch(CellwiseSketch):
         self._require_same(other, *self._engine.fixed_fields)
         volume = self._volume_with(other._volume, "merge")
         self._engine.merge(other._engine)
-        self._count, self._volume = min(self._count + other._count, 2**62), volume
+        self._count = min(self._count + other._count, 2**62)
+        self._volume = volume
 
     def _merge_with_names(self, other: Self) -> None:
-        ours, theirs = self._engine, other._engine
+        ours = self._engine
+        theirs = other._engine
         if not (isinstance(ours, GrowingCells) and isinstance(theirs, GrowingCells)):
             self._require_same(other, "shape")
             super()._merge_with_names(other)
@@ -332,7 +362,8 @@ class TransformedSketch(CellwiseSketch):
         )
         self._grow((rows.new_names, columns.new_names))
         ours.merge(theirs.renumbered((rows.indices, columns.indices), ours))
-        self._count, self._volume = min(self._count + other._count, 2**62), volume
+        self._count = min(self._count + other._count, 2**62)
+        self._volume = volume
         self._factorizations = {}
 
     def _names_state(self) -> State:
@@ -353,9 +384,9 @@ class TransformedSketch(CellwiseSketch):
         if "_snapshot" in state:
             super().__setstate__(state)
             return
-        spec, stored = format1.state_of_attributes(state)
+        spec = TransformedSpec.parse({name: value for name, value in vars(state["spec"]).items() if value is not None})
         vars(self).update(vars(self.from_spec(spec)))
-        self._restore(stored)
+        self._restore(format1.state_of_attributes(state, spec))
         # Its labels, its function, and whatever the caller has added.
         super().__setstate__({name: value for name, value in state.items() if name == "_f" or name[0] != "_"})
         self.spec = spec
@@ -366,7 +397,8 @@ class TransformedSketch(CellwiseSketch):
         return state
 
     def _restore(self, state: State) -> None:
-        self._count, self._volume = state.integer("updates", 0, 2**62), state.number("volume", 0, self._max_volume)
+        self._count = state.integer("updates", 0, 2**62)
+        self._volume = state.number("volume", 0, self._max_volume)
         self._engine.restore(state.part("engine"))
 
 

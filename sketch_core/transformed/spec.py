@@ -1,96 +1,28 @@
-"""The spec of a transformed sketch."""
+"""The spec of a transformed sketch: its options, once their engine is known to fit the budget."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import model_validator
 
 from sketch_core.errors import SketchError
-from sketch_core.spec import ByteCount, Extent, Spec
-from sketch_core.transformed.transforms import Power, parse_transform
-from sketch_core.validation import as_floats
-
-Method = Literal["auto", "logsum", "polysum"]
-DEFAULT_MEMORY = 64 * 2**20
-DEFAULT_COLUMN_SHARE = 0.8
-MAX_CELLS = 2**52
-MAX_NAMES = 2**26
-"""On each axis of an open sketch, so that its cells stay within MAX_CELLS."""
-HEADER_BYTES = 2048
-"""Set aside from the budget, so that a snapshot fits it too."""
+from sketch_core.spec import Choice
+from sketch_core.transformed.methods import ENGINES
+from sketch_core.transformed.options import TransformedOptions
 
 
-def _as_table(b: Any) -> Any:
-    if b is None:
-        return None
-    table = as_floats(b, "spec.b")
-    return (table[:, None] if table.ndim == 1 else table).tolist()
-
-
-class TransformedSpec(Spec):
+class TransformedSpec(TransformedOptions):
     """A sketch of a matrix A under (i, j, Δ) updates, for questions about f(A)."""
 
-    kind: Literal["transformed"] = "transformed"
-    shape: tuple[Extent, Extent] | None = Field(None, description="Leave it out, and ids are names and the axes grow.")
-    memory: ByteCount = Field(DEFAULT_MEMORY, description='The budget: bytes, or a size such as "64MiB".')
-    f: Annotated[str | dict[str, Any], BeforeValidator(lambda f: parse_transform(f, "spec.f").as_json())] = "log1p"
-    method: Method = "auto"
-    column_share: float = Field(
-        DEFAULT_COLUMN_SHARE,
-        strict=True,
-        ge=0,
-        le=1,
-        description="Once A does not fit: how far sampling favours heavy rows and columns. 0 treats all cells alike.",
-    )
-
-    b: Annotated[list[list[float]] | None, BeforeValidator(_as_table)] = Field(
-        None, description="For polysum alone: the B of every product, d × m."
+    purpose = "factors of f(counts)"
+    choices = (
+        Choice("memory", "Memory", "64MiB", "Exact while the matrix fits"),
+        Choice("f", "Transform", "log1p", "Such as log1p or sqrt"),
     )
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
-        from sketch_core.transformed.methods import ENGINES
-
-        height, width = self.matrix_shape()
-        if self.is_open and self.method != "auto":
-            raise SketchError(f"is required by the method {self.method}; only auto can grow", "spec.shape")
-        if height * width > MAX_CELLS:
-            raise SketchError(f"has more than 2^52 cells: {self.shape}", "spec.shape")
-        if (self.method == "polysum") != (self.b is not None):
-            raise SketchError("is required by the method polysum, and taken by no other", "spec.b")
-        if self.b is not None and (len(self.b) != width or not self.b[0]):
-            raise SketchError(f"must have {width} rows and at least one column", "spec.b")
-        if self.b is not None and self.power < 0.1:
-            raise SketchError('must be |x|^p with p from 0.1 to 2 for polysum, such as "sqrt"', "spec.f")
         if self.memory < (least := ENGINES[self.method].least_memory(self)):
             what = "an open sketch" if self.is_open else f"the shape {self.shape}"
             cause = f"{self.memory:,} bytes is too little for {what}; the least is {least:,}"
             raise SketchError(cause, "spec.memory")
         return self
-
-    @property
-    def power(self) -> float:
-        """p, where f is |x|^p; else 0."""
-        f = parse_transform(self.f)
-        return f.p if isinstance(f, Power) else 0.0
-
-    def with_memory(self, memory: Any) -> Self:
-        """The same spec with a budget that is no smaller."""
-        try:
-            raised = self.parse(self.as_json() | {"memory": memory})
-        except SketchError as error:
-            raise SketchError(error.cause, "memory") from None
-        if raised.memory < self.memory:
-            raise SketchError(f"can only be raised, and {raised.memory:,} is less than {self.memory:,}", "memory")
-        if raised.memory > self.memory and self.method != "auto":
-            raise SketchError(f"is fixed for the method {self.method}, whose layout depends on it", "memory")
-        return raised
-
-    def max_bytes(self) -> int:
-        return self.memory
-
-    def matrix_shape(self) -> tuple[int, int]:
-        return self.shape or (MAX_NAMES, MAX_NAMES)
-
-    @property
-    def is_open(self) -> bool:
-        return self.shape is None

@@ -10,9 +10,9 @@ from sketch_core.compiled import compiled
 from sketch_core.snapshot import State
 from sketch_core.transformed.arithmetic import MANTISSA_BITS, ROUNDED_BITS
 from sketch_core.transformed.estimates import ROUNDING_ERROR
+from sketch_core.transformed.options import HEADER_BYTES
 from sketch_core.transformed.rates import Rates
 from sketch_core.transformed.sample import Sample
-from sketch_core.transformed.spec import HEADER_BYTES
 from sketch_core.transformed.transforms import Transform
 
 # So many cells tell the share that new rates would keep to a few parts in a thousand.

@@ -9,9 +9,9 @@ import psutil
 import pytest
 import redis
 
-from sketchd.addresses import Address
 from sketchd.codecs.bodies import Body
 from sketchd.errors import SketchdError
+from sketchd.model.addresses import Address
 from sketchd.store import logfiles
 from sketchd.store.embedded import EmbeddedRedis
 from tests.service.test_write_path import SPEC, count, unit, worker_of

@@ -15,7 +15,8 @@ from sketchd.access.keys import KeyFile
 from sketchd.errors import SketchdError, Unauthorized
 from sketchd.settings import Settings
 from sketchd.v1 import sketchd_pb2 as pb
-from tests.support.servers import RedisServer, Server, free_port, stock_redis, wait_until
+from tests.support.servers import RedisServer, Server, stock_redis, wait_until
+from tests.support.tls import tls_front
 
 ADMIN = "an-admin-key-for-the-tests"
 RPCS = pb.DESCRIPTOR.services_by_name["SketchService"].methods
@@ -146,16 +147,18 @@ def test_leaving_loopback_needs_keys_and_keys_never_turn_off(tmp_path):
 
 
 def test_tls_on_both_ports_and_to_redis_with_a_first_start_key(tmp_path, monkeypatch):
-    cert, key, redis_port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
+    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
     authority = trustme.CA()
     issued = authority.issue_cert("127.0.0.1")
     cert.write_bytes(issued.cert_chain_pems[0].bytes() + authority.cert_pem.bytes())
     key.write_bytes(issued.private_key_pem.bytes())
-    secured = ["--tls-port", redis_port, "--tls-cert-file", cert, "--tls-key-file", key, "--tls-auth-clients", "no"]
-    flags = ["--create-admin-key", "--redis-url", f"rediss://127.0.0.1:{redis_port}?ssl_ca_certs={cert}"]
+    flags = ["--create-admin-key", "--redis-url"]
     with (
-        RedisServer(tmp_path / "redis", *secured, binary=stock_redis()),
-        Server(tmp_path, *flags, workers=1, tls_cert=cert, tls_key=key) as server,
+        RedisServer(tmp_path / "redis", binary=stock_redis()) as store,
+        tls_front(store.port, cert, key) as port,
+        Server(
+            tmp_path, *flags, f"rediss://127.0.0.1:{port}?ssl_ca_certs={cert}", workers=1, tls_cert=cert, tls_key=key
+        ) as server,
         server.client(api_key=re.search(r"skd_\S+", server.log.read_text())[0], ca_file=str(cert)) as client,
     ):
         sketch = client.create("s", kind="covariance", dim=2)

@@ -5,6 +5,8 @@ import os
 import shutil
 import signal
 import socket
+import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -15,7 +17,7 @@ import redis
 from loadtest.faults import run_faults
 from loadtest.stages import STAGES
 from sketchd.errors import Damaged
-from tests.support.servers import RedisServer, Server, free_port, stock_redis, wait_until
+from tests.support.servers import DaskCluster, RedisServer, Server, free_port, stock_redis, wait_until
 
 CELLS = {"kind": "transformed", "shape": (1, 4096), "memory": "1MiB"}
 ONE = {"i": [0], "j": [0], "delta": [1]}
@@ -170,3 +172,37 @@ def take_over(heir, primary, seed, seed_bus):
         return primary.client.role()[0] == b"slave"
 
     wait_until(has_taken_over, 60)
+
+
+def test_dask_workers_join_leave_and_die_under_load(tmp_path):
+    with (
+        DaskCluster(tmp_path, workers=1) as cluster,
+        Server(tmp_path, "--dask-scheduler", cluster.address) as server,
+        server.client(retry_for=120) as client,
+        ThreadPoolExecutor(4) as pool,
+    ):
+        sketches = [client.create(f"s{number}", CELLS) for number in range(4)]
+        stopped = threading.Event()
+
+        def write(sketch):
+            count = 0
+            while count < 4096 and not stopped.wait(0.05):
+                sketch.push_updates([0], [count], [1])
+                count += 1
+            return count
+
+        def workers_become(count):
+            wait_until(lambda: server.http.get("/v1/info").json()["workers"] == count, 90)
+
+        writers = [pool.submit(write, sketch) for sketch in sketches]
+        try:
+            for leave in (subprocess.Popen.kill, subprocess.Popen.terminate):
+                cluster.add_worker()
+                workers_become(2)
+                leave(cluster.workers[-2])
+                workers_become(1)
+        finally:
+            stopped.set()
+        counts = [writer.result() for writer in writers]  # before any sketch is read
+        for sketch, count in zip(sketches, counts, strict=True):
+            assert count and held(sketch).tolist() == [1] * count + [0] * (4096 - count)

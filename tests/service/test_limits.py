@@ -13,7 +13,7 @@ import pytest
 import sketch_core as sc
 from sketch_core.snapshot import pack, unpack
 from sketchd.errors import QuotaExceeded, TooLarge
-from sketchd.workers.calls import PARCEL_PIECE_BYTES
+from sketchd.workers.calls import EXPORT_PIECE_BYTES
 from tests.support.bodies import npy, npz, raw
 from tests.support.servers import Server, wait_until
 
@@ -138,7 +138,7 @@ def test_a_snapshot_past_the_limit_on_bodies_is_exported_imported_and_merged(cli
     rng, local = np.random.default_rng(0), sc.TransformedSketch((50_000, 50_000), memory="30MiB", f="identity")
     local.update(*rng.integers(50_000, size=(2, 10**6)), rng.random(10**6))
     data = local.to_bytes()
-    assert len(data) > max(LIMITS["body_bytes"], PARCEL_PIECE_BYTES)
+    assert len(data) > max(LIMITS["body_bytes"], EXPORT_PIECE_BYTES)
     first = client.import_sketch("first", data)
     second = client.import_sketch("second", first.export())
     for source in ("first", data):

@@ -36,9 +36,11 @@ QUERIES = [
 
 def assert_same(found, expected):
     for name, value in expected.items():
-        if isinstance(value, str):
-            assert found[name] == value
-        elif value is not None and not isinstance(value, bool):
+        if value is None:
+            assert found.get(name) is None, name
+        elif isinstance(value, str | bool):
+            assert found[name] == value and type(found[name]) is type(value), name
+        else:
             np.testing.assert_allclose(found[name], value, rtol=1e-6, atol=1e-8, err_msg=name)
 
 
@@ -87,6 +89,7 @@ def test_weights_and_standardizing_on_every_route(server, client, tenant):
     for write in writes:
         write()
         local.update(A, weights)
+        local.labels = remote.labels()  # the table names the columns
         assert_same(vars(remote.factors(3)), vars(local.factors(3)))
     with pytest.raises(Conflict):
         remote.push_rows(A, weights=2 * weights, key="a")

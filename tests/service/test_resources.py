@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import sketch_core as sc
-from sketchd import machine
-from sketchd.addresses import Address
 from sketchd.codecs.bodies import Body
 from sketchd.errors import QuotaExceeded, TooLarge, Unavailable
-from sketchd.limits import GIB, Limits
+from sketchd.model.addresses import Address
+from sketchd.model.limits import GIB, Limits
+from sketchd.runtime import machine
 from sketchd.settings import Settings
 from sketchd.store.connection import durability
 from sketchd.store.disk import RESERVE_BYTES

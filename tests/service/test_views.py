@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import sketch_core as sc
-from sketchd.addresses import Address
 from sketchd.codecs.arrays import write_npz
 from sketchd.codecs.bodies import Body
+from sketchd.model.addresses import Address
 from sketchd.store.sketches import SketchStore
 from sketchd.workers import worker as worker_module
 from sketchd.workers.calls import Question, Write

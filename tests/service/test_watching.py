@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sketch_core as sc
-from sketchd.addresses import Address
 from sketchd.codecs.bodies import Body
+from sketchd.model.addresses import Address
 from sketchd.store.history import MOST_POINTS
 from sketchd.store.sketches import SketchStore
 from sketchd.workers import drift

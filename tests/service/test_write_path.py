@@ -9,11 +9,11 @@ import pytest
 
 import sketch_core as sc
 from sketch_core.covariance.auto import CertifiedBlocks
-from sketchd.addresses import Address
 from sketchd.codecs.arrays import write_npy, write_npz
 from sketchd.codecs.bodies import Body
 from sketchd.errors import Damaged, NotFound, SketchdError, Unavailable
-from sketchd.limits import Limits
+from sketchd.model.addresses import Address
+from sketchd.model.limits import Limits
 from sketchd.store.sketches import Commit, Fenced, SketchStore
 from sketchd.workers.calls import Question, WorkerConfig, Write
 from sketchd.workers.worker import Worker

@@ -5,14 +5,16 @@ import os
 import time
 
 from sketchd.access.keys import Key, KeyFile, fingerprint, mint
-from sketchd.addresses import is_loopback
 from sketchd.errors import Busy, Forbidden, SketchdError, Unauthorized
+from sketchd.model.addresses import is_loopback
 from sketchd.settings import Settings
 
 log = logging.getLogger(__name__)
 
 KEYLESS = Key(id="keyless", sha256="", role="admin")
+# A client that has paused may catch up on so many seconds of its rate at once.
 _BURST_SECONDS = 2
+# Bounds the memory that made-up tenants' names can take. Past it, all buckets start full again.
 _MAX_BUCKETS = 10_000
 
 
@@ -48,7 +50,9 @@ class Guard:
         except OSError:
             stamp = None
         if stamp != self._stamp:
-            self._stamp, self._keys_on, self._stored = stamp, True, {}
+            self._stamp = stamp
+            self._keys_on = True
+            self._stored = {}
             try:
                 self._stored = {key.sha256: key for key in self._file.read()}
             except SketchdError as error:
@@ -82,7 +86,8 @@ class Guard:
 
     def count_request(self, tenant: str) -> None:
         """A token bucket for each tenant."""
-        now, burst = time.monotonic(), max(self._rate * _BURST_SECONDS, 1)
+        now = time.monotonic()
+        burst = max(self._rate * _BURST_SECONDS, 1)
         tenant = tenant[:128]
         tokens, then = self._buckets.get(tenant, (burst, now))
         tokens = min(tokens + (now - then) * self._rate, burst)

@@ -15,8 +15,8 @@ from typing import Literal, Self
 from pydantic import BaseModel, ValidationError, model_validator
 
 from sketch_core.errors import quoted
-from sketchd.addresses import checked_name
 from sketchd.errors import InvalidInput, NotFound, SketchdError
+from sketchd.model.addresses import checked_name
 
 Role = Literal["read", "write", "admin"]
 
@@ -50,7 +50,8 @@ def mint(role: Role, tenant: str | None, label: str = "") -> tuple[Key, str]:
     if (role == "admin") != (tenant is None):
         raise InvalidInput("a read or write key needs one, and an admin key takes none", "--tenant")
     identity = secrets.token_hex(4)
-    secret, now = f"skd_{identity}_{secrets.token_urlsafe(32)}", datetime.now(UTC).isoformat(timespec="seconds")
+    secret = f"skd_{identity}_{secrets.token_urlsafe(32)}"
+    now = datetime.now(UTC).isoformat(timespec="seconds")
     tenant = None if tenant is None else checked_name(tenant, "--tenant")
     return Key(id=identity, sha256=fingerprint(secret), role=role, tenant=tenant, label=label, created=now), secret
 
@@ -89,7 +90,8 @@ class KeyFile:
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with self.path.with_name(f"{self.path.name}.lock").open("a") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            yield (keys := self.read())
+            keys = self.read()
+            yield keys
             with tempfile.NamedTemporaryFile("w", dir=self.path.parent, delete=False) as draft:
                 json.dump(_Contents(version=1, keys=keys).model_dump(), draft, indent=1)
                 draft.flush()

@@ -19,7 +19,8 @@ class Admission:
 
     def __init__(self, capacity: int, pool: Pool) -> None:
         self.used = 0
-        self._capacity, self._pool = capacity, pool
+        self._capacity = capacity
+        self._pool = pool
         self._used_by: Counter[str] = Counter()
         self._read_by: Counter[str] = Counter()
         self._freed = asyncio.Event()
@@ -70,8 +71,10 @@ class Ticket:
 
     def __init__(self, admission: Admission, tenant: str, pool: Pool, reading: bool) -> None:
         self.size = 0
-        self.tenant, self.reading = tenant, reading
-        self._admission, self._pool = admission, pool
+        self.tenant = tenant
+        self.reading = reading
+        self._admission = admission
+        self._pool = pool
         self._buffer: memoryview | None = None
 
     def grow(self, size: int) -> None:
@@ -89,7 +92,8 @@ class Ticket:
             self._pool.release(self._buffer)
         if self.size:
             self._admission.give_back(self)
-        self._buffer, self.size = None, 0
+        self._buffer = None
+        self.size = 0
 
     def __enter__(self) -> Self:
         return self

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import xxhash
 
-from sketchd import metrics
-from sketchd.addresses import Address
+from sketchd.model.addresses import Address
+from sketchd.runtime import metrics
 from sketchd.store.heads import Head
 from sketchd.workers.calls import Answer, Question
 
+# About what the key and the head take beside an answer.
 _ENTRY_OVERHEAD = 2048
 _FROM_CACHE, _FROM_WORKER = metrics.QUERIES.labels("cache"), metrics.QUERIES.labels("worker")
 
@@ -59,7 +60,7 @@ class AnswerCache:
     def put(self, key: CacheKey, answer: Answer, current_at: float) -> None:
         _FROM_WORKER.inc()
         self._drop(key)
-        if answer.parcel is None and _cost(answer) <= self._capacity // 4:
+        if answer.download is None and _cost(answer) <= self._capacity // 4:
             self._entries[key] = _Entry(answer, current_at)
             self.used += _cost(answer)
         while self.used > self._capacity:

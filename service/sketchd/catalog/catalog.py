@@ -13,20 +13,20 @@ from weakref import WeakValueDictionary
 
 import xxhash
 
-from sketchd import metrics
-from sketchd.addresses import Address
 from sketchd.catalog.admission import Admission, Ticket
 from sketchd.catalog.cache import AnswerCache, cache_key
 from sketchd.catalog.lanes import Lanes, Outcome
 from sketchd.codecs.bodies import Body
 from sketchd.errors import Busy, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
+from sketchd.model.addresses import Address
+from sketchd.runtime import metrics
 from sketchd.settings import Settings
 from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import SketchStore
 from sketchd.store.staging import Staged, Staging
 from sketchd.workers.answers import encode
-from sketchd.workers.calls import PARCEL_PIECE_BYTES, Acknowledgement, Answer, Question, Write
+from sketchd.workers.calls import EXPORT_PIECE_BYTES, Acknowledgement, Answer, Question, Write
 from sketchd.workers.pool import Pool
 
 # A tenant's calls on one worker. They take fewer than half of its threads, so that two busy tenants leave some for a
@@ -34,6 +34,7 @@ from sketchd.workers.pool import Pool
 _SLOW_READS = "query", "use_operator", "inspect"
 _SLOW_READS_AT_ONCE = 2
 _OTHERS_AT_ONCE = 3
+# Keys and marks are stored in receipts, and so are kept short.
 MAX_KEY_BYTES = 255
 MAX_MARK_BYTES = 1024
 
@@ -49,7 +50,8 @@ class Catalog:
         self.limits = settings.limits
         self.admission = Admission(settings.limits.queue_bytes, pool)
         self.cache = AnswerCache(settings.cache_bytes)
-        self._pool, self._store = pool, store
+        self._pool = pool
+        self._store = store
         self._lanes = Lanes(self._commit_group)
         self._turns: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
         # The last head seen of each shard; an entry changes only during its turn. Nobody else can write to the
@@ -129,7 +131,8 @@ class Catalog:
 
     async def query(self, address: Address, question: Question) -> Answer:
         """An answer that covers every write acknowledged so far, but for those of the question's last `max_age`."""
-        key, asked = cache_key(address, question), time.monotonic()
+        key = cache_key(address, question)
+        asked = time.monotonic()
         oldest = asked - question.max_age
         head = await self.head(address)
         if question.name == "history":  # it is no part of the sketch, and changes by itself
@@ -153,15 +156,15 @@ class Catalog:
         return answer
 
     async def pieces(self, address: Address, answer: Answer) -> AsyncIterator[bytes]:
-        """The content of an answer that has a parcel."""
-        assert answer.parcel is not None
+        """The content of an answer that has a download."""
+        assert answer.download is not None
         target = address if answer.head.shards == 1 else gathered_address(address)
         try:
-            for start in range(0, answer.parcel.size, PARCEL_PIECE_BYTES):
-                yield await self.call_owner(target, "parcel_piece", answer.parcel.token, start)
+            for start in range(0, answer.download.size, EXPORT_PIECE_BYTES):
+                yield await self.call_owner(target, "download_piece", answer.download.token, start)
         finally:
             with contextlib.suppress(SketchdError):
-                await self.call_owner(target, "drop_parcel", answer.parcel.token)
+                await self.call_owner(target, "drop_download", answer.download.token)
 
     @contextlib.asynccontextmanager
     async def large_upload(self, tenant: str) -> AsyncIterator[Staging]:
@@ -184,7 +187,8 @@ class Catalog:
         self, address: Address, what: Literal["labels", "memory"], body: Body
     ) -> Acknowledgement:
         """The first shard decides between rivals, so the shards never disagree."""
-        count, receipts = (await self._last_seen(address)).shards, []
+        count = (await self._last_seen(address)).shards
+        receipts = []
         for shard in shard_addresses(address, count):
             write = Write(what, body, shards=count)
             receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))

@@ -7,13 +7,14 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
 from typing import NamedTuple
 
-from sketchd.addresses import Address
 from sketchd.catalog.admission import Ticket
 from sketchd.errors import SketchdError
+from sketchd.model.addresses import Address
 from sketchd.workers.calls import Acknowledgement, Write
 
 log = logging.getLogger(__name__)
 
+# A group is one Redis script, which holds up all others while it runs.
 MAX_GROUP_WRITES = 1024
 MAX_GROUP_BYTES = 64 * 2**20
 

@@ -13,7 +13,9 @@ from sketchd.errors import InvalidInput
 if TYPE_CHECKING:
     from sketchd.client import RemoteSketch
 
-_ROWS_SHOWN, _COLUMNS_SHOWN = 20, 8
+# A terminal's worth.
+_ROWS_SHOWN = 20
+_COLUMNS_SHOWN = 8
 _NOTED = "warning", "relative_error", "exact_memory", "ids", "lines", "row_names", "column_names"
 Unbiased = Annotated[
     bool, typer.Option("--unbiased", help="For a product from a sample: noisier, but right on average.")
@@ -154,6 +156,9 @@ def query(
     axis: Annotated[str | None, typer.Option(metavar="rows|columns", help="For norms and similar.")] = None,
     unbiased: Unbiased = False,
     line: Annotated[str | None, typer.Option("--id", help="For recommend and similar.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Any other parameter of the query.")
+    ] = None,
     n: Length = None,
     row_ids: Rows = None,
     column_ids: Columns = None,
@@ -170,7 +175,7 @@ def query(
     """
     saving.check(to, source=file)
     column = int(target) if target and target.isdecimal() else target
-    given = options.given(
+    given = options.parse_settings(settings) | options.given(
         k=k,
         f=options.parse_transform(f),
         whiten=whiten or None,
@@ -185,7 +190,12 @@ def query(
     )
     with remote.connect() as client:
         sketch = client.sketch(name)
-        lines = _add_file(given, sketch, what, file, reading) if file else None
+        lines = None
+        # A query's first parameter is its matrix. The server names what is wrong with an unknown query.
+        if file and (parameters := client.kinds()[sketch.spec["kind"]]["queries"].get(what)) is not None:
+            if not parameters:
+                raise InvalidInput(f"{what} takes no matrix", "FILE")
+            lines = _add_file(given, sketch, what, parameters[0], file, reading)
         answer = sketch.query(what, max_age=max_age, **given)
     if lines is not None:
         answer["lines"] = lines.tolist()
@@ -200,15 +210,18 @@ def query(
         _print_answer(answer)
 
 
-def _add_file(given: dict[str, Any], sketch: "RemoteSketch", what: str, file: Path, reading: Reading) -> Any:
+def _add_file(
+    given: dict[str, Any], sketch: "RemoteSketch", what: str, parameter: str, file: Path, reading: Reading
+) -> Any:
     """Give the query its matrix. Returns the numbers of the file's lines, if some of its rows may be skipped."""
     from sketchd.cli import inputs
     from sketchd.cli.factor_files import read_factor
     from sketchd.formats.sources import Target
 
-    extents, labels = sketch.info() | sketch.spec, sketch.labels()
+    extents = sketch.info() | sketch.spec
+    labels = sketch.labels()
     height, width = extents.get("shape") or (0, extents.get("dim", 0))
-    if what in ("project", "scores"):
+    if parameter == "rows":
         target = Target("rows", (None, width), labels, True, wants_lines=reading.missing == "skip")
         if reading.missing == "mean":
             raise InvalidInput("can be mean only for rows that are added; give skip or a number", "--missing")
@@ -216,11 +229,11 @@ def _add_file(given: dict[str, Any], sketch: "RemoteSketch", what: str, file: Pa
         given["rows"] = batch.rows
         return batch.lines
     axis, length = ("columns", width) if what == "product" else ("rows", height)
-    known = () if what == "reconstruct" else getattr(labels, axis)
+    known = () if parameter == "coordinates" else getattr(labels, axis)
     length = max(length, len(known))
     if axis in given:
-        known, length = given[axis], len(given[axis])
-    parameter = {"left_product": "c", "reconstruct": "coordinates"}.get(what, "b")
+        known = given[axis]
+        length = len(given[axis])
     given[parameter] = read_factor(file, reading.checked(), known, length, inner_axis=int(parameter == "c"))
     return None
 

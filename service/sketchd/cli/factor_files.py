@@ -25,7 +25,8 @@ def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: 
     The file may give those names in its header or in a column, and is turned to fit. One row of `length` numbers is a
     vector, as an npy file of one axis is.
     """
-    contents, expected = contents_of([path]), Target("rows", labels=Labels(columns=tuple(known)))
+    contents = contents_of([path])
+    expected = Target("rows", labels=Labels(columns=tuple(known)))
     parts = files.open_parts(contents, options, expected)
     labels: list[str] = []
     if known and not isinstance(parts[0], tuple):
@@ -38,7 +39,8 @@ def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: 
     axes = [labels, list(source.column_names)]
     is_related = [any(at is not None for at in find_names(known, names)) for names in axes]
     if is_related[1 - inner_axis] and not is_related[inner_axis]:
-        matrix, axes = matrix.T, axes[::-1]
+        matrix = matrix.T
+        axes = axes[::-1]
     with contents[0].naming_faults():
         order = order_by_name(axes[inner_axis], known, strict=False, line="line")
     if order.warning:
@@ -58,7 +60,8 @@ def _row_labels(table: Table, options: ReadOptions, known: Sequence[str]) -> tup
         block = next(table.blocks([column], [column]), None)
         if block is None or pa.types.is_floating(block.columns[0].type):
             continue
-        labels, is_text = row_names(table, column), holds(block.columns[0]) != "numbers"
+        labels = row_names(table, column)
+        is_text = holds(block.columns[0]) != "numbers"
         is_numbered = bool(table.names) and len(labels) == len(known) and set(labels) == set(known)
         if is_text or is_numbered:
             left_out = ",".join(filter(None, [options.exclude, f"{column + 1}-{column + 1}"]))

@@ -17,19 +17,26 @@ def report(error: Exception) -> int:
 
     match error:
         case errors.InvalidInput() | SketchError():
-            code, message = 3, str(error)
+            code = 3
+            message = str(error)
         case errors.NotFound():
-            code, message = 4, str(error)
+            code = 4
+            message = str(error)
         case errors.Conflict():
-            code, message = 5, str(error)
+            code = 5
+            message = str(error)
         case errors.Unauthorized() | errors.Forbidden():
-            code, message = 7, f"{error}; see --api-key and --tenant"
+            code = 7
+            message = f"{error}; see --api-key and --tenant"
         case errors.SketchdError():
-            code, message = 6 if error.retryable else 1, str(error)
+            code = 6 if error.retryable else 1
+            message = str(error)
         case OSError():
-            code, message = 1, f"{error.filename}: {error.strerror}" if error.filename else str(error)
+            code = 1
+            message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
         case MemoryError():
-            code, message = 1, f"out of memory. {error}"
+            code = 1
+            message = f"out of memory. {error}"
         case _:
             raise error
     for line in [f"error: {message}", *getattr(error, "__notes__", [])]:

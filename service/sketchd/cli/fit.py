@@ -39,7 +39,8 @@ def fit(
 
     for path in paths:
         saving.check(to, plot, path)
-    chosen, contents = shaping.chosen(k or DEFAULT_RANK), inputs.contents_of(paths)
+    chosen = shaping.chosen(k or DEFAULT_RANK)
+    contents = inputs.contents_of(paths)
     source = inputs.open_source(contents, reading.checked(), specs.target_for(chosen))
     if source.shape is None:
         source, chosen["shape"] = _with_shape(source, contents, reading, chosen)
@@ -57,7 +58,8 @@ def fit(
     alarms = None
     if passes == 1:
         sketch = _in_one_pass(source, spec)
-        factors, count = sketch.factors(rank), sketch.summary()[source.holds]
+        factors = sketch.factors(rank)
+        count = sketch.summary()[source.holds]
         alarms = sketch.alarms() if "monitor" in chosen else None
     else:
         factors, count = _in_passes(source, spec, rank, passes)
@@ -110,7 +112,7 @@ def _with_shape(
 
 def _in_one_pass(source: "Source", spec: Any) -> Any:
     import sketch_core
-    from sketchd import batches
+    from sketchd.model import batches
 
     sketch = sketch_core.create(spec)
     total = source.shape[0] if source.shape and source.holds == "rows" else None
@@ -125,16 +127,18 @@ def _in_passes(source: "Source", spec: Any, k: int, passes: int) -> tuple["Facto
 
     if spec.kind != "transformed" or spec.method != "auto":
         raise InvalidInput("is for the default method of --kind transformed", "--passes")
-    count, labels = 0, Labels()
+    count = 0
+    labels = Labels()
 
     def read() -> Any:
         nonlocal count, labels
-        count, labels = 0, Labels()
+        count = 0
+        labels = Labels()
         for batch in output.with_progress(source.batches(), "Reading updates", None):
-            count, labels = count + len(batch), labels.extended(batch.new_labels.rows, batch.new_labels.columns)
+            count += len(batch)
+            labels = labels.extended(batch.new_labels.rows, batch.new_labels.columns)
             yield batch.arrays().values()
 
     factors = multipass_factors(read, spec.shape, k, spec.f, spec.memory, passes, spec.seed)
-    return dataclasses.replace(
-        factors, row_names=list(labels.rows) or None, column_names=list(labels.columns) or None
-    ), count
+    named = dataclasses.replace(factors, row_names=list(labels.rows) or None, column_names=list(labels.columns) or None)
+    return named, count

@@ -60,7 +60,7 @@ def restore(file: Archive, data_dir: DataDir = DEFAULT_DATA_DIR, keys_file: Keys
 
 
 def _load_all(data_dir: Path) -> None:
-    from sketchd.limits import Limits
+    from sketchd.model.limits import Limits
     from sketchd.store.embedded import EmbeddedRedis
     from sketchd.workers.calls import WorkerConfig
     from sketchd.workers.worker import Worker

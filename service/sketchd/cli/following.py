@@ -15,6 +15,7 @@ from sketchd.formats.content import HEAD_BYTES, Content, is_packed
 from sketchd.formats.notes import Notes
 from sketchd.formats.text import MAX_LINE
 
+# A file gives no signal when it grows. This is well under the time for which lines are gathered.
 _POLL_SECONDS = 0.2
 # Lines are gathered for so long, so that a busy source makes few commits.
 _GATHER_SECONDS = 0.5
@@ -27,7 +28,9 @@ class _Start(io.RawIOBase):
     """The first bytes of a file that is held open, and so stays the same file if it is renamed."""
 
     def __init__(self, descriptor: int, size: int) -> None:
-        self._descriptor, self._size, self._at = descriptor, size, 0
+        self._descriptor = descriptor
+        self._size = size
+        self._at = 0
 
     def readable(self) -> bool:
         return True
@@ -84,7 +87,8 @@ class Followed:
         os.close(self._descriptor)
 
     def _gathered(self) -> bytes:
-        data, deadline = bytearray(), time.monotonic() + _GATHER_SECONDS
+        data = bytearray()
+        deadline = time.monotonic() + _GATHER_SECONDS
         while len(data) < _MOST_BYTES and (left := deadline - time.monotonic()) > 0:
             if not select.select([self._descriptor], [], [], left)[0]:
                 break

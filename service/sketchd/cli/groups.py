@@ -66,7 +66,8 @@ class Reading:
             return ReadOptions(**options.given(**vars(self)))
         except ValidationError as error:
             fault = error.errors()[0]
-            raise typer.BadParameter(fault["msg"], param_hint=f"--{fault['loc'][0]}".replace("_", "-")) from None
+            flag = f"--{fault['loc'][0]}".replace("_", "-")
+            raise typer.BadParameter(fault["msg"].removeprefix("Value error, "), param_hint=flag) from None
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,7 @@ class Shaping:
     b: Annotated[Path | None, _option("For --method polysum: a file with its B.")] = None
     operator: Annotated[str | None, _option("For --kind linear on a server: a learned operator's name.")] = None
     seed: Annotated[int | None, _option("The source of the sketch's randomness.")] = None
+    set: Annotated[list[str] | None, _option("Any other field of the spec.", metavar="NAME=VALUE")] = None
 
     def chosen(self, k: int | None) -> dict[str, Any]:
         """The fields of the spec that the user has set."""
@@ -99,7 +101,7 @@ class Shaping:
         monitor = options.given(rate=self.alarm_rate, warm_up=self.warm_up)
         parsed |= {"monitor": monitor or self.monitor, "alarm_rate": None, "warm_up": None}
         parsed |= {"b": self.b and read_dense(self.b), "k": k if self.epsilon else None}
-        return options.given(**vars(self) | parsed)
+        return options.parse_settings(self.set) | options.given(**vars(self) | parsed | {"set": None})
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sketchd.batches import RowBatch
 from sketchd.cli.output import print_note
 from sketchd.errors import InvalidInput
 from sketchd.formats import files, folders
 from sketchd.formats.content import Content
 from sketchd.formats.notes import Notes
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.model.batches import RowBatch
 
 
 def contents_of(paths: Sequence[Path]) -> list[Content]:

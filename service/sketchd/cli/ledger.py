@@ -20,13 +20,14 @@ import scipy.sparse as sp
 import xxhash
 
 from sketch_core.naming.texts import Texts
-from sketchd.batches import Batch
 from sketchd.client import RemoteSketch
 from sketchd.client.wire import key_prefix
 from sketchd.formats.content import Content
+from sketchd.model.batches import Batch
 
 # A mark also keeps where so many earlier runs ended, for a file that is continued in two ways.
 _KEPT_ENDS = 6
+# Receipts are looked up so many at a time. One request is nearly always enough.
 _PAGE = 64
 _PIECES_PER_BATCH = 4
 
@@ -95,7 +96,8 @@ class Survey:
     """Reads a file once, and finds how much of it the sketch has."""
 
     def __init__(self, sketch: RemoteSketch | None, content: Content) -> None:
-        self._sketch, self._content = sketch, content
+        self._sketch = sketch
+        self._content = content
         self._prefix = Prefix()
         self._family = ""
         self._producers: dict[str, tuple[int, list[End]]] = {}
@@ -155,19 +157,21 @@ class Survey:
         if not end.open_line or end.rows > self.total:
             return False
         size, of_bytes, of_rows = end.open_line
-        return self._digests.get(end.rows - 1) == of_rows and digest_of_start(self._content, size)[:2] == (
-            size,
-            of_bytes,
-        )
+        if self._digests.get(end.rows - 1) != of_rows:
+            return False
+        return digest_of_start(self._content, size)[:2] == (size, of_bytes)
 
 
 def digest_of_start(content: Content, most: int | None = None) -> tuple[int, str, bytes]:
     """The size and a digest of so many first bytes, or of all; and the last of them."""
-    hasher, size, last = xxhash.xxh3_64(), 0, b""
+    hasher = xxhash.xxh3_64()
+    size = 0
+    last = b""
     with content.stream() as stream:
         while chunk := stream.read(2**20 if most is None else min(most - size, 2**20)):
             hasher.update(chunk)
-            size, last = size + len(chunk), chunk[-1:]
+            size += len(chunk)
+            last = chunk[-1:]
     return size, hasher.hexdigest(), last
 
 

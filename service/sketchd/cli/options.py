@@ -48,6 +48,20 @@ def parse_span(text: str | None) -> float | str | None:
         return text
 
 
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """From NAME=VALUE. A value is JSON, or else text."""
+    parsed = {}
+    for setting in settings or ():
+        name, equals, text = setting.partition("=")
+        if not name or not equals:
+            raise typer.BadParameter(f"must be NAME=VALUE, not {setting!r}", param_hint="--set")
+        try:
+            parsed[name] = json.loads(text)
+        except (ValueError, RecursionError):
+            parsed[name] = text
+    return parsed
+
+
 def parse_transform(text: str | None) -> Any:
     if text is None or not text.lstrip().startswith("{"):
         return text

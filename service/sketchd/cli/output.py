@@ -12,7 +12,9 @@ if TYPE_CHECKING:
 
 Counted = TypeVar("Counted", bound=Sized)
 _LOADINGS_SHOWN = 3
+# Rounding alone is reported as 2·10⁻⁶.
 _ROUNDING_BELOW = 1e-5
+# A smaller share of the variance is float64's rounding.
 _NO_SHARE = 1e-12
 
 
@@ -58,9 +60,9 @@ def print_factors(factors: "Factors") -> None:
         interval = _explained(factors, number)
         rows.append([str(number + 1), f"{value:.6g}", ", ".join(shown), *heaviest, *interval])
     numeric = ["factor", "singular value"]
-    more = ["largest rows"] * bool(factors.row_names) + ["explains", "for certain"][
-        : len(rows and _explained(factors, 0))
-    ]
+    more = ["largest rows"] if factors.row_names else []
+    if rows:
+        more += ["explains", "for certain"][: len(_explained(factors, 0))]
     print_table([*numeric, "largest loadings", *more], rows, numeric)
     if factors.trusted and not all(factors.trusted):
         advice = f" A sketch of --size {factors.advised_size} should settle them." if factors.advised_size else ""
@@ -138,7 +140,8 @@ def progress_bar() -> "Progress":
 
 def with_progress(batches: Iterable[Counted], label: str, total: int | None) -> Iterator[Counted]:
     with progress_bar() as progress:
-        task, done = progress.add_task(label, total=total), 0
+        task = progress.add_task(label, total=total)
+        done = 0
         for batch in batches:
             yield batch
             done += len(batch)

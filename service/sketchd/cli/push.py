@@ -93,7 +93,8 @@ def _push_all(job: _Job, contents: list["Content"], again: bool, followed: "Foll
     sketch, target = _stored(job)
     if sketch:
         specs.require_agreement(sketch.spec, job.chosen)
-    reading, tally = job.reading.checked(), _Tally(is_new=sketch is None)
+    reading = job.reading.checked()
+    tally = _Tally(is_new=sketch is None)
     parts = files.open_parts(contents, reading, target)
     source, spec = _opened(job, parts, contents[0].name, sketch, target)
     if followed and not source.can_follow:
@@ -174,7 +175,8 @@ def _stored(job: _Job) -> tuple["RemoteSketch | None", "Target"]:
         sketch = job.client.sketch(job.name)
     except NotFound:
         return None, specs.target_for(job.chosen)
-    takes, spec = sketch_type(sketch.spec["kind"]).takes[0], parse_spec(sketch.spec)
+    takes = sketch_type(sketch.spec["kind"]).takes[0]
+    spec = parse_spec(sketch.spec)
     info = sketch.info()
     roles = tuple(info.get("roles", ()))
     if spec.is_open:
@@ -191,13 +193,15 @@ def _opened(
     from sketchd.cli import specs
     from sketchd.formats import files
 
-    source, is_open = files.source_of(parts, job.reading.checked(), target), False
+    source = files.source_of(parts, job.reading.checked(), target)
+    is_open = False
     if not sketch and source.shape is None and job.reading.ids != "index" and specs.may_be_open(job.chosen):
         by_name = files.source_of(parts, job.reading.checked(), dataclasses.replace(target, is_open=True))
         if is_open := job.reading.ids is not None or specs.has_names(by_name):
             source = by_name
     spec = parse_spec(sketch.spec) if sketch else specs.spec_for(source, job.chosen, is_open=is_open)
-    takes, (height, width) = sketch_type(spec.kind).takes[0], spec.matrix_shape()
+    takes = sketch_type(spec.kind).takes[0]
+    height, width = spec.matrix_shape()
     if source.holds != takes:
         raise InvalidInput(f"holds {source.holds}, but a {spec.kind} sketch takes {takes}", name)
     if source.shape and not spec.is_open and source.shape[1] != width:
@@ -208,7 +212,9 @@ def _opened(
 
 
 def _report(job: _Job, unit: str, tally: _Tally) -> None:
-    is_new, added, skipped = tally.is_new, tally.added, tally.skipped
+    is_new = tally.is_new
+    added = tally.added
+    skipped = tally.skipped
     version = job.client.sketch(job.name).info()["version"]
     if job.as_json:
         output.print_json(

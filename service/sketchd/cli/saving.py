@@ -58,10 +58,8 @@ def save(answer: Mapping[str, Any], to: Path) -> None:
     if to.suffix.lower() == ".csv":
         headings, rows, ids = as_table(answer)
         if ids is not None:  # last, so that each number has the same column with names and without
-            headings, rows = (
-                [*headings, id_heading(answer)],
-                ([*row, name] for row, name in zip(rows, ids, strict=True)),
-            )
+            headings = [*headings, id_heading(answer)]
+            rows = ([*row, name] for row, name in zip(rows, ids, strict=True))
         _write_csv(to, headings, rows)
         return
     with to.open("wb") as file:
@@ -114,7 +112,8 @@ def _draw_spectrum(factors: "Factors", path: Path) -> None:
     from matplotlib.ticker import MaxNLocator
 
     figure = Figure((6, 3.6), layout="constrained")
-    axes, numbers = figure.subplots(), range(1, len(factors.singular_values) + 1)
+    axes = figure.subplots()
+    numbers = range(1, len(factors.singular_values) + 1)
     axes.plot(numbers, factors.singular_values, "o-", label="from the sketch")
     if factors.intervals is not None:
         axes.fill_between(numbers, *factors.intervals.T, alpha=0.25, label="where the true value lies")

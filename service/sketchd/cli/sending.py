@@ -5,16 +5,18 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 from sketch_core import Labels, SketchWarning
-from sketchd.batches import Batch, UpdateBatch
 from sketchd.cli.ledger import End, Position, Prefix, key_of_whole
 from sketchd.client import RemoteSketch
 from sketchd.errors import Conflict
+from sketchd.model.batches import Batch, UpdateBatch
 
 
 class Sender:
     def __init__(self, sketch: RemoteSketch, position: Position, known: Labels) -> None:
         self.added = 0
-        self._sketch, self._position, self._labels = sketch, position, known
+        self._sketch = sketch
+        self._position = position
+        self._labels = known
         self._prefix = Prefix()
 
     def send(self, batches: Iterable[Batch], total: int, open_line: tuple[int, str] | None, *, beyond: bool) -> None:

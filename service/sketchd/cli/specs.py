@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from sketch_core.errors import SketchError
 from sketch_core.naming.names import AxisNames
-from sketch_core.registry import parse_spec, sketch_type
+from sketch_core.registry import default_kind, parse_spec, sketch_type
 from sketch_core.spec import Spec
-from sketchd.batches import UpdateBatch
 from sketchd.errors import Conflict, InvalidInput
 from sketchd.formats.sources import Source, Target
+from sketchd.model.batches import UpdateBatch
 
-DEFAULT_LINEAR_SIZE = 40
 # Numbers are too sparse to be indices if the largest is this many times their count.
 _SPARSE = 4
 
@@ -21,7 +21,12 @@ def target_for(chosen: Mapping[str, Any]) -> Target:
 
 
 def may_be_open(chosen: Mapping[str, Any]) -> bool:
-    return chosen.get("kind", "transformed") == "transformed" and chosen.get("method", "auto") == "auto"
+    """Whether the chosen kind and method can do without a shape."""
+    fields = {"kind": default_kind("updates")} | {name: chosen[name] for name in ("kind", "method") if name in chosen}
+    try:
+        return parse_spec(fields).is_open
+    except SketchError:
+        return False
 
 
 def has_names(source: Source) -> bool:
@@ -44,15 +49,11 @@ def has_names(source: Source) -> bool:
 
 def spec_for(source: Source, chosen: Mapping[str, Any], *, is_open: bool = False) -> Spec:
     """The spec of a new sketch for `source`, with the fields that the user has `chosen`."""
-    fields: dict[str, Any]
-    if source.holds == "rows" and source.shape:
-        fields = {"kind": "covariance", "dim": source.shape[1]}
-    elif shape := chosen.get("shape", source.shape):
-        fields = {"kind": chosen.get("kind", "transformed"), "shape": shape}
-        fields |= {"size": DEFAULT_LINEAR_SIZE} if fields["kind"] == "linear" else {}
-    elif is_open:
-        fields = {"kind": "transformed"}
-    else:
+    kind = chosen.get("kind") or default_kind(source.holds)
+    fields = {"kind": kind}
+    if shape := chosen.get("shape", source.shape):
+        fields |= sketch_type(kind).spec_type.fields_for(shape)
+    elif not is_open:
         cause = "is needed for a new sketch, as the file does not say how large the matrix is"
         advice = "; or give --ids text, and the ids are names and the sketch grows" if may_be_open(chosen) else ""
         raise InvalidInput(cause + advice, "--shape")

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import inspect
 import threading
 from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -15,12 +16,14 @@ from sketchd.receipts import Receipt
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 Blocking = TypeVar("Blocking")
+# They only wait for the server, so there may be many more than cores.
 _THREADS = 64
 
 
 class _Twin(Generic[Blocking]):
     def __init__(self, blocking: Blocking, threads: ThreadPoolExecutor) -> None:
-        self._blocking, self._threads = blocking, threads
+        self._blocking = blocking
+        self._threads = threads
 
     async def _run(self, function: Callable[..., Result], *arguments: Any, **options: Any) -> Result:
         return await asyncio.wrap_future(self._threads.submit(function, self._blocking, *arguments, **options))
@@ -39,8 +42,8 @@ def _threaded(
 class AsyncRemoteSketch(_Twin[RemoteSketch]):
     """`RemoteSketch`, awaited. Its streams take asynchronous iterables too. A cancelled write may still happen."""
 
-    name = property(lambda self: self._blocking.name)
-    spec = property(lambda self: self._blocking.spec)
+    name = property(lambda self: self._blocking.name, doc="The sketch's name.")
+    spec = property(lambda self: self._blocking.spec, doc="Its spec, as the server has it.")
     push_rows = _threaded(RemoteSketch.push_rows)
     push_updates = _threaded(RemoteSketch.push_updates)
     push_piece = _threaded(RemoteSketch.push_piece)
@@ -70,21 +73,23 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     export = _threaded(RemoteSketch.export)
 
     async def merge(self, source: Any, *, key: str | None = None) -> Receipt:
-        """Add another of the tenant's sketches, or one made in the library, or its bytes."""
+        """Add the `source` under this `key`, as `RemoteSketch.merge` does."""
         return await self._run(RemoteSketch.merge, source._blocking if isinstance(source, _Twin) else source, key=key)
 
     async def stream_rows(self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None) -> Receipt:
-        """Add batches of rows over gRPC, as `RemoteSketch.stream_rows` does."""
+        """Add `batches` of rows over gRPC as this `producer`, as `RemoteSketch.stream_rows` does."""
         return await self._stream(RemoteSketch.stream_rows, batches, producer)
 
     async def stream_updates(
         self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None
     ) -> Receipt:
-        """Add batches of (i, j, delta) over gRPC."""
+        """Add `batches` of (i, j, delta) over gRPC as this `producer`, as `RemoteSketch.stream_updates` does."""
         return await self._stream(RemoteSketch.stream_updates, batches, producer)
 
     async def _stream(self, method: Callable[..., Receipt], batches: Any, producer: str | None) -> Receipt:
-        loop, abandoned, end = asyncio.get_running_loop(), threading.Event(), object()
+        loop = asyncio.get_running_loop()
+        abandoned = threading.Event()
+        end = object()
         source: Any = aiter(batches) if isinstance(batches, AsyncIterable) else iter(batches)
 
         async def next_batch() -> Any:
@@ -117,16 +122,30 @@ class AsyncRemoteOperator(_Twin[RemoteOperator]):
     delete = _threaded(RemoteOperator.delete)
 
 
-def _opening(method: Callable[..., Any], twin: type[Result]) -> Callable[..., Awaitable[Result]]:
+def _opening(
+    method: Callable[Concatenate[Any, Arguments], Any], twin: type[Result]
+) -> Callable[Concatenate[Any, Arguments], Awaitable[Result]]:
     @functools.wraps(method)
-    async def call(self: _Twin[Any], /, *arguments: Any, **options: Any) -> Result:
+    async def call(self: _Twin[Any], /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
         return twin(await self._run(method, *arguments, **options), self._threads)  # type: ignore[call-arg]
 
+    call.__signature__ = inspect.signature(method).replace(return_annotation=twin)  # type: ignore[attr-defined]
     return call
 
 
 class AsyncClient(_Twin[Client]):
-    """`Client`, awaited, with the same arguments. Up to 64 calls run at once."""
+    """`Client`, awaited. Up to 64 calls run at once.
+
+    `url`, `tenant`, `api_key`, `timeout`, `retry_for`, `grpc_address` and `ca_file` are as there.
+
+    >>> async def main():
+    ...     async with AsyncClient(url, tenant="asynchronous") as client:
+    ...         sensors = await client.create("sensors", kind="covariance", dim=2)
+    ...         await asyncio.gather(sensors.push_rows([3, 0]), sensors.push_rows([0, 4]))
+    ...         return (await sensors.factors(2)).singular_values
+    >>> asyncio.run(main())
+    array([4., 3.])
+    """
 
     def __init__(
         self,
@@ -153,6 +172,7 @@ class AsyncClient(_Twin[Client]):
     list = _threaded(Client.list)
     operators = _threaded(Client.operators)
     delete = _threaded(Client.delete)
+    kinds = _threaded(Client.kinds)
     server_info = _threaded(Client.server_info)
 
     async def close(self) -> None:

@@ -6,21 +6,34 @@ from typing import Any, Self
 import numpy as np
 
 from sketch_core import Sketch
-from sketchd.addresses import Address, checked_name
+from sketchd.client.handle import path_of
 from sketchd.client.operators import RemoteOperator
 from sketchd.client.session import Session
-from sketchd.client.sketch import RemoteSketch, path_of
+from sketchd.client.sketch import RemoteSketch
 from sketchd.client.wire import key_prefix, numbers
 from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, write_json, write_npz_values
 from sketchd.errors import InvalidInput
+from sketchd.model.addresses import Address, checked_name
 
 
 class Client:
-    """Connects to a sketchd server. Safe to share between threads.
+    """Connects to a sketchd server. Threads may share it.
 
-    A call that gets no answer, a 429 or a 503 is repeated for up to `retry_for` seconds, and never counts twice.
-    Every failure is a `SketchdError`. `timeout` bounds each wait for the server. `grpc_address` overrides the one
-    that the server reports, for use behind a proxy; `ca_file` holds the certificates to trust for an https URL.
+    - `url`: the server's, with any sub-path.
+    - `tenant`: whose sketches these are. A tenant needs no creating.
+    - `api_key`: where the server has keys.
+    - `timeout`: the most seconds to wait for each answer.
+    - `retry_for`: a call that gets no answer, a 429 or a 503 is repeated for so many seconds. It never counts twice.
+    - `grpc_address`: "host:port" in place of the one that the server reports, for use behind a proxy.
+    - `ca_file`: the certificates to trust for an https URL.
+
+    Every failure is a `SketchdError`; `sketchd.errors` has its subclasses.
+
+    >>> with Client(url, tenant="acme") as client:
+    ...     client.create("sensors", kind="covariance", dim=3).push_rows([1, 2, 2]).accepted
+    ...     [(info["name"], info["rows"]) for info in client.list()]
+    1
+    [('sensors', 1)]
     """
 
     def __init__(
@@ -38,26 +51,39 @@ class Client:
         self._session = Session(url, api_key, timeout, retry_for, grpc_address, ca_file)
 
     def create(self, name: str, spec: dict[str, Any] | None = None, /, **fields: Any) -> RemoteSketch:
-        """Make a sketch from a spec or its fields, or open it if it has that spec already."""
-        address, body = Address.checked(self.tenant, name), write_json((spec or {}) | fields)
+        """Make the sketch `name`, or open it if it has this spec already. Raises `Conflict` if it has another.
+
+        Give the `spec` as a dict, or its `fields` by name: a `kind`, and the parameters of that kind's class in
+        `sketch_core`. "covariance" is `FrequentDirections`, "transformed" `TransformedSketch`, and "linear"
+        `LinearSketch`. `shards` spreads the writes over so many workers.
+        """
+        address = Address.checked(self.tenant, name)
+        body = write_json((spec or {}) | fields)
         reply = self._session.http.request("PUT", path_of(address), content=body, headers={"Content-Type": JSON})
         return RemoteSketch(self._session, address, reply.json()["spec"])
 
     def sketch(self, name: str) -> RemoteSketch:
-        """Open a sketch that exists."""
+        """Open the sketch `name`. Raises `NotFound` if there is none."""
         address = Address.checked(self.tenant, name)
         return RemoteSketch(self._session, address, self._session.http.request("GET", path_of(address)).json()["spec"])
 
     def import_sketch(self, name: str, data: Sketch | bytes, replace: bool = False) -> RemoteSketch:
-        """Store a sketch of the library, or its bytes. `replace` lets it take the place of one with the same spec."""
-        address, body = Address.checked(self.tenant, name), data.to_bytes() if isinstance(data, Sketch) else data
+        """Store `data`, a sketch of the library or its bytes, as `name`.
+
+        `replace` lets it take the place of one with the same spec. Otherwise a name that is taken raises `Conflict`.
+        """
+        address = Address.checked(self.tenant, name)
+        body = data.to_bytes() if isinstance(data, Sketch) else data
         headers = {"Content-Type": SNAPSHOT, "Idempotency-Key": key_prefix(None)}
         headers |= {} if replace else {"If-None-Match": "*"}
         reply = self._session.http.request("PUT", f"{path_of(address)}/snapshot", content=body, headers=headers)
         return RemoteSketch(self._session, address, reply.json()["spec"])
 
     def train(self, name: str, train: Any, size: int, k: int, method: str = "auto", seed: int = 0) -> RemoteOperator:
-        """Start learning an operator from a sequence of matrices. `wait()` on the result for it to be ready."""
+        """Start learning the operator `name` on the server. Call `wait()` on the result for it to be ready.
+
+        `train` is a sequence of (n, d) matrices. `size`, `k`, `method` and `seed` are as in `sketch_core.learn_sketch`.
+        """
         matrices = [numbers(m.toarray() if hasattr(m, "toarray") else m, f"train[{n}]") for n, m in enumerate(train)]
         for number, matrix in enumerate(matrices):
             if matrix.shape != matrices[0].shape:
@@ -68,11 +94,11 @@ class Client:
         return self._put_operator(name, NPZ, write_npz_values({"train": np.array(matrices), **options}))
 
     def import_operator(self, name: str, data: bytes) -> RemoteOperator:
-        """Store the bytes of an operator that was learned in the library."""
+        """Store `data`, the bytes of an operator that was learned in the library, as `name`."""
         return self._put_operator(name, SNAPSHOT, data)
 
     def operator(self, name: str) -> RemoteOperator:
-        """Open a learned operator by its name. Nothing is asked of the server yet."""
+        """Open the learned operator `name`. Nothing is asked of the server yet."""
         return RemoteOperator(self._session, Address.checked(self.tenant, name))
 
     def operators(self) -> builtins.list[dict[str, Any]]:
@@ -89,12 +115,16 @@ class Client:
         return self._session.http.request("GET", f"/v1/tenants/{self.tenant}/sketches").json()["sketches"]
 
     def delete(self, name: str) -> None:
-        """Delete a sketch for good. Raises `NotFound` if there is none."""
+        """Delete the sketch `name` for good. Raises `NotFound` if there is none."""
         self._session.http.request("DELETE", path_of(Address.checked(self.tenant, name)), gone_is_done=True)
 
     def server_info(self) -> dict[str, Any]:
         """The server's version, gRPC address and limits, and what an acknowledged write survives."""
         return self._session.http.request("GET", "/v1/info").json()
+
+    def kinds(self) -> dict[str, dict[str, Any]]:
+        """For each kind of sketch that the server has: what it "takes", and its "queries" with their parameters."""
+        return self._session.http.request("GET", "/v1/kinds").json()["kinds"]
 
     def close(self) -> None:
         """Close the connections. Leaving a `with` block does so too."""

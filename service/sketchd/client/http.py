@@ -6,10 +6,10 @@ from typing import Any
 
 import httpx
 
-from sketchd.addresses import is_loopback
 from sketchd.client.backoff import Backoff
 from sketchd.client.trust import ssl_context
 from sketchd.errors import Busy, InvalidInput, SketchdError, Unavailable, from_problem
+from sketchd.model.addresses import is_loopback
 
 # Until a server has answered once, a refused connection more likely means a wrong address than a restart.
 _FIRST_CONTACT_SECONDS = 2
@@ -27,7 +27,8 @@ class Http:
         if api_key and not (api_key.isascii() and api_key.isprintable() and " " not in api_key):
             raise InvalidInput("holds spaces or characters that no key has", "api_key")
         self.authorization = {"authorization": f"Bearer {api_key}"} if api_key else {}
-        self._retry_for, self._answered = retry_for, False
+        self._retry_for = retry_for
+        self._answered = False
         self._client = httpx.Client(
             base_url=self.url,
             headers=self.authorization,

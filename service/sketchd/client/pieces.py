@@ -11,10 +11,11 @@ from sketch_core.naming.ids import Ids, as_ids
 from sketch_core.naming.texts import Texts
 from sketch_core.times import as_times
 from sketch_core.validation import as_indices, as_numbers, as_row_weights, as_rows, checked_deltas, require_finite
-from sketchd.batches import RowBatch, UpdateBatch, narrowed
 from sketchd.errors import InvalidInput
-from sketchd.refusals import refusing_bad_input
+from sketchd.model.batches import RowBatch, UpdateBatch, downcast
+from sketchd.model.refusals import refusing_bad_input
 
+# Large enough to spread the cost of a commit, and small enough to be cheap to send again.
 PIECE_BYTES = 16 * 2**20
 _MOST_NUMBER_BYTES = 24
 """Of one update."""
@@ -23,7 +24,9 @@ _MOST_NUMBER_BYTES = 24
 def row_pieces(given: RowBatch, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[RowBatch]:
     """`given` is yet unchecked. Dense rows keep their type: bytes travel as bytes."""
     rows: Any = given.rows
-    index, weights, times = given.index, given.weights, given.times
+    index = given.index
+    weights = given.weights
+    times = given.times
     if given.missing not in (None, "mean"):
         raise InvalidInput(f'must be "mean", not {quoted(given.missing)}', "missing")
     height, width = shape
@@ -74,5 +77,5 @@ def _checked_ids(values: Any, place: str, extent: int | None) -> Ids:
     if isinstance(ids, Texts):
         return ids
     if extent is None:
-        return narrowed(ids)
+        return downcast(ids)
     return as_indices(ids, extent, place).astype(np.min_scalar_type(extent - 1))

@@ -5,12 +5,12 @@ import threading
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from sketchd.addresses import is_loopback, join_address
 from sketchd.client.http import Http
 from sketchd.client.pieces import PIECE_BYTES
 from sketchd.client.trust import trusted_pem
 from sketchd.codecs.values import NPZ, read_npz_values, write_npz_values
 from sketchd.errors import InvalidInput
+from sketchd.model.addresses import is_loopback, join_address
 
 if TYPE_CHECKING:
     import grpc
@@ -30,8 +30,10 @@ class Session:
         ca_file: str | None,
     ) -> None:
         self.http = Http(url, api_key, timeout, retry_for, ca_file)
-        self.timeout, self.retry_for = timeout, retry_for
-        self._grpc_address, self._ca_file = grpc_address, ca_file
+        self.timeout = timeout
+        self.retry_for = retry_for
+        self._grpc_address = grpc_address
+        self._ca_file = ca_file
         self._channel: grpc.Channel | None = None
         self._lock = threading.Lock()
 
@@ -51,7 +53,8 @@ class Session:
         """A query whose parameters and answer travel in binary."""
         if callable(parameters.get("f")):
             raise InvalidInput("must be a name or an object: the service runs no code of its callers", "f")
-        headers, body = {"Content-Type": NPZ, "Accept": NPZ}, write_npz_values(parameters)
+        headers = {"Content-Type": NPZ, "Accept": NPZ}
+        body = write_npz_values(parameters)
         options = {"max_age": max_age} if max_age else {}
         return read_npz_values(self.http.request("POST", path, content=body, headers=headers, params=options).content)
 

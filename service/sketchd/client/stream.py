@@ -15,14 +15,15 @@ from typing import Any
 import grpc
 import numpy as np
 
-from sketchd.addresses import Address
-from sketchd.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.client.backoff import Backoff
 from sketchd.codecs import messages
 from sketchd.errors import SketchdError, TooLarge, Unavailable, from_problem
+from sketchd.model.addresses import Address
+from sketchd.model.batches import ROW_EXTRAS, Batch, RowBatch
 from sketchd.receipts import Receipt
 from sketchd.v1 import sketchd_pb2 as pb
 
+# Two of the server's largest groups: one can gather while the other is committed.
 WINDOW_BYTES = 128 * 2**20
 WINDOW_BATCHES = 4096
 
@@ -90,7 +91,10 @@ class BatchStream:
     def __init__(
         self, open_call: Callable[..., Any], address: Address, producer: str, timeout: float, retry_for: float
     ) -> None:
-        self._open_call, self._address, self._producer, self._timeout = open_call, address, producer, timeout
+        self._open_call = open_call
+        self._address = address
+        self._producer = producer
+        self._timeout = timeout
         self._backoff = Backoff(retry_for)
         self._unacknowledged: deque[tuple[int, int, bytes]] = deque()  # sequence, rows or updates, message
         self._bytes = self._sequence = self._durable = self._accepted = self._version = 0
@@ -129,7 +133,8 @@ class BatchStream:
         try:
             event = self._connection.events.get(timeout=self._timeout)
         except queue.Empty:
-            event, is_silent = Unavailable(f"no acknowledgement came for {self._timeout:g} seconds"), True
+            event = Unavailable(f"no acknowledgement came for {self._timeout:g} seconds")
+            is_silent = True
         if isinstance(event, SketchdError):
             self._connection.close()
             self.broken = True
@@ -140,7 +145,8 @@ class BatchStream:
             return
         self._backoff.reset()
         self.warning = self.warning or event.warning
-        self._durable, self._version = max(self._durable, event.sequence), event.version
+        self._durable = max(self._durable, event.sequence)
+        self._version = event.version
         while self._unacknowledged and self._unacknowledged[0][0] <= self._durable:
             _, count, message = self._unacknowledged.popleft()
             self._accepted += count

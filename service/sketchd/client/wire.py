@@ -15,10 +15,10 @@ from sketch_core.naming.ids import MixedIds, as_ids
 from sketch_core.naming.texts import Texts
 from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices, as_numbers
-from sketchd.batches import Batch, RowBatch
 from sketchd.codecs.arrays import write_npy, write_npz
 from sketchd.codecs.values import NPY, NPZ
-from sketchd.refusals import refusing_bad_input
+from sketchd.model.batches import Batch, RowBatch
+from sketchd.model.refusals import refusing_bad_input
 
 Result = TypeVar("Result")
 

@@ -18,7 +18,9 @@ from sketchd.errors import InvalidInput, Malformed, TooLarge
 
 Holder = Callable[[IO[bytes], int], Buffer]
 """Gives the bytes of an archive's member, from its stream and its size."""
+# NumPy itself refuses a header of over 10,000 bytes.
 _HEADER_BYTES = 10_240
+# No request needs more than a dozen, and each costs a parse.
 _MAX_MEMBERS = 4096
 
 
@@ -34,7 +36,8 @@ def read_npy(data: Buffer, place: str = "body") -> np.ndarray:
         raise Malformed(f"is not an npy array ({str(error)[:100]})", place) from None
     if dtype.hasobject or dtype.names or dtype.subdtype or not dtype.itemsize:
         raise InvalidInput(f"must be a plain array of numbers, not one of type {quoted(str(dtype))}", place)
-    values, expected = view[head.tell() :], math.prod(shape) * dtype.itemsize
+    values = view[head.tell() :]
+    expected = math.prod(shape) * dtype.itemsize
     if len(values) != expected or min(shape, default=0) < 0:
         cause = f"its header promises {expected:,} bytes of shape {quoted(shape)}, but {len(values):,} follow"
         raise Malformed(cause, place)

@@ -18,8 +18,6 @@ from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
 from sketch_core.times import as_times
 from sketch_core.validation import as_numbers, as_row_weights, with_nan
-from sketchd import batches
-from sketchd.batches import ROW_EXTRAS, RowBatch, UpdateBatch
 from sketchd.codecs import messages
 from sketchd.codecs.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
 from sketchd.codecs.long_json import PIECE_BYTES, read_long_json
@@ -34,7 +32,9 @@ from sketchd.codecs.values import (
     with_exact_integers,
 )
 from sketchd.errors import InvalidInput, Malformed, TooLarge, UnsupportedMedia
-from sketchd.limits import Limits
+from sketchd.model import batches
+from sketchd.model.batches import ROW_EXTRAS, RowBatch, UpdateBatch
+from sketchd.model.limits import Limits
 
 # So much JSON takes a few milliseconds to parse.
 _QUICK_BYTES = PIECE_BYTES
@@ -137,10 +137,12 @@ def _long_json(data: Buffer, width: int, *, may_have_gaps: bool = False) -> Any:
 
 
 def decode_rows(body: Body, width: int, limits: Limits) -> RowBatch:
-    data, missing = body.plain(limits), body.options.get("missing")
+    data = body.plain(limits)
+    missing = body.options.get("missing")
     extras: Mapping[str, Any]
     if body.media_type == NPY:
-        rows, extras = read_npy(data), {}
+        rows = read_npy(data)
+        extras = {}
     elif body.media_type == NPZ:
         rows, extras = _npz_rows(read_npz(data, limits.body_bytes), limits)
     elif body.media_type == PROTOBUF:
@@ -151,7 +153,8 @@ def decode_rows(body: Body, width: int, limits: Limits) -> RowBatch:
         fields = read_json(data) if fields is None else fields
         fields = fields if isinstance(fields, dict) else {"rows": fields}
         _require_exactly(fields, ("rows",), optional=ROW_EXTRAS)
-        rows, extras = _json_rows(with_nan(fields["rows"]) if missing else fields["rows"], width), fields
+        rows = _json_rows(with_nan(fields["rows"]) if missing else fields["rows"], width)
+        extras = fields
     else:
         raise _unsupported(body, JSON, NPY, NPZ, _FILE_TYPES)
     if not sp.issparse(rows):

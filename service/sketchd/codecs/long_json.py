@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from sketch_core.naming.texts import Texts
 
+# So much takes a few milliseconds to parse, and a few megabytes as Python objects.
 PIECE_BYTES = 2**18
 # No body has objects with more members, nor long lists further down.
 _MOST_MEMBERS = 64
@@ -34,7 +35,8 @@ def read_long_json(data: bytes, compact: Compact) -> Any:
 
 class _Reader:
     def __init__(self, data: bytes, compact: Compact) -> None:
-        self._data, self._compact = data, compact
+        self._data = data
+        self._compact = compact
         # With escapes blanked out, every quote opens or closes a string.
         self._codes = np.frombuffer(data.replace(b"\\\\", b"__").replace(b'\\"', b"__"), np.uint8)
 
@@ -90,4 +92,5 @@ class _Reader:
             is_quoted = np.logical_xor.accumulate(codes == _QUOTE) ^ in_string
             depths = depth + np.cumsum(_STEPS[codes] * ~is_quoted, dtype=np.int32)
             yield at + np.flatnonzero((codes == _COMMA) & (depths == 0) & ~is_quoted)
-            depth, in_string = int(depths[-1]), bool(is_quoted[-1])
+            depth = int(depths[-1])
+            in_string = bool(is_quoted[-1])

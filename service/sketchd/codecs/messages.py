@@ -11,15 +11,16 @@ from sketch_core.errors import quoted
 from sketch_core.naming.ids import Ids, MixedIds
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
-from sketchd.batches import ROW_EXTRAS, join_ids
 from sketchd.codecs import values
 from sketchd.codecs.arrays import csr_from_parts
 from sketchd.errors import InvalidInput, Malformed
+from sketchd.model.batches import ROW_EXTRAS, join_ids
 from sketchd.v1 import sketchd_pb2 as pb
 
 PROBLEM_KEY = "sketchd-problem-bin"
 Parsed = TypeVar("Parsed", bound=Message)
 
+# More than a packed batch has.
 _MOST_BATCH_FIELDS = 16
 _LENGTH_DELIMITED = 2
 _DTYPES = {code: np.dtype(name.lower()).newbyteorder("<") for name, code in pb.DType.items()}
@@ -37,7 +38,9 @@ def parse(kind: type[Parsed], data: Buffer) -> Parsed:
 
 def is_packed_batch(data: Buffer) -> bool:
     """Whether these bytes are a batch of a few large fields, and not of one for each name. It reads only their tags."""
-    view, at, numbers = memoryview(data), 0, list[int]()
+    view = memoryview(data)
+    at = 0
+    numbers = list[int]()
     while at < len(view) and len(numbers) < _MOST_BATCH_FIELDS:
         tag, at = _varint(view, at)
         value, at = _varint(view, at)
@@ -65,7 +68,8 @@ def write_array(message: pb.Array, array: np.ndarray) -> None:
 
 
 def read_array(message: pb.Array, place: str) -> np.ndarray:
-    packed, dtype = message.packed, _DTYPES.get(message.dtype)
+    packed = message.packed
+    dtype = _DTYPES.get(message.dtype)
     if packed and message.values:
         raise InvalidInput("has both plain and packed values", place)
     if dtype is None or len(packed) % dtype.itemsize:
@@ -102,9 +106,8 @@ def read_values(message: pb.Values) -> dict[str, Any]:
 
 def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, Any]]:
     batch = parse(pb.RowBatch, data)
-    extras: dict[str, Any] = {
-        name: read_array(getattr(batch, name), name) for name in ROW_EXTRAS if batch.HasField(name)
-    }  # type: ignore[arg-type]
+    given: list[Any] = list(ROW_EXTRAS)
+    extras: dict[str, Any] = {name: read_array(getattr(batch, name), name) for name in given if batch.HasField(name)}
     extras["missing"] = batch.missing or None
     if batch.HasField("sparse"):
         parts = {
@@ -120,9 +123,9 @@ def read_rows(data: Buffer, width: int) -> tuple[Any, dict[str, Any]]:
 def read_updates(data: Buffer) -> dict[str, Any]:
     batch = parse(pb.UpdateBatch, data)
     if not batch.HasField("packed"):
-        return {"i": _plain_ids(batch.i, batch.i_names), "j": _plain_ids(batch.j, batch.j_names)} | {
-            "delta": np.array(batch.delta)
-        }
+        i = _plain_ids(batch.i, batch.i_names)
+        j = _plain_ids(batch.j, batch.j_names)
+        return {"i": i, "j": j, "delta": np.array(batch.delta)}
     if batch.i or batch.j or batch.delta or batch.i_names or batch.j_names:
         raise InvalidInput("has both plain and packed updates", "updates")
     packed: Any = batch.packed

@@ -15,9 +15,13 @@ from sketch_core.validation import as_weight
 from sketchd.codecs.arrays import csr_from_parts, read_npz, write_npz
 from sketchd.errors import InvalidInput, Malformed, TooLarge
 
-JSON, NPY, NPZ = "application/json", "application/x-npy", "application/x-npz"
-PROTOBUF, SNAPSHOT = "application/x-protobuf", "application/octet-stream"
+JSON = "application/json"
+NPY = "application/x-npy"
+NPZ = "application/x-npz"
+PROTOBUF = "application/x-protobuf"
+SNAPSHOT = "application/octet-stream"
 PLAIN_PROTOBUF = f"{PROTOBUF}; arrays=plain"
+# Far more than any request has, and far less than Python's recursion limit.
 MAX_NESTING = 16
 _SPARSE_PARTS = ("data", "indices", "indptr")
 # About a millisecond's worth.
@@ -129,7 +133,8 @@ def write_npz_values(values: Mapping[str, Any]) -> bytes:
 
 
 def read_npz_values(data: Buffer, max_bytes: int | None = None) -> dict[str, Any]:
-    fields, arrays = {}, {}
+    fields = {}
+    arrays = {}
     for name, array in read_npz(data, max_bytes).items():
         if name.endswith(".json"):
             fields[name.removesuffix(".json")] = read_json(array.tobytes(), name[:60])

@@ -70,7 +70,9 @@ export class Watch {
     const headers = path === this.#path && this.#etag ? { "If-None-Match": this.#etag } : {};
     const answer = await request(path + more, { headers, signal: AbortSignal.timeout(POLL_TIMEOUT_MS) });
     if (answer.status !== 304) {
-      [this.#value, this.#path, this.#etag] = [await parsed(answer.body), path, answer.headers.get("ETag")];
+      this.#value = await parsed(answer.body);
+      this.#path = path;
+      this.#etag = answer.headers.get("ETag");
     }
     return this.#value;
   }

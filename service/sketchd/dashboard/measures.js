@@ -1,6 +1,7 @@
 // What the page works out for itself from the server's answers.
 
 import { count, number, percent } from "./format.js";
+import { unitOf } from "./kinds.js";
 
 const RATE_SECONDS = 10;
 const KEPT_RATES = 60;
@@ -10,8 +11,8 @@ export const range = (length) => Array.from({ length }, (_, at) => at);
 export const largest = (values) => values.reduce((most, value) => Math.max(most, Math.abs(value)), 0);
 const dot = (a, b, lag = 0) => a.reduce((sum, value, at) => sum + value * (b[at + lag] ?? 0), 0);
 
-export const isCovariance = (spec) => spec.kind === "covariance";
-export const unitOf = (spec) => (isCovariance(spec) ? "rows" : "updates");
+/** Such a sketch keeps no rows, and so has factors for its columns only. */
+export const appendsRows = (spec) => "dim" in spec;
 export const totalOf = (info) => info[unitOf(info.spec)] ?? 0;
 export const isOpen = (spec) => !spec.shape && !spec.dim;
 export const nameAt = (names, at, indices) => names?.[at] || `#${indices?.[at] ?? at}`;

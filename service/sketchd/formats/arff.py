@@ -24,7 +24,8 @@ _ENTRY = re.compile(rf"\s*(\d{{1,9}})\s+({_QUOTED}|[^,]*?)\s*(?:,|$)")
 def open_arff(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
     lines = _filled(text, 0)
-    names, zeros = [], []
+    names = []
+    zeros = []
     for number, line in lines:
         if line.lower().startswith("@data"):
             break
@@ -62,9 +63,12 @@ def _unquoted(word: str) -> str:
 
 def _spread(record: tuple[int, str], zeros: list[str], name: str) -> Record:
     number, line = record
-    cells, inside, at = zeros.copy(), line[1:-1].strip(), 0
+    cells = zeros.copy()
+    inside = line[1:-1].strip()
+    at = 0
     while at < len(inside) and (entry := _ENTRY.match(inside, at)) and int(entry[1]) < len(cells):
-        cells[int(entry[1])], at = _unquoted(entry[2]), entry.end()
+        cells[int(entry[1])] = _unquoted(entry[2])
+        at = entry.end()
     if at < len(inside) or line[0] + line[-1] != "{}":
         cause = f"must be like {{0 1.5, 3 2}}, with indices below {len(cells)}, not {quoted(line)}"
         raise InvalidInput(cause, f"{name}, line {number}")

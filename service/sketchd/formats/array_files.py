@@ -11,12 +11,12 @@ from sketch_core.naming.alignment import UPDATE_FIELDS
 from sketch_core.snapshot import Buffer
 from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices, as_numbers, as_updates
-from sketchd.batches import RowBatch, UpdateBatch
 from sketchd.codecs.arrays import coordinates_of, equal_vectors, is_scipy_sparse, read_npy, sparse_layout, unpack_npz
 from sketchd.errors import InvalidInput
 from sketchd.formats.content import Content
 from sketchd.formats.row_sorter import Entries, entries_per_batch, sorted_rows
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.model.batches import RowBatch, UpdateBatch
 
 Arrays = Mapping[str, np.ndarray]
 

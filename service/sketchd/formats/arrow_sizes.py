@@ -6,7 +6,10 @@ from collections.abc import Iterator
 import pyarrow as pa
 
 # Field numbers in the format's Message.fbs and File.fbs.
-_HEADER, _DICTIONARY_DATA, _BUFFERS, _COMPRESSION = 2, 1, 2, 3
+_HEADER = 2
+_DICTIONARY_DATA = 1
+_BUFFERS = 2
+_COMPRESSION = 3
 _FOOTER_BLOCKS = (2, 3)
 
 
@@ -33,7 +36,8 @@ def _messages(data: memoryview) -> Iterator[pa.ipc.Message]:
 
 
 def _body_size(message: pa.ipc.Message) -> int:
-    metadata, body = memoryview(message.metadata), memoryview(message.body or b"")
+    metadata = memoryview(message.metadata)
+    body = memoryview(message.body or b"")
     batch = _child(metadata, _follow(metadata, 0), _HEADER)
     if message.type == "dictionary":
         batch = _child(metadata, batch, _DICTIONARY_DATA)

@@ -19,6 +19,7 @@ from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables import Block, Table
 
 _LISTS = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+# A column of lists may start with nulls, but all of a large file is not read to find its length.
 _SURVEYED_BATCHES = 16
 
 
@@ -57,7 +58,8 @@ def _open(
         size = 0
         with _reading(content, kind):
             for batch in read():
-                _require_within(size := size + max(batch.nbytes, batch.num_rows), content, target)
+                size += max(batch.nbytes, batch.num_rows)
+                _require_within(size, content, target)
                 batch.validate(full=True)
                 if batch.num_rows:
                     yield batch
@@ -72,7 +74,8 @@ def _open(
         names = tuple(first.schema.names[at] + ("" if part is None else f"[{part}]") for at, part in parts)
 
     def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[Block]:
-        done, step = 0, max(1, target.batch_bytes // (8 * len(wanted)))
+        done = 0
+        step = max(1, target.batch_bytes // (8 * len(wanted)))
         for piece in (batch.slice(start, step) for batch in batches() for start in range(0, len(batch), step)):
             block = Block([], f"{content.name}, row", partial(range, done + 1, done + len(piece) + 1))
             lists = {

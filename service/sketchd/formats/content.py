@@ -21,6 +21,7 @@ from sketch_core.snapshot import Buffer
 from sketchd.errors import InvalidInput, Malformed, TooLarge
 from sketchd.formats.notes import Notes
 
+# Enough to tell the format and the encoding, also where a line has thousands of numbers.
 HEAD_BYTES = 2**17
 PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 
@@ -50,7 +51,10 @@ def release_pages(mapped: mmap.mmap) -> None:
 
 class _Unpacking(io.RawIOBase):
     def __init__(self, stream: Any, limit: int | None, name: str) -> None:
-        self._stream, self._limit, self._name, self._size = stream, limit, name, 0
+        self._stream = stream
+        self._limit = limit
+        self._name = name
+        self._size = 0
 
     def readable(self) -> bool:
         return True
@@ -81,7 +85,9 @@ class Content:
         limit: int | None = None,
         notes: Notes | None = None,
     ) -> None:
-        self.name, self.open_raw, self.limit = name, open_raw, limit
+        self.name = name
+        self.open_raw = open_raw
+        self.limit = limit
         self.notes = Notes() if notes is None else notes
         self.later: Iterator[bytes] | None = None
         """For a file that is followed: whole lines that come after the rest, which can be read only once."""

@@ -16,7 +16,7 @@ import pyarrow.csv
 from sketchd.errors import InvalidInput
 from sketchd.formats.cells import COMMA, MISSING, POINT, Notation, looks_numeric, notation_of
 from sketchd.formats.content import Content
-from sketchd.formats.dialects import Dialect, Record, Tamed
+from sketchd.formats.dialects import Dialect, Escaped, Record
 from sketchd.formats.headers import Start, StartFinder, usual_width
 from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
@@ -24,7 +24,10 @@ from sketchd.formats.tables import Block, Table
 from sketchd.formats.text import MAX_LINE, Text
 
 _DELIMITERS = ("\t", ";", "|", ",", "::", " ")
-_SAMPLE_LINES, _SAMPLE_CHARACTERS, _SAMPLE_CELLS = 200, 2**16, 50
+# The dialect and the header are judged by a sample, which must reach past any titles and comments.
+_SAMPLE_LINES = 200
+_SAMPLE_CHARACTERS = 2**16
+_SAMPLE_CELLS = 50
 _SCORED_LINES = 20
 # A sample goes on to the end of a quoted cell, but a stray quote has none.
 _MOST_SAMPLE_CHARACTERS = 2**22
@@ -33,11 +36,14 @@ _DECIMAL_COMMA = re.compile(r"\s*[-+]?\d+(,\d+)?\s*")
 
 def open_delimited(content: Content, options: ReadOptions, target: Target) -> Table:
     text = Text(content, options.encoding)
-    skipped, sample = options.skip_lines, _sample(text, options.skip_lines)
+    skipped = options.skip_lines
+    sample = _sample(text, options.skip_lines)
     delimiter = {"tab": "\t", "space": " "}.get(options.delimiter or "", options.delimiter)
     declared = re.fullmatch(r"sep=([^\w\"])\s*", sample[0], re.ASCII) if sample else None  # Excel's
     if declared and declared[1].isascii():
-        delimiter, skipped, sample = delimiter or declared[1], skipped + 1, sample[1:]
+        delimiter = delimiter or declared[1]
+        skipped += 1
+        sample = sample[1:]
     decimal = options.decimal or ("," if not delimiter and _is_one_decimal_column(sample, options, target) else None)
     comment = options.comment or ("%" if sample and re.match(r"%(\s|%|$)", sample[0]) else "#")
     dialects = [
@@ -45,7 +51,7 @@ def open_delimited(content: Content, options: ReadOptions, target: Target) -> Ta
         for each in ([delimiter] if delimiter else _DELIMITERS)
     ]
     dialect = dialects[0] if delimiter else _likeliest(dialects, sample, decimal, text.name)
-    records = list(dialect.records(dialect.tamed("".join(sample)).text, skipped + 1, text.name))
+    records = list(dialect.records(dialect.escaped("".join(sample)).text, skipped + 1, text.name))
     start = StartFinder(options, target, f"{text.name}, line", content.notes).find(records, dialect.is_comment)
     if start is None:
         raise InvalidInput("is empty", text.name)
@@ -58,11 +64,13 @@ def open_delimited(content: Content, options: ReadOptions, target: Target) -> Ta
 
 def open_vectors(content: Content, options: ReadOptions, target: Target) -> Table:
     """Each line is a word and its numbers. word2vec starts with a line `count width`, and GloVe does not."""
-    text, dialect = Text(content, options.encoding), Dialect(" ", None, None)
-    sample = dialect.tamed("".join(_sample(text, options.skip_lines))).text
+    text = Text(content, options.encoding)
+    dialect = Dialect(" ", None, None)
+    sample = dialect.escaped("".join(_sample(text, options.skip_lines))).text
     if not (records := list(dialect.records(sample, options.skip_lines + 1, text.name))):
         raise InvalidInput("is empty", text.name)
-    (line, first), width = records[0], len(records[-1][1])
+    line, first = records[0]
+    width = len(records[-1][1])
     has_counts = first[1:] == [str(width - 1)] and first[0].isdecimal()
     start = Start((), width, labels=(0,), after=line if has_counts else options.skip_lines)
     return table_of(content, text, dialect, POINT, start, target)
@@ -116,7 +124,7 @@ def _likeliest(dialects: list[Dialect], sample: list[str], decimal: str | None, 
 
     def score(dialect: Dialect) -> float:
         try:
-            records = [r for r in dialect.records(dialect.tamed(text).text, 1, name) if not dialect.is_comment(r[1])]
+            records = [r for r in dialect.records(dialect.escaped(text).text, 1, name) if not dialect.is_comment(r[1])]
         except InvalidInput:
             return -1
         if not (records := records[-_SCORED_LINES:]) or (width := usual_width(records)) == 1:
@@ -135,7 +143,8 @@ def _likeliest(dialects: list[Dialect], sample: list[str], decimal: str | None, 
 
 def block_of(records: Iterable[Record], start: Start, wanted: Sequence[int], place: str) -> Block:
     """The wanted columns as text. `place` is completed by a record's number."""
-    lines, rows = [], []
+    lines = []
+    rows = []
     needed = max(at for at in range(start.width) if at not in start.empty or at in wanted) + 1
     for line, cells in records:
         if len(cells) < needed or any(cell.strip() for cell in cells[start.width :]):
@@ -154,8 +163,12 @@ class _Reader:
     def __init__(
         self, content: Content, text: Text, dialect: Dialect, notation: Notation, start: Start, size: int
     ) -> None:
-        self._notes, self._text, self._dialect, self._notation = content.notes, text, dialect, notation
-        self._start, self._size = start, size
+        self._notes = content.notes
+        self._text = text
+        self._dialect = dialect
+        self._notation = notation
+        self._start = start
+        self._size = size
         self._place = f"{text.name}, line"
 
     def blocks(self, wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[Block]:
@@ -184,39 +197,38 @@ class _Reader:
         return [line for line, _ in self._records(lines, first, [])]
 
     def _runs_of_lines(self) -> Iterator[tuple[int, str]]:
-        """Tamed, and each with the number of its first."""
+        """Escaped, and each with the number of its first."""
         with self._text.open() as text:
             for _ in range(self._start.after):
                 self._text.rest_of_line(text)
             line = self._start.after + 1
             while block := self._text.whole_lines(text, self._size):
-                tamed = self._dialect.tamed(block, self._start.width, is_last=False)
-                while tamed.is_open and len(block) < MAX_LINE and (more := self._text.whole_lines(text, len(block))):
-                    tamed = self._dialect.tamed(block := block + more, self._start.width, is_last=False)
-                yield (
-                    line,
-                    self._checked(self._dialect.tamed(block, self._start.width) if tamed.is_open else tamed, line),
-                )
+                escaped = self._dialect.escaped(block, self._start.width, is_last=False)
+                while escaped.is_open and len(block) < MAX_LINE and (more := self._text.whole_lines(text, len(block))):
+                    block += more
+                    escaped = self._dialect.escaped(block, self._start.width, is_last=False)
+                if escaped.is_open:
+                    escaped = self._dialect.escaped(block, self._start.width)
+                yield line, self._checked(escaped, line)
                 line += block.count("\n")
         for block in self._text.later():
-            yield line, self._checked(self._dialect.tamed(block, self._start.width), line)
+            yield line, self._checked(self._dialect.escaped(block, self._start.width), line)
             line += block.count("\n")
 
-    def _checked(self, tamed: Tamed, line: int) -> str:
-        if tamed.is_open:
-            *_, (before, _), _ = [(line - 1, None), *self._dialect.records(tamed.text, line, self._text.name)]
+    def _checked(self, escaped: Escaped, line: int) -> str:
+        if escaped.is_open:
+            *_, (before, _), _ = [(line - 1, None), *self._dialect.records(escaped.text, line, self._text.name)]
             cause = "has a quote that is never closed; if quotes are plain text here, give --quote none"
             raise InvalidInput(cause, f"{self._place} {before + 1}")
-        if tamed.first_stray is not None:
+        if escaped.first_stray is not None:
             text = "a quote that encloses no cell is kept as text; --quote none does so for all"
-            self._notes.say("quotes", f"{self._place} {line + tamed.first_stray}: {text}")
-        return tamed.text
+            self._notes.say("quotes", f"{self._place} {line + escaped.first_stray}: {text}")
+        return escaped.text
 
     def _parse(self, block: str, wanted: Sequence[int], as_text: Sequence[int]) -> list[pa.Array] | None:
         """`None` for a block that needs a closer look."""
-        if (self._notation.decimal is None and ("," in block or "." in block)) or self._dialect.may_have_comments(
-            block
-        ):
+        has_unknown_mark = self._notation.decimal is None and ("," in block or "." in block)
+        if has_unknown_mark or self._dialect.may_have_comments(block):
             return None
         data = block.encode()
         types = {str(at): pa.string() if at in as_text else pa.float64() for at in wanted}

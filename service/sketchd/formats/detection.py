@@ -10,6 +10,7 @@ from sketchd.formats.registry import FORMATS, SUFFIXES
 from sketchd.formats.sources import ReadOptions
 from sketchd.formats.text import Text
 
+# More than any format's test looks at.
 _LINES = 50
 _TAR_MARK_AT = 257
 

@@ -25,7 +25,7 @@ _TELLING_LINES = 20
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
 
 
-class Tamed(NamedTuple):
+class Escaped(NamedTuple):
     text: str
     first_stray: int | None = None
     """The first line, from 0, whose quotes are text."""
@@ -41,7 +41,7 @@ class Dialect:
 
     @property
     def separator(self) -> str:
-        """The delimiter, in text that has been through `tamed`."""
+        """The delimiter, in text that has been through `escaped`."""
         return _UNIT_SEPARATOR if self.delimiter == "::" else self.delimiter
 
     def is_comment(self, cells: list[str]) -> bool:
@@ -54,36 +54,39 @@ class Dialect:
     def may_have_comments(self, block: str) -> bool:
         return self.comment is not None and (block.startswith(self.comment) or f"\n{self.comment}" in block)
 
-    def tamed(self, block: str, width: int | None = None, *, is_last: bool = True) -> Tamed:
+    def escaped(self, block: str, width: int | None = None, *, is_last: bool = True) -> Escaped:
         """The same lines as a parser should see them, with stray quotes escaped. `width` is that of a whole row."""
         if self.delimiter == " ":
             block = _SPACES.sub(" ", block).replace(" \n", "\n").replace("\n ", "\n").strip(" ")
         elif self.delimiter == "::":
             block = block.replace("::", _UNIT_SEPARATOR)
         if not self.quote or self.quote not in block or self.quote not in self._plain_cell.sub("", block):
-            return Tamed(block)
+            return Escaped(block)
         lines = block.split("\n")
         width = width or Counter(line.count(self.separator) + 1 for line in lines if line).most_common(1)[0][0]
-        first_stray, at = None, 0
+        first_stray = None
+        at = 0
         while at < len(lines):
             end = self._end_of_record(lines, at)
             span = lines[at : at + _TELLING_LINES if end is None else end + 1]
             if self.quote in lines[at] and self.is_comment(lines[at].split(self.separator)):
-                lines[at], end = self._escaped(lines[at]), at
+                lines[at] = self._quoted_cells(lines[at])
+                end = at
             elif self._has_strays(span, width, is_closed=end is not None):
                 if end is None and not is_last and len(span) < _TELLING_LINES:
-                    return Tamed("\n".join(lines), first_stray, is_open=True)
+                    return Escaped("\n".join(lines), first_stray, is_open=True)
                 first_stray = at if first_stray is None else first_stray
-                lines[at], end = self._escaped(lines[at]), at
+                lines[at] = self._quoted_cells(lines[at])
+                end = at
             elif end is None:
-                return Tamed("\n".join(lines), first_stray, is_open=True)
+                return Escaped("\n".join(lines), first_stray, is_open=True)
             at = end + 1
-        return Tamed("\n".join(lines), first_stray)
+        return Escaped("\n".join(lines), first_stray)
 
-    def records(self, tamed: str, first_line: int, name: str) -> Iterator[Record]:
+    def records(self, escaped: str, first_line: int, name: str) -> Iterator[Record]:
         """With comments, and without blank rows."""
         reader = csv.reader(
-            io.StringIO(tamed.rstrip("\x1a")),
+            io.StringIO(escaped.rstrip("\x1a")),
             delimiter=self.separator,
             quotechar=self.quote,
             quoting=csv.QUOTE_MINIMAL if self.quote else csv.QUOTE_NONE,
@@ -111,7 +114,7 @@ class Dialect:
             (at for at in later if quote in lines[at] and not self._open_line.fullmatch(quote + lines[at])), None
         )
 
-    def _escaped(self, line: str) -> str:
+    def _quoted_cells(self, line: str) -> str:
         quote = str(self.quote)
         cells = line.split(self.separator)
         return self.separator.join(f"{quote}{c.replace(quote, 2 * quote)}{quote}" if quote in c else c for c in cells)

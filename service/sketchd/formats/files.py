@@ -12,7 +12,6 @@ import scipy.sparse as sp
 from sketch_core import Labels
 from sketch_core.naming.alignment import UPDATE_FIELDS
 from sketch_core.naming.texts import Texts
-from sketchd.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats import folders, whole_matrix
 from sketchd.formats.content import Content
@@ -20,6 +19,7 @@ from sketchd.formats.detection import detect, zip_format
 from sketchd.formats.notes import Notes
 from sketchd.formats.registry import FORMATS
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.model.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 
 if TYPE_CHECKING:
     from sketchd.formats.tables import Table
@@ -79,11 +79,13 @@ def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target
 
 def source_of(parts: Sequence[Any], options: ReadOptions, target: Target) -> Source:
     if isinstance(parts[0], tuple):
-        content, source = parts[0][0], _chained(parts, options, target)
+        content = parts[0][0]
+        source = _chained(parts, options, target)
     else:
         from sketchd.formats import table_parts, table_sources
 
-        content, source = parts[0].content, table_sources.source_of(table_parts.stacked(parts), options, target)
+        content = parts[0].content
+        source = table_sources.source_of(table_parts.stacked(parts), options, target)
     has_places = bool(target.shape and target.shape[0])
     for_rows = {"--weights": options.weights, "--time": options.time, "--missing mean": options.missing == "mean"}
     flag = next((flag for flag, value in for_rows.items() if value), None)
@@ -129,11 +131,14 @@ def _chained(parts: Sequence[tuple[Content, str]], options: ReadOptions, target:
 
 def survey(batches: Iterator[Batch]) -> tuple[int, tuple[int, int]]:
     """The count of rows or updates, and the least matrix that holds them."""
-    count, height, width = 0, 1, 1
+    count = 0
+    height = 1
+    width = 1
     for batch in batches:
         count += len(batch)
         if isinstance(batch, RowBatch):
-            height, width = count, batch.rows.shape[1]
+            height = count
+            width = batch.rows.shape[1]
         elif len(batch):
             height, width = max(height, int(np.max(batch.i)) + 1), max(width, int(np.max(batch.j)) + 1)
     return count, (height, width)

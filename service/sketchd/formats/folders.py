@@ -12,6 +12,7 @@ from sketchd.formats.content import Content, unpacking
 from sketchd.formats.notes import Notes, counted
 from sketchd.formats.registry import SUFFIXES
 
+# Each file is opened for its header, so a path that was given by mistake should fail soon.
 MAX_FILES = 100_000
 # Each member's reader goes through the archive's directory again.
 MAX_MEMBERS = 1000

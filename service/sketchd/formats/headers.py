@@ -15,7 +15,9 @@ from sketchd.formats.notes import Notes, counted
 from sketchd.formats.sources import ReadOptions, Target
 
 _SETTLE = "give --header or --no-header"
+# Whole numbers in this range may be years that name the columns.
 _YEARS = 1800, 2200
+# A line is judged against so many below it: a few gaps or odd cells then do not decide.
 _LINES_COMPARED = 20
 _PANDAS_BLANK = re.compile(r"(Unnamed: 0(\.\d+)?)?")
 _PROSE = re.compile(r"[:=]|[.!]$|\b(the|of|by|from|for|with|and|is|in|on)\b .|\bdata\b", re.IGNORECASE)
@@ -46,7 +48,10 @@ class StartFinder:
     """The options and the sketch's names are evidence. `place` is completed by a record's number."""
 
     def __init__(self, options: ReadOptions, target: Target, place: str, notes: Notes) -> None:
-        self._options, self._target, self._place, self._notes = options, target, place, notes
+        self._options = options
+        self._target = target
+        self._place = place
+        self._notes = notes
 
     def find(self, records: Sequence[Record], is_comment: Callable[[list[str]], bool]) -> Start | None:
         """`None` if there are only comments."""
@@ -55,7 +60,8 @@ class StartFinder:
             return None
         width = usual_width(records)
         first = self._count_titles(records, width)
-        line, cells = records[first][0], [cell.strip() for cell in records[first][1]]
+        line = records[first][0]
+        cells = [cell.strip() for cell in records[first][1]]
         below = [row for _, row in records[first + 1 : first + _LINES_COMPARED]]
         has_header = self._is_header(cells, below, line) if self._options.header is None else self._options.header
         data = records[first + has_header :]

@@ -63,7 +63,8 @@ class IdColumn:
 
     def __init__(self, axis: int, table: Table, options: ReadOptions, target: Target) -> None:
         self._lines = AXES[axis]
-        self._notation, self._notes = table.notation, table.content.notes
+        self._notation = table.notation
+        self._notes = table.content.notes
         self._is_shape_open = target.shape is None and options.ids is None
         self._composes = options.ids != "exact"
         self._is_open = target.is_open
@@ -124,7 +125,8 @@ class IdColumn:
 
     def _by_index(self, texts: pa.Array, place: Place) -> np.ndarray:
         encoded = texts.dictionary_encode()
-        distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+        distinct = encoded.dictionary.to_pylist()
+        codes = encoded.indices.to_numpy()
         found = np.array([self._notation.number(name) for name in distinct], float)
         with np.errstate(invalid="ignore"):
             is_whole = (found >= 0) & (found % 1 == 0)

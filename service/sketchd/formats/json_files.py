@@ -75,7 +75,8 @@ def _parsed(text: str, exact: bool, name: str, first_line: int) -> Any:
 
 
 def _open(content: Content, records: Records, unit: str, options: ReadOptions, target: Target) -> Table:
-    place, surveyed = f"{content.name}, {unit}", next(records(False))
+    place = f"{content.name}, {unit}"
+    surveyed = next(records(False))
     number, first = next(surveyed, (1, None))
     if not isinstance(first, list | dict) or not first:
         raise InvalidInput("must be a list of numbers or an object", f"{place} {number}")

@@ -49,7 +49,8 @@ def records_of(value: Any, content: Content, options: ReadOptions, target: Targe
 
 
 def _split(value: dict[str, Any], name: str) -> Records:
-    names, rows = list(map(str, value["columns"])), value["data"]
+    names = list(map(str, value["columns"]))
+    rows = value["data"]
     if len(set(names)) < len(names):
         raise InvalidInput("two columns have the same name", name)
     for number, row in enumerate(rows, 1):

@@ -76,10 +76,12 @@ def _read_header(text: Text, stream: TextIO) -> _Header:
         raise Malformed(cause, f"{text.name}, line {number}")
     if banner[2] == "complex":
         raise InvalidInput("complex values are not supported", f"{text.name}, line {number}")
-    is_array, sign = banner[1] == "array", _MIRROR_SIGNS[banner[3]]
+    is_array = banner[1] == "array"
+    sign = _MIRROR_SIGNS[banner[3]]
 
     number, line = next((found for found in filled if not found[1].startswith("%")), (number + 1, ""))
-    place, sizes = f"{text.name}, line {number}", line.split()
+    place = f"{text.name}, line {number}"
+    sizes = line.split()
     if len(sizes) != 3 - is_array or not all(re.fullmatch(r"[0-9]{1,19}", size) for size in sizes):
         wanted = "rows and columns" if is_array else "rows, columns and entries"
         raise Malformed(f"must give the numbers of {wanted}, not {quoted(line)}", place)
@@ -91,7 +93,8 @@ def _read_header(text: Text, stream: TextIO) -> _Header:
 
 
 def _entries(text: Text, stream: TextIO, header: _Header, block_size: int) -> Iterator[Entries]:
-    done, line = 0, header.lines + 1
+    done = 0
+    line = header.lines + 1
     while block := text.whole_lines(stream, block_size):
         try:
             table = _parse(block, header)
@@ -105,7 +108,8 @@ def _entries(text: Text, stream: TextIO, header: _Header, block_size: int) -> It
         if header.mirror_sign:
             off_diagonal = i != j
             yield j[off_diagonal], i[off_diagonal], header.mirror_sign * values[off_diagonal]
-        done, line = done + len(table), line + block.count("\n")
+        done += len(table)
+        line += block.count("\n")
     if done < header.entries:
         raise Malformed(f"has {done:,} entries, but its size line promises {header.entries:,}", text.name)
 
@@ -128,21 +132,25 @@ def _parse(block: str, header: _Header) -> np.ndarray:
 
 
 def _first_fault(block: str, first_line: int, header: _Header, name: str) -> InvalidInput:
-    lines, cause = block.split("\n"), ""
-    low, high = 0, len(lines) + 1  # one past the end, so that some parse fails and gives the cause
+    lines = block.split("\n")
+    cause = ""
+    low = 0
+    high = len(lines) + 1  # one past the end, so that some parse fails and gives the cause
     while high - low > 1:
         middle = (low + high) // 2
         try:
             _parse("\n".join(lines[low:middle]), header)
             low = middle
         except ValueError as error:
-            high, cause = middle, str(error)
+            high = middle
+            cause = str(error)
     return InvalidInput(f"{cause}, not {quoted(lines[low].strip())}", f"{name}, line {first_line + low}")
 
 
 def _array_places(first: int, count: int, header: _Header) -> tuple[np.ndarray, np.ndarray]:
     """An array comes column by column: with a symmetry, only the lower triangle, whose columns shorten by one."""
-    positions, height = np.arange(first, first + count), header.shape[0]
+    positions = np.arange(first, first + count)
+    height = header.shape[0]
     if not header.mirror_sign:
         return positions % height, positions // height
     from_end = header.entries - 1 - positions

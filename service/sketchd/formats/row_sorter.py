@@ -7,13 +7,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from sketchd.batches import RowBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.content import release_pages
 from sketchd.formats.sources import Source, Target
+from sketchd.model.batches import RowBatch
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
 """Rows, columns and values. The indices are within the shape."""
+# Two int32 indices and a float64.
 _ENTRY_BYTES = 16
 
 
@@ -49,7 +50,9 @@ class _Runs:
     """Each piece, sorted by row. Every `stride`-th entry's row stays in memory, to size the batches by."""
 
     def __init__(self, pieces: Iterable[Entries], stride: int) -> None:
-        self._stride, counts, marks = stride, [], [np.empty(0, np.int32)]
+        self._stride = stride
+        counts = []
+        marks = [np.empty(0, np.int32)]
         with tempfile.TemporaryFile() as file:
             for i, j, values in pieces:
                 order = np.argsort(i, kind="stable")
@@ -60,7 +63,9 @@ class _Runs:
             file.write(b"\0")  # an empty file cannot be mapped
             file.flush()
             self._mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        self._marks, self._runs, at = np.sort(np.concatenate(marks)), [], 0
+        self._marks = np.sort(np.concatenate(marks))
+        self._runs = []
+        at = 0
         for count in counts:
             i, j = np.frombuffer(self._mapped, np.int32, 2 * count, at).reshape(2, count)
             self._runs.append((i, j, np.frombuffer(self._mapped, np.float64, count, at + 8 * count)))

@@ -19,12 +19,15 @@ from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables import Block, Table
 
+# Enough to reach past any titles; openpyxl is slow.
 _SAMPLE_ROWS = 100
+# Excel's own limit.
 _MAX_ROWS = 2**20
 
 
 def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Table:
-    notation, place = Notation(options.decimal or ".", assumed=not options.decimal), f"{content.name}, row"
+    notation = Notation(options.decimal or ".", assumed=not options.decimal)
+    place = f"{content.name}, row"
     sample = list(itertools.islice(_records(content, options, target), _SAMPLE_ROWS))
     width = max((len(cells) for _, cells in sample), default=0)
     is_comment = Dialect(",", comment=None if options.comment == "none" else options.comment or "#").is_comment

@@ -1,5 +1,6 @@
 """What every file reader takes and gives."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
@@ -9,8 +10,8 @@ from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, field_validator
 from sketch_core import Labels
 from sketch_core.base import Input
 from sketch_core.naming.names import AxisNames
-from sketchd.batches import Batch
 from sketchd.formats.registry import FORMATS
+from sketchd.model.batches import Batch
 
 
 class ReadOptions(BaseModel):
@@ -34,9 +35,9 @@ class ReadOptions(BaseModel):
     skip_lines: int = Field(0, ge=0, le=10**6)
     missing: Literal["refuse", "skip", "zero", "mean"] | FiniteFloat = "refuse"
     decimal: Literal[".", ","] | None = None
-    delimiter: str | None = Field(None, pattern=r"^([^\w\"\r\n\x00\x80-\U0010ffff]|tab|space|::)$")
+    delimiter: str | None = None
     quote: Literal['"', "'", "none"] | None = None
-    comment: str | None = Field(None, pattern=r"^([#%;!*@]|//|none)$")
+    comment: Literal["#", "%", ";", "!", "*", "@", "//", "none"] | None = None
     orient: Literal["columns", "index"] | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -48,6 +49,13 @@ class ReadOptions(BaseModel):
         if name is not None and name not in FORMATS:
             raise ValueError(f"must be one of {', '.join(FORMATS)}")
         return name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _can_part_cells(cls, mark: str | None) -> str | None:
+        if mark is not None and not (mark.isascii() and re.fullmatch(r'[^\w"\r\n\0]|tab|space|::', mark)):
+            raise ValueError("must be tab, space, :: or one ASCII character that is no letter, digit or quote")
+        return mark
 
     @property
     def is_for_tables(self) -> bool:

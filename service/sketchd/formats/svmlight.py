@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from sketch_core.errors import quoted
 from sketch_core.spec import MAX_EXTENT
-from sketchd.batches import RowBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.cells import POINT
 from sketchd.formats.content import Content
@@ -17,6 +16,7 @@ from sketchd.formats.detection import suffix_of
 from sketchd.formats.registry import SUFFIXES
 from sketchd.formats.sources import ReadOptions, Source, Target
 from sketchd.formats.text import Text
+from sketchd.model.batches import RowBatch
 
 _ENTRY = re.compile(r"([0-9]{1,10}):([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)")
 
@@ -24,10 +24,15 @@ _ENTRY = re.compile(r"([0-9]{1,10}):([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+
 def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Source:
     """The features are the rows; labels and query ids are left out."""
     text = Text(content, options.encoding)
-    height, least, most = 0, MAX_EXTENT, 0
+    height = 0
+    least = MAX_EXTENT
+    most = 0
     for columns, _ in _svmlight_rows(text):
-        height, least, most = height + 1, min([least, *columns]), max([most, *columns])
-    base, width = options.base, target.shape and target.shape[1]
+        height += 1
+        least = min([least, *columns])
+        most = max([most, *columns])
+    base = options.base
+    width = target.shape and target.shape[1]
     if base is None and least and width and most != width and target.has_data:
         raise InvalidInput("its indices may count from 0 or from 1; give --base 0 or --base 1", text.name)
     base = min(least, 1) if base is None else base
@@ -36,7 +41,8 @@ def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Sou
         raise InvalidInput(f"has indices from {least} to {most}, outside {base} to {width - 1 + base}", text.name)
 
     def batches() -> Iterator[RowBatch]:
-        rows, size = [], 0
+        rows = []
+        size = 0
         for row in itertools.chain(_svmlight_rows(text), [None]):
             if row is not None:
                 rows.append(row)
@@ -45,7 +51,8 @@ def open_svmlight(content: Content, options: ReadOptions, target: Target) -> Sou
                 starts = np.cumsum([0, *(len(columns) for columns, _ in rows)])
                 columns, values = (np.fromiter(itertools.chain(*part), float) for part in zip(*rows, strict=True))
                 yield RowBatch(sp.csr_array((values, columns.astype(np.int64) - base, starts), (len(rows), width)))
-                rows, size = [], 0
+                rows = []
+                size = 0
 
     if not options.format and SUFFIXES.get(suffix_of(content.name)) != "svmlight":
         content.notes.say("format", f"{text.name} is read as svmlight, without its labels; --format csv overrides this")
@@ -57,7 +64,8 @@ def _svmlight_rows(text: Text) -> Iterator[tuple[list[int], list[float]]]:
         if not (tokens := line.partition("#")[0].strip("\x1a").split()):
             continue
         is_label = all(POINT.number(part) is not None for part in tokens[0].split(","))
-        columns, values = [], []
+        columns = []
+        values = []
         for token in tokens[is_label:]:
             if entry := _ENTRY.fullmatch(token):
                 columns.append(int(entry[1]))

@@ -16,6 +16,7 @@ from sketchd.formats.tables import Block, Table
 
 _NUMERIC = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean, pa.types.is_null)
 _COMPLEX = re.compile(r"\s*\(?([-+\d.eE]*[-+])?[\d.eE+-]+[ij]\)?\s*")
+# Cells are judged one by one in Python, and so many are plenty for a majority.
 _JUDGED_CELLS = 200
 _NAMED_AT_MOST = 30
 
@@ -57,7 +58,8 @@ def as_numbers(table: Table, block: Block, columns: Sequence[int], first: int = 
 
 class _NoNumber(Exception):
     def __init__(self, row: int, cell: str) -> None:
-        self.row, self.cell = row, cell
+        self.row = row
+        self.cell = cell
 
 
 def _is_gap(value: Any) -> bool:
@@ -98,7 +100,8 @@ class Gaps:
     """Refuses, fills or skips the missing cells of one pass over a table, and counts the rows that it skips."""
 
     def __init__(self, table: Table, options: ReadOptions) -> None:
-        self._table, self._missing = table, options.missing
+        self._table = table
+        self._missing = options.missing
         self._fillings = "a number" if options.triples else "mean or a number"
         self.skipped = 0
         self._first = ""

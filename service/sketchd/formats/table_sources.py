@@ -11,13 +11,13 @@ import pyarrow.compute as pc
 from sketch_core import Labels, SketchError
 from sketch_core.errors import quoted
 from sketch_core.naming.alignment import UPDATE_FIELDS, find_names, listed, order_by_name, order_of_triples
-from sketchd.batches import RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.id_columns import IdColumn, id_texts
 from sketchd.formats.sources import ReadOptions, Source, Target
 from sketchd.formats.table_numbers import Gaps, as_numbers, holds
 from sketchd.formats.tables import Block, Table
 from sketchd.formats.time_columns import TimeColumn
+from sketchd.model.batches import RowBatch, UpdateBatch
 
 
 def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
@@ -118,7 +118,8 @@ def _is_triples(width: int, target: Target) -> bool:
 
 
 def _aligned(table: Table, chosen: list[int], target: Target) -> list[int]:
-    names, known = _names_of(table, chosen), tuple(target.labels.columns)
+    names = _names_of(table, chosen)
+    known = tuple(target.labels.columns)
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise InvalidInput(f"two columns are named {quoted(twice[0])}; choose by number with --columns", table.name)
     try:
@@ -145,7 +146,8 @@ def _rows(
 
     def batches() -> Iterator[RowBatch]:
         new = Labels(columns=names if takes_names else ())
-        read, done = chosen + weighing, 0
+        read = chosen + weighing
+        done = 0
         time_column = TimeColumn(table, timing[0], options.time_format) if timing else None
         with Gaps(table, options) as gaps:
             for block in table.blocks(read + timing, timing):
@@ -163,7 +165,9 @@ def _rows(
                 places = done + kept if gaps.skipped else None
                 lines = np.asarray(block.numbers())[kept] if target.wants_lines else None
                 done += len(rows)
-                if len(rows := rows if len(kept) == len(rows) else rows[kept]):
+                if len(kept) < len(rows):
+                    rows = rows[kept]
+                if len(rows):
                     weights = rows[:, -1] if weighing else None
                     batch = RowBatch(rows[:, : len(chosen)], None, new, weights, places=places, lines=lines)
                     batch.times = None if times is None else times[kept]

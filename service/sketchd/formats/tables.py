@@ -75,7 +75,9 @@ class Table:
 
     def listing(self, columns: Sequence[int]) -> str:
         """As an option's value, ready for a shell."""
-        items, rest, counts = [], dict.fromkeys(columns), Counter(self.names)
+        items = []
+        rest = dict.fromkeys(columns)
+        counts = Counter(self.names)
         for name, members in self.lists.items():
             if all(at in rest for at in members) and "," not in name:
                 items.append(name)
@@ -115,7 +117,8 @@ class Table:
 
     def _range(self, item: str) -> list[int]:
         for cut in (at for at, letter in enumerate(item[:200]) if letter == "-" and len(item) > 1):
-            first, last = item[:cut].strip() or "1", item[cut + 1 :].strip() or str(self.width)
+            first = item[:cut].strip() or "1"
+            last = item[cut + 1 :].strip() or str(self.width)
             start, stop = (self._numbered(end) or self._named(end) for end in (first, last))
             if start and stop and start[0] <= stop[-1]:
                 return list(range(start[0], stop[-1] + 1))

@@ -10,6 +10,7 @@ from sketch_core.errors import quoted
 from sketchd.errors import InvalidInput, TooLarge
 from sketchd.formats.content import Content
 
+# A line is held whole. This is millions of numbers.
 MAX_LINE = 64 * 2**20
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,13 +26,15 @@ _NOT_CHARSETS = ("punycode", "idna", "unicode-escape", "raw-unicode-escape", "un
 
 class Text:
     def __init__(self, content: Content, encoding: str | None) -> None:
-        self.name, self._content = content.name, content
+        self.name = content.name
+        self._content = content
         marked = next((name for mark, name in _MARKS.items() if content.head.startswith(mark)), None)
         self.encoding = marked or (_checked(encoding) if encoding else self._detect(content.head))
 
     def _detect(self, head: bytes) -> str:
         if b"\0" in head:
-            even, odd = head[::2].count(0), head[1::2].count(0)
+            even = head[::2].count(0)
+            odd = head[1::2].count(0)
             if max(even, odd) > len(head) // 4 and min(even, odd) <= len(head) // 50:
                 return "utf-16-le" if odd > even else "utf-16-be"
             raise InvalidInput("is neither text nor a format that is read here", self.name)
@@ -79,7 +82,8 @@ class Text:
 
     def _first_bad_line(self) -> int:
         with self._content.stream() as stream:
-            text, number = io.TextIOWrapper(stream, self.encoding, errors="replace"), 1
+            text = io.TextIOWrapper(stream, self.encoding, errors="replace")
+            number = 1
             try:
                 while (block := text.read(2**20)) and "\ufffd" not in block:
                     number += block.count("\n")

@@ -42,6 +42,7 @@ _FORMATS = [date + clock + zone for date in _DATES for clock in _CLOCKS for zone
 _FORMATS += ["%d/%b/%Y:%H:%M:%S %z", "%a %b %d %H:%M:%S %Y"]  # web servers' logs, and C's ctime
 _UNITS = {"seconds": 1, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 _SPREADSHEET_PER_SECOND = 1 / 86_400
+# Spreadsheets count days from 30 December 1899.
 _SPREADSHEET_EPOCH = -25_569 * 86_400
 # The years 2000 to 2050 in a spreadsheet's days, and also some hours in seconds since midnight.
 _SPREADSHEET_DAYS = 36_526, 55_153
@@ -53,7 +54,8 @@ class TimeColumn:
     """The first block settles the spelling for all. It reads the last column of each."""
 
     def __init__(self, table: Table, column: int, format: str | None) -> None:
-        self._table, self._column = table, column
+        self._table = table
+        self._column = column
         self._per_second = _SPREADSHEET_PER_SECOND if format == "spreadsheet" else _UNITS.get(format or "", 0)
         """For a column of numbers."""
         self._epoch = _SPREADSHEET_EPOCH if format == "spreadsheet" else 0

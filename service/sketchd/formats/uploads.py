@@ -10,12 +10,12 @@ from pydantic import ValidationError
 
 from sketch_core.snapshot import Buffer
 from sketch_core.spec import first_fault
-from sketchd.batches import Batch, RowBatch, UpdateBatch, decoded_bytes
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
 from sketchd.formats.content import Content
 from sketchd.formats.sources import ReadOptions, Source, Target
-from sketchd.limits import Limits
+from sketchd.model.batches import Batch, RowBatch, UpdateBatch, decoded_bytes
+from sketchd.model.limits import Limits
 
 _FLAGS = "|".join(name.replace("_", "-") for name in ReadOptions.model_fields if name != "header")
 # In the readers' messages, the word after a flag is its value unless it is one of these. Quoted text is the user's own.
@@ -24,11 +24,15 @@ _FLAG = re.compile(
     rf"(?<!\w)'(?:[^'\\]|\\.)*'|--(?P<no>no-)?(?P<header>header)\b"
     rf"|--(?P<name>{_FLAGS})\b(?: (?!(?:{_NO_VALUE}) )(?P<value>'[^']*'|\S+))?"
 )
-_PREVIEWED_ROWS, _PREVIEWED_COLUMNS, _PREVIEWED_CHARACTERS = 3, 200, 40
+# What the dashboard's preview has room for.
+_PREVIEWED_ROWS = 3
+_PREVIEWED_COLUMNS = 200
+_PREVIEWED_CHARACTERS = 40
 
 
 def read_batch(data: Buffer, format: str | None, query: Mapping[str, str], target: Target, limits: Limits) -> Batch:
-    what, shape = target.wants, target.shape or (None, 0)
+    what = target.wants
+    shape = target.shape or (None, 0)
     with _opened(data, format, query, target) as (content, options):
         source = files.open_content(content, options, target)
         if source.holds != what:
@@ -48,7 +52,8 @@ def read_batch(data: Buffer, format: str | None, query: Mapping[str, str], targe
 
 def inspect(data: Buffer, format: str | None, query: Mapping[str, str], limits: Limits) -> dict[str, Any]:
     """With the parameter `preview`, it only describes a table's columns, whatever they hold."""
-    target, rest = Target(max_bytes=limits.body_bytes), {name: query[name] for name in query.keys() - {"preview"}}
+    target = Target(max_bytes=limits.body_bytes)
+    rest = {name: query[name] for name in query.keys() - {"preview"}}
     answer: dict[str, Any]
     with _opened(data, format, rest, target) as (content, options):
         if "preview" in query:

@@ -9,10 +9,10 @@ import scipy.sparse as sp
 from sketch_core import Labels
 from sketch_core.errors import quoted
 from sketch_core.naming.alignment import find_names, listed
-from sketchd.batches import RowBatch, UpdateBatch
 from sketchd.errors import InvalidInput
 from sketchd.formats.notes import Notes
 from sketchd.formats.sources import Source, Target
+from sketchd.model.batches import RowBatch, UpdateBatch
 
 
 def with_index(source: Source, target: Target, name: str, notes: Notes) -> Source:
@@ -22,7 +22,8 @@ def with_index(source: Source, target: Target, name: str, notes: Notes) -> Sourc
     index, new_rows = _index_by_name(labels, target, name, notes)
 
     def batches() -> Iterator[RowBatch]:
-        done, new = 0, new_rows
+        done = 0
+        new = new_rows
         for batch in source.batches():
             assert isinstance(batch, RowBatch)
             places = np.arange(done, done + len(batch)) if batch.places is None else batch.places
@@ -47,7 +48,8 @@ def as_cells(source: Source) -> Source:
         for batch in source.batches():
             assert isinstance(batch, RowBatch) and batch.index is not None
             cells = sp.coo_array(batch.rows.astype(np.float64))
-            i, j = batch.index[cells.row].astype(np.int64), cells.col.astype(np.int64)
+            i = batch.index[cells.row].astype(np.int64)
+            j = cells.col.astype(np.int64)
             yield UpdateBatch(i, j, cells.data, batch.new_labels, is_located=bool(batch.new_labels != Labels()))
 
     return Source("updates", batches, source.shape, is_whole_matrix=True)
@@ -57,7 +59,8 @@ def _index_by_name(
     labels: list[str], target: Target, name: str, notes: Notes
 ) -> tuple[np.ndarray | None, tuple[str, ...]]:
     """And the names that are new."""
-    known, height = tuple(target.labels.rows), (target.shape and target.shape[0]) or len(labels)
+    known = tuple(target.labels.rows)
+    height = (target.shape and target.shape[0]) or len(labels)
     is_numbering = any(labels == list(map(str, range(first, first + len(labels)))) for first in (0, 1))
     if not all(labels) or len(set(labels)) < len(labels) or (is_numbering and labels[:1] != list(known[:1])):
         return None, ()

@@ -5,17 +5,18 @@ import builtins
 import contextlib
 from typing import Any
 
-from sketchd.addresses import Address
 from sketchd.catalog import Catalog
 from sketchd.codecs.bodies import Body
 from sketchd.errors import NotFound
+from sketchd.model.addresses import Address
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.calls import Question
 
 
 class Operators:
     def __init__(self, catalog: Catalog, store: OperatorStore) -> None:
-        self._catalog, self._store = catalog, store
+        self._catalog = catalog
+        self._store = store
 
     async def create(self, address: Address, body: Body) -> tuple[dict[str, Any], bool]:
         created = await self._catalog.call_owner(address, "create_operator", body)

@@ -10,13 +10,14 @@ import subprocess
 import sys
 import time
 
-from sketchd.addresses import Address
 from sketchd.errors import SketchdError
-from sketchd.processes import ONE_BLAS_THREAD, spawn
+from sketchd.model.addresses import Address
+from sketchd.runtime.processes import ONE_BLAS_THREAD, spawn
 from sketchd.store.operators import OperatorStore
 
 log = logging.getLogger(__name__)
 
+# A tenth of a lease, which is renewed at this pace.
 _POLL_SECONDS = 0.4
 
 
@@ -35,7 +36,8 @@ async def train_for_ever(store: OperatorStore, redis_url: str, max_seconds: floa
 async def _train(store: OperatorStore, address: Address, token: str, redis_url: str, max_seconds: float) -> None:
     """If the process dies, or we do, the lease lapses and the job is claimed again."""
     command = [sys.executable, "-P", "-m", "sketchd.operators.training"]
-    deadline, progress = time.monotonic() + max_seconds, 0.0
+    deadline = time.monotonic() + max_seconds
+    progress = 0.0
     with spawn(
         command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, env=os.environ | ONE_BLAS_THREAD
     ) as job:

@@ -7,9 +7,9 @@ import sys
 
 import sketch_core as sc
 from sketch_core.snapshot import unpack
-from sketchd.addresses import Address
-from sketchd.logs import configure_logging
-from sketchd.processes import exit_when_input_closes
+from sketchd.model.addresses import Address
+from sketchd.runtime.logs import configure_logging
+from sketchd.runtime.processes import exit_when_input_closes
 from sketchd.store.connection import connect
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.learned import ready_fields
@@ -20,12 +20,15 @@ def main() -> None:
     configure_logging()
     redis_url, tenant, name, token = json.loads(sys.stdin.readline())
     exit_when_input_closes()
-    store, address, shown = OperatorStore(connect(redis_url)), Address(tenant, name), 0.0
+    store = OperatorStore(connect(redis_url))
+    address = Address(tenant, name)
+    shown = 0.0
 
     def show(fraction: float) -> None:
         nonlocal shown
         if fraction >= shown + 0.005:
-            print(f"{(shown := fraction):.3f}", flush=True)
+            shown = fraction
+            print(f"{shown:.3f}", flush=True)
 
     if (training := store.training(address)) is None:
         return

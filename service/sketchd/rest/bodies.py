@@ -8,12 +8,12 @@ from typing import Any
 
 from fastapi import Request
 
-from sketchd.addresses import Address
 from sketchd.catalog import Catalog
 from sketchd.catalog.admission import Ticket
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON
 from sketchd.errors import Malformed, Stalled, Unavailable
+from sketchd.model.addresses import Address
 from sketchd.store.staging import CHUNK_BYTES, Staged
 
 # A body must go on at so many bytes in so many seconds, which a modem would manage.
@@ -34,13 +34,16 @@ async def receive(request: Request, tenant: str, *, shared: bool = False) -> tup
 
     A `shared` body is put where workers read it without a copy; only a write may have one.
     """
-    catalog, body, size = catalog_of(request), _described(request), _declared_size(request)
+    catalog = catalog_of(request)
+    body = _described(request)
+    size = _declared_size(request)
     limit = _limit_of(body)
     catalog.limits.require(limit, size or 0, "body")
     ticket = catalog.admission.ticket(tenant, reading=not request.scope.get("sketchd.writing"), expected=size or 0)
     try:
         buffer = ticket.buffer(size) if shared and size else None
-        chunks, filled = [], 0
+        chunks = []
+        filled = 0
         async for chunk in _chunks(request, BODY_SECONDS):
             catalog.limits.require(limit, filled + len(chunk), "body")
             ticket.grow(filled + len(chunk))
@@ -66,7 +69,9 @@ async def body_of(request: Request, tenant: str) -> AsyncIterator[Body]:
 @asynccontextmanager
 async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple[Body, Staged | None]]:
     """A body that may be a snapshot. One that the queue cannot hold goes on into Redis as it arrives."""
-    catalog, body, size = catalog_of(request), _described(request), _declared_size(request)
+    catalog = catalog_of(request)
+    body = _described(request)
+    size = _declared_size(request)
     most = min(getattr(catalog.limits, _limit_of(body)), catalog.limits.queue_bytes // 4)
     if (body.media_type == JSON) if size is None else size <= most:
         body, ticket = await receive(request, address.tenant)
@@ -77,9 +82,11 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
     staged = Staged.new(address)
     async with catalog.large_upload(address.tenant) as staging:
         try:
-            held, filled = bytearray(), 0
+            held = bytearray()
+            filled = 0
             async for chunk in _chunks(request, None):
-                catalog.limits.require("snapshot_bytes", filled := filled + len(chunk), "body")
+                filled += len(chunk)
+                catalog.limits.require("snapshot_bytes", filled, "body")
                 held += chunk
                 if len(held) >= CHUNK_BYTES:
                     staged = await asyncio.to_thread(staging.extended, staged, [held[:CHUNK_BYTES]])
@@ -94,22 +101,26 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
 async def _chunks(request: Request, seconds: float | None) -> AsyncIterator[bytes]:
     """The time that the caller takes between chunks is not held against the sender."""
     clock = asyncio.get_running_loop().time
-    end, patience = clock() + (seconds or float("inf")), float(STALL_SECONDS)
-    size, filled, milestone = _declared_size(request), 0, _PROGRESS_BYTES
+    end = clock() + (seconds or float("inf"))
+    seconds_left = float(STALL_SECONDS)
+    size = _declared_size(request)
+    filled = 0
+    milestone = _PROGRESS_BYTES
     stream: Any = request.stream()
     while True:
         started = clock()
         try:
-            async with asyncio.timeout(min(patience, end - started)):
+            async with asyncio.timeout(min(seconds_left, end - started)):
                 chunk = await anext(stream, None)
         except TimeoutError:
             raise Stalled(f"arrived too slowly, and was dropped after {filled:,} bytes", "body") from None
         if chunk is None:
             break
-        patience -= clock() - started
+        seconds_left -= clock() - started
         filled += len(chunk)
         if filled >= milestone:
-            patience, milestone = STALL_SECONDS, filled + _PROGRESS_BYTES
+            seconds_left = STALL_SECONDS
+            milestone = filled + _PROGRESS_BYTES
         yield chunk
     if size not in (None, filled):  # the rest of a shared buffer holds an earlier request
         raise Malformed(f"has {filled:,} bytes, but Content-Length says {size:,}", "body")

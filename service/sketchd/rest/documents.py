@@ -15,6 +15,10 @@ def list_of(item: Schema) -> Schema:
     return {"type": "array", "items": item}
 
 
+def mapping_of(value: Schema) -> Schema:
+    return {"type": "object", "additionalProperties": value}
+
+
 def optional(schema: Schema) -> Schema:
     return {"anyOf": [schema, {"type": "null"}]}
 
@@ -27,7 +31,9 @@ def reference(name: str) -> Schema:
     return {"$ref": f"#/components/schemas/{name}"}
 
 
-NUMBER, TEXT, FLAG = {"type": "number"}, {"type": "string"}, {"type": "boolean"}
+NUMBER = {"type": "number"}
+TEXT = {"type": "string"}
+FLAG = {"type": "boolean"}
 COUNT = {"type": "integer", "minimum": 0}
 VECTOR, INDICES = list_of(NUMBER), list_of(COUNT)
 MATRIX, NAMES = list_of(VECTOR), list_of(TEXT)
@@ -123,7 +129,8 @@ def add_spec_schemas(app: FastAPI) -> None:
     def with_specs() -> Schema:
         if app.openapi_schema is not None:
             return app.openapi_schema
-        document, kinds = generate(), {kind: sc.registry.sketch_type(kind) for kind in sc.KINDS}
+        document = generate()
+        kinds = {kind: sc.registry.sketch_type(kind) for kind in sc.KINDS}
         specs, definitions = models_json_schema(
             [(kind.spec_type, "validation") for kind in kinds.values()], ref_template=reference("{model}")["$ref"]
         )

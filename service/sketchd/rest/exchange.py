@@ -9,9 +9,9 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from sketch_core.errors import quoted
-from sketchd.addresses import NAME_PATTERN, Address
 from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
 from sketchd.errors import InvalidInput, NotFound, PreconditionFailed
+from sketchd.model.addresses import NAME_PATTERN, Address
 from sketchd.rest.bodies import body_of, catalog_of
 from sketchd.store.heads import Head
 from sketchd.workers.calls import Acknowledgement, Question, Write
@@ -100,8 +100,8 @@ async def answer_get(request: Request, address: Address, question: Question) -> 
     question.max_age = _max_age(request)
     answer = await catalog.query(address, question)
     headers = validators(answer.head, question.media_type)
-    if answer.parcel:
-        headers["Content-Length"] = str(answer.parcel.size)
+    if answer.download:
+        headers["Content-Length"] = str(answer.download.size)
         return StreamingResponse(catalog.pieces(address, answer), 200, headers, question.media_type)
     return not_modified(request, headers) or Response(answer.content, 200, headers, question.media_type)
 

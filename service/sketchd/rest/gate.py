@@ -2,31 +2,35 @@
 
 import re
 import time
+from collections.abc import Iterable
+from typing import Any
 
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sketchd import metrics
 from sketchd.access.guard import Guard
-from sketchd.addresses import is_loopback
 from sketchd.errors import Forbidden, SketchdError
-from sketchd.logs import request_id
+from sketchd.model.addresses import is_loopback
 from sketchd.rest.problems import problem_response
+from sketchd.runtime import metrics
+from sketchd.runtime.logs import request_id
 
-# All else needs a key, and any other POST a write key: a new route is closed until it is listed here.
+# All else needs a key, and a POST that is not among the reading routes a write key: a new route starts closed.
 _PUBLIC = re.compile(r"/(healthz|readyz|docs|openapi\.json|favicon\.ico|static/.*)?")
-_ANY_KEY = ("/v1/info", "/v1/tenants")
-_READING_POST = re.compile(
-    r"/v1/tenants/[^/]+/(sketches|operators)/[^/]+/(product|left_product|project|reconstruct|scores|solve|factors|queries/[^/]+)"
-)
+_ANY_KEY = ("/v1/info", "/v1/kinds", "/v1/tenants")
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, guard: Guard, prefix: str) -> None:
-        self._app, self._guard, self._prefix = app, guard, prefix
+    def __init__(self, app: ASGIApp, guard: Guard, prefix: str, reading_routes: Iterable[Any]) -> None:
+        self._app = app
+        self._guard = guard
+        self._prefix = prefix
+        paths = (re.sub(r"\{\w+\}", "[^/]+", route.path) for route in reading_routes if "POST" in route.methods)
+        self._reading_posts = re.compile("|".join(paths))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        started, status = time.perf_counter(), 500
+        started = time.perf_counter()
+        status = 500
         if scope["method"] == "HEAD":  # the server sees its own scope, and sends no body
             scope = {**scope, "method": "GET"}
         if self._prefix and scope["path"].startswith(f"{self._prefix}/"):
@@ -35,7 +39,8 @@ class Gate:
             await RedirectResponse(f"{self._prefix}/")(scope, receive, send)
             return
         headers = {name: value.decode("latin-1") for name, value in scope["headers"]}
-        request_id.set(identity := metrics.request_id_from(headers.get(b"x-request-id")))
+        identity = metrics.request_id_from(headers.get(b"x-request-id"))
+        request_id.set(identity)
 
         async def send_marked(message: Message) -> None:
             nonlocal status
@@ -58,7 +63,8 @@ class Gate:
             metrics.record_request("rest", route, status, seconds, method=scope["method"], path=scope["path"][:300])
 
     def _admit(self, scope: Scope, headers: dict[bytes, str]) -> None:
-        guard, path = self._guard, scope["path"]
+        guard = self._guard
+        path = scope["path"]
         if not guard.keys_on():
             self._require_own_origin(headers)
         if _PUBLIC.fullmatch(path):
@@ -68,7 +74,7 @@ class Gate:
             return
         tenant = path.split("/")[3] if path.startswith("/v1/tenants/") else None
         method = scope["method"]
-        reading = method == "GET" or (method == "POST" and _READING_POST.fullmatch(path))
+        reading = method == "GET" or (method == "POST" and self._reading_posts.fullmatch(path))
         scope["sketchd.writing"] = not reading
         guard.permit(key, tenant, writing=not reading)
         if tenant is not None:
@@ -76,7 +82,8 @@ class Gate:
 
     def _require_own_origin(self, headers: dict[bytes, str]) -> None:
         """With no keys, any web page could otherwise reach this server through its visitor's browser."""
-        host, origin = headers.get(b"host", ""), headers.get(b"origin")
+        host = headers.get(b"host", "")
+        origin = headers.get(b"origin")
         if self._guard.loopback_only and not is_loopback(host if host.endswith("]") else host.rsplit(":", 1)[0]):
             raise Forbidden("must be localhost or a loopback address while the server has no keys", "Host")
         # A proxy may have rewritten Host. No page can set these two headers for a request to another site.

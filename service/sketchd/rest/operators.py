@@ -4,8 +4,8 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from sketchd.addresses import Address, checked_name
 from sketchd.codecs.values import NPY, NPZ, SNAPSHOT
+from sketchd.model.addresses import Address, checked_name
 from sketchd.operators.service import Operators
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of
@@ -14,6 +14,8 @@ from sketchd.rest.exchange import TENANT, Name, Tenant, answer_type, json_respon
 from sketchd.workers.calls import Question
 
 router = APIRouter(tags=["Operators"])
+uses = APIRouter(tags=["Operators"])
+"""The routes that change nothing, although they are posted."""
 OPERATOR = TENANT + "/operators/{name}"
 _INFO = doc.record("name", "status", "progress", name=TEXT, status=TEXT, progress=NUMBER, report={"type": "object"})
 _EXAMPLE = {"name": "frames", "status": "running", "progress": 0.4}
@@ -84,13 +86,13 @@ def _using(example: dict[str, Any], answer: dict[str, Any], **fields: Any) -> di
     return {"openapi_extra": takes, "responses": doc.answers(answer)}
 
 
-@router.post(OPERATOR + "/factors", **_using({"k": 1}, {"singular_values": [3.4]}, k=COUNT, guard=TEXT))
+@uses.post(OPERATOR + "/factors", **_using({"k": 1}, {"singular_values": [3.4]}, k=COUNT, guard=TEXT))
 async def factor_with_operator(request: Request, tenant: Tenant, name: Name) -> Response:
     """Rank-k factors of the matrix `a`."""
     return await _use(request, Address.checked(tenant, name), "factor")
 
 
-@router.post(
+@uses.post(
     OPERATOR + "/solve",
     **_using(
         {"b": [1, 2, 1, 4]},

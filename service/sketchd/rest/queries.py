@@ -1,4 +1,4 @@
-"""Answers out."""
+"""Answers out. A read key may use every route here, and any kind's query can be asked through the last."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
 from sketch_core import Alarms, Estimate, Factors, Ranking, Regression, Scores
-from sketchd.addresses import Address
 from sketchd.codecs.values import NPZ, read_transform
+from sketchd.model.addresses import Address
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of
 from sketchd.rest.documents import COUNT, FLAG, INDICES, MATRIX, NUMBER, VECTOR, optional

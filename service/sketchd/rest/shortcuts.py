@@ -7,8 +7,8 @@ from fastapi import Request, Response
 from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from sketchd.addresses import NAME_PATTERN, Address
 from sketchd.errors import SketchdError
+from sketchd.model.addresses import NAME_PATTERN, Address
 from sketchd.rest.bodies import catalog_of
 from sketchd.rest.exchange import answer_type, not_modified, validators
 from sketchd.rest.problems import problem_response

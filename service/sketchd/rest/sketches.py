@@ -4,9 +4,9 @@ import dataclasses
 
 from fastapi import APIRouter, Request, Response
 
-from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
 from sketchd.codecs.values import JSON, SNAPSHOT
+from sketchd.model.addresses import Address, checked_name
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of
 from sketchd.rest.exchange import (

@@ -5,13 +5,13 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from sketchd import metrics
-from sketchd.addresses import checked_name
 from sketchd.errors import Unavailable
-from sketchd.limits import Limits
+from sketchd.model.addresses import checked_name
+from sketchd.model.limits import Limits
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of
 from sketchd.rest.exchange import TENANT, Tenant, json_response
+from sketchd.runtime import metrics
 from sketchd.store.connection import DURABILITY_SETTINGS
 
 router = APIRouter(tags=["Server"])
@@ -28,6 +28,17 @@ _INFO = doc.record(
     memory=doc.COUNT,
     limits=doc.record(**Limits.model_json_schema(mode="serialization")["properties"]),
     durability=doc.record(level=doc.TEXT, bundled=doc.FLAG, replicas=doc.COUNT, warnings=doc.NAMES, **_REDIS_SETTINGS),
+)
+_CHOICE = doc.record(
+    field=doc.TEXT, label=doc.TEXT, suggested={"anyOf": [doc.FLAG, doc.COUNT, doc.TEXT]}, hint=doc.TEXT
+)
+_KIND = doc.record(
+    purpose=doc.TEXT,
+    takes=doc.NAMES,
+    extent=doc.TEXT,
+    may_be_open=doc.FLAG,
+    choices=doc.list_of(_CHOICE),
+    queries=doc.mapping_of(doc.NAMES),
 )
 _STATUS = doc.record("status", status=doc.TEXT)
 
@@ -59,6 +70,21 @@ async def readiness(request: Request) -> Response:
 async def server_info(request: Request) -> Response:
     """The version, the gRPC address, the limits, and what an acknowledgement means with this Redis."""
     return json_response(await request.app.state.status.info(request.url.hostname or "localhost"))
+
+
+@router.get(
+    "/v1/kinds",
+    responses={
+        200: doc.gives(
+            "By name.",
+            doc.record("kinds", kinds=doc.mapping_of(_KIND)),
+            {"kinds": {"linear": {"takes": ["updates", "rows"], "queries": {"factors": ["k"]}}}},
+        )
+    },
+)
+async def list_kinds(request: Request) -> Response:
+    """What each kind of sketch takes, its usual options, and its queries with their parameters."""
+    return json_response({"kinds": await request.app.state.status.kinds()})
 
 
 @router.get(

@@ -4,11 +4,11 @@ from typing import Any
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from sketchd.addresses import Address, checked_name
 from sketchd.catalog import describe
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON, SNAPSHOT, read_json_object
 from sketchd.errors import Conflict, InvalidInput
+from sketchd.model.addresses import Address, checked_name
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import catalog_of, snapshot_of
 from sketchd.rest.exchange import (
@@ -54,12 +54,14 @@ async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
 
     With `If-None-Match: *` it never replaces, and with `If-Match` it only replaces that version.
     """
-    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    address = Address.checked(tenant, name)
+    catalog = catalog_of(request)
     require_parameters(request)
     write_of = await conditions_of(request, address)
     async with snapshot_of(request, address) as (body, staged):
         body.media_type = SNAPSHOT
-        write, created = write_of("replace", body, staged=staged), False
+        write = write_of("replace", body, staged=staged)
+        created = False
         if "if-match" not in request.headers:
             with catalog.admission.ticket(tenant, len(body.data)):
                 head, created = await catalog.create(address, body, write.key, staged)
@@ -79,7 +81,8 @@ async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
 )
 async def merge_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
     """Add another of this tenant's sketches, or a snapshot, to this one. The source does not change."""
-    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    address = Address.checked(tenant, name)
+    catalog = catalog_of(request)
     require_parameters(request)
     write_of = await conditions_of(request, address)
     async with snapshot_of(request, address) as (body, staged):

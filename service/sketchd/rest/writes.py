@@ -5,10 +5,10 @@ from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 
-from sketchd.addresses import Address
 from sketchd.codecs.values import NPY, NPZ, read_json, read_json_object
 from sketchd.errors import InvalidInput
 from sketchd.formats.registry import FILE_MEDIA_TYPES
+from sketchd.model.addresses import Address
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of, receive
 from sketchd.rest.exchange import SKETCH, Name, Tenant, conditions_of, json_response, matching_head, receipt_response
@@ -16,6 +16,7 @@ from sketchd.rest.schemas import reading_parameters
 
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 
+# They are read by one Redis script.
 _MOST_LOOKED_UP = 1000
 _LOOKUP_BYTES = 2**20
 _PARAMETERS = {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER, *reading_parameters()]}
@@ -40,7 +41,8 @@ _UPDATES = doc.takes(
 
 
 async def write(request: Request, address: Address, what: Literal["rows", "updates"]) -> Response:
-    write_of, in_sequence = await conditions_of(request, address), _place_in_sequence(request)
+    write_of = await conditions_of(request, address)
+    in_sequence = _place_in_sequence(request)
     body, ticket = await receive(request, address.tenant, shared=True)
     return receipt_response(await catalog_of(request).write(address, write_of(what, body, **in_sequence), ticket))
 
@@ -94,7 +96,8 @@ async def name_rows_and_columns(request: Request, tenant: Tenant, name: Name) ->
 )
 async def find_receipts(request: Request, tenant: Tenant, name: Name) -> Response:
     """Which of these idempotency keys have been used, and how far these producers have come. It changes nothing."""
-    address, catalog = Address.checked(tenant, name), catalog_of(request)
+    address = Address.checked(tenant, name)
+    catalog = catalog_of(request)
     async with body_of(request, tenant) as body:
         asked = read_json_object(body.plain(catalog.limits.model_copy(update={"json_bytes": _LOOKUP_BYTES})))
     for field, names in asked.items():

@@ -14,16 +14,16 @@ from google.protobuf.message import Message
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from sketchd import metrics
 from sketchd.access.guard import Guard
-from sketchd.addresses import join_address
 from sketchd.catalog import Catalog
 from sketchd.codecs import messages
 from sketchd.codecs.values import write_json
 from sketchd.errors import Busy, SketchdError
-from sketchd.logs import request_id
+from sketchd.model.addresses import join_address
 from sketchd.rpc.streams import acknowledge
 from sketchd.rpc.unary import UnaryCalls
+from sketchd.runtime import metrics
+from sketchd.runtime.logs import request_id
 from sketchd.settings import Settings
 from sketchd.v1 import sketchd_pb2 as pb
 
@@ -36,7 +36,9 @@ _READING = {"GetInfo", "ListSketches", "GetSketch", "GetCovariance", "GetFactors
 
 class RpcServer:
     def __init__(self, catalog: Catalog, guard: Guard) -> None:
-        self._catalog, self._guard, self._unary = catalog, guard, UnaryCalls(catalog)
+        self._catalog = catalog
+        self._guard = guard
+        self._unary = UnaryCalls(catalog)
         self._server = grpc.aio.server(
             options=[
                 ("grpc.so_reuseport", 0),  # or a second server would share the port without a word
@@ -54,7 +56,8 @@ class RpcServer:
         reflection.enable_server_reflection(names, self._server)
 
     def bind(self, settings: Settings) -> int:
-        host, port = settings.host, settings.grpc_port
+        host = settings.host
+        port = settings.grpc_port
         try:
             if settings.tls_cert and settings.tls_key:
                 pair = settings.tls_key.read_bytes(), settings.tls_cert.read_bytes()
@@ -115,8 +118,10 @@ class RpcServer:
 async def _handling(route: str, context: grpc.aio.ServicerContext) -> AsyncIterator[str | None]:
     """Gives the call's authorization, turns a failure into its status, and records the call."""
     metadata: dict[str, Any] = dict(context.invocation_metadata() or ())  # type: ignore[arg-type]
-    request_id.set(identity := metrics.request_id_from(metadata.get("x-request-id")))
-    started, status = time.perf_counter(), 200
+    identity = metrics.request_id_from(metadata.get("x-request-id"))
+    request_id.set(identity)
+    started = time.perf_counter()
+    status = 200
     try:
         yield metadata.get("authorization")
     except Exception as raised:
@@ -125,7 +130,8 @@ async def _handling(route: str, context: grpc.aio.ServicerContext) -> AsyncItera
         error = raised if isinstance(raised, SketchdError) else SketchdError("the call failed; the log has the cause")
         if error is not raised:
             log.exception("a gRPC call failed")
-        problem, status = error.problem(), error.status
+        problem = error.problem()
+        status = error.status
         trailer: Any = (messages.PROBLEM_KEY, write_json(problem)), ("x-request-id", identity)
         await context.abort(grpc.StatusCode[error.rpc_status], problem["detail"], trailer)
     finally:

@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Literal
 
-from sketchd.addresses import Address
 from sketchd.catalog import Catalog
 from sketchd.catalog.lanes import Outcome
 from sketchd.codecs import messages
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import PROTOBUF
 from sketchd.errors import SketchdError
+from sketchd.model.addresses import Address
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.arena import MIN_SHARED_BYTES
 from sketchd.workers.calls import Write

@@ -3,11 +3,11 @@
 from typing import Any
 
 from sketch_core.validation import as_weight
-from sketchd.addresses import Address, checked_name
 from sketchd.catalog import Catalog, describe
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import PLAIN_PROTOBUF, PROTOBUF, max_age_in, read_transform, write_json
-from sketchd.refusals import refusing_bad_input
+from sketchd.model.addresses import Address, checked_name
+from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question

@@ -14,8 +14,10 @@ from sketchd.errors import Conflict, InvalidInput, Unavailable
 from sketchd.store import logfiles
 from sketchd.store.embedded import SOCKET, EmbeddedRedis, locked
 
-_CONTENT, _KEYS = "content.rdb", "keys.json"
+_CONTENT = "content.rdb"
+_KEYS = "keys.json"
 _PIECE_BYTES = 2**20
+# Redis starts no dump while it is rewriting its log.
 _WAIT_SECONDS = 120
 
 
@@ -74,7 +76,8 @@ def _content(connection: socket.socket) -> Iterator[bytes]:
             line = replies.readline()
         if not line.startswith(b"$EOF:"):
             raise Unavailable(f"Redis did not send its content: {line.decode(errors='replace').strip()}")
-        mark, held = line[len(b"$EOF:") :].strip(), b""
+        mark = line[len(b"$EOF:") :].strip()
+        held = b""
         while not held.endswith(mark):
             if not (more := replies.read1(_PIECE_BYTES)):
                 raise Unavailable("Redis ended before the backup was whole")

@@ -11,7 +11,9 @@ from redis.retry import Retry
 
 from sketchd.errors import SketchdError, Unavailable
 
+# Well above a large commit on a slow disk, and below the time after which a worker counts as hung.
 TIMEOUT_SECONDS = 20
+# Within that timeout, so that Redis's own count of replicas arrives first.
 _REPLICA_MILLISECONDS = 5000
 _ERRORS = (redis.RedisError, redis.exceptions.RedisClusterException, OSError)
 DURABILITY_SETTINGS = "appendonly", "appendfsync", "no-appendfsync-on-rewrite", "maxmemory-policy"

@@ -18,7 +18,8 @@ class Disk:
     """Room for one copy of the content is kept free: the log can only shrink by being written again."""
 
     def __init__(self, folder: Path | None, client: Any) -> None:
-        self._folder, self._redis = folder, client
+        self._folder = folder
+        self._redis = client
         self._content = 0
         self._read_at = -_FRESH_SECONDS
 

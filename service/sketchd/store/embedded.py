@@ -20,7 +20,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from sketchd.errors import SketchdError
-from sketchd.processes import spawn
+from sketchd.runtime.processes import spawn
 from sketchd.store import logfiles, upkeep
 
 log = logging.getLogger(__name__)
@@ -41,9 +41,12 @@ _SETTINGS = {
     "set-proc-title": "no",
 }
 SOCKET = "redis.sock"
+# The system's limit is 104 bytes on macOS, and 108 on Linux.
 _MAX_SOCKET_PATH = 100
 _UPKEEP_SECONDS = 0.25
+# Enough for the watchdog of a server that was just killed to end its Redis.
 _LOCK_WAIT_SECONDS = 3
+# A log of many gigabytes takes minutes to load.
 _START_SECONDS = 600
 _QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 _ADVICE = "`sketchd check --repair` may mend the folder"
@@ -115,7 +118,8 @@ class EmbeddedRedis:
             if len(os.fsencode(self._socket)) > _MAX_SOCKET_PATH:
                 self._socket_folder = tempfile.mkdtemp(prefix="sketchd-")
                 cleanup.callback(shutil.rmtree, self._socket_folder, ignore_errors=True)
-                link, self._socket = self._socket, Path(self._socket_folder, SOCKET)
+                link = self._socket
+                self._socket = Path(self._socket_folder, SOCKET)
                 with contextlib.suppress(OSError):  # only a live backup needs it
                     link.symlink_to(self._socket)
                 cleanup.callback(link.unlink, missing_ok=True)
@@ -151,7 +155,8 @@ class EmbeddedRedis:
 
     def _warn_of_truncation(self) -> None:
         """Redis cuts off a command that the log holds only a part of, and says so only in its own log."""
-        unread, self._unread = self._unread, {}
+        unread = self._unread
+        self._unread = {}
         for path, size in unread.items():
             if path.exists() and (cut := size - path.stat().st_size) > 0:
                 log.error(
@@ -166,7 +171,8 @@ class EmbeddedRedis:
         return redis.Redis.from_url(self.url, socket_timeout=5, retry=Retry(NoBackoff(), 0))
 
     def _await_ready(self) -> None:
-        server, deadline = self._server, time.monotonic() + _START_SECONDS
+        server = self._server
+        deadline = time.monotonic() + _START_SECONDS
         with self._client() as client:
             while server.returncode is None and time.monotonic() < deadline:
                 with contextlib.suppress(redis.ConnectionError, redis.TimeoutError):

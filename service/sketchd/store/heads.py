@@ -6,8 +6,8 @@ from typing import Any
 
 import orjson
 
-from sketchd.addresses import Address
 from sketchd.errors import Damaged, NotFound
+from sketchd.model.addresses import Address
 
 LAYOUT_VERSION = 1
 

@@ -6,18 +6,20 @@ from typing import Any
 
 import orjson
 
-from sketchd.addresses import Address
+from sketchd.model.addresses import Address
 from sketchd.store.connection import reaching_redis
 from sketchd.store.disk import Disk
 from sketchd.store.heads import sketch_keys
 
 HISTORY_PARTS = "history", "baselines"
+# About as many as a chart has pixels across.
 MOST_POINTS = 400
 
 
 class HistoryStore:
     def __init__(self, client: Any, disk: Disk) -> None:
-        self._redis, self._disk = client, disk
+        self._redis = client
+        self._disk = disk
         self._append = client.register_script((files(__package__) / "scripts" / "history.lua").read_text())
 
     def points(self, address: Address) -> list[dict[str, Any]]:

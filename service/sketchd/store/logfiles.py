@@ -37,7 +37,8 @@ def has_data(folder: Path) -> bool:
 
 def why_not_start(folder: Path) -> str | None:
     """Why Redis would start empty, or from older data, beside files that hold more."""
-    listed, stored = listed_files(folder), _stored_files(folder)
+    listed = listed_files(folder)
+    stored = _stored_files(folder)
     is_restoring = _is_filled(folder / RESTORED)
     if not listed:
         if stored:

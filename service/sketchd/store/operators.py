@@ -6,15 +6,17 @@ from typing import Any
 
 import orjson
 
-from sketchd.addresses import Address
 from sketchd.errors import Conflict, NotFound
-from sketchd.limits import Limits
+from sketchd.model.addresses import Address
+from sketchd.model.limits import Limits
 from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis
 from sketchd.store.disk import Disk
 from sketchd.store.heads import tenant_keys
 
+# A dead trainer's job is soon taken up, and a living one renews ten times in that time.
 LEASE_SECONDS = 4
+# A job that keeps killing its trainer must end.
 MAX_ATTEMPTS = 5
 _JOBS_KEY = "sketchd:jobs"
 _DESCRIBED = ("status", "progress", "report", "error")

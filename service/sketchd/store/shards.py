@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import xxhash
 
-from sketchd.addresses import Address
+from sketchd.model.addresses import Address
 from sketchd.store.heads import Head
 
 # "~" is in no user's name.
@@ -46,6 +46,7 @@ def combined(heads: Sequence[Head]) -> Head:
         summary["shape"] = [max(head.summary["shape"][axis] for head in heads) for axis in (0, 1)]
     if "roles" in heads[0].summary:
         summary["roles"] = heads[0].summary["roles"]
-    version, updated = sum(head.version for head in heads), max(head.updated for head in heads)
+    version = sum(head.version for head in heads)
+    updated = max(head.updated for head in heads)
     token = xxhash.xxh3_64_hexdigest(" ".join(head.token for head in heads).encode())
     return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated, token=token)

@@ -21,9 +21,9 @@ import redis
 
 from sketch_core.snapshot import Buffer
 from sketch_core.spec import MAX_SHARDS
-from sketchd.addresses import Address
 from sketchd.errors import Damaged, NotFound, PreconditionFailed, Unavailable
-from sketchd.limits import Limits
+from sketchd.model.addresses import Address
+from sketchd.model.limits import Limits
 from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis, wait_for_replicas
 from sketchd.store.disk import Disk
@@ -34,7 +34,8 @@ from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 
 # Lua copies and hashes each argument, so only so many bytes travel inside a script.
 INLINE_BYTES = 2**20
-KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS = 100_000, 3600
+KEPT_RECEIPTS = 100_000
+KEPT_RECEIPT_SECONDS = 3600
 _SCRIPTS = "create", "reserve", "claim", "read", "commit", "compact", "confirm", "delete"
 _PARTS = "head", "snapshot", "log", "receipts", "receipt-times", "staging"
 # A load in pieces is spoilt by a new snapshot. After so many, it asks for all at once.
@@ -126,7 +127,8 @@ class SketchStore:
                 # A primary that takes no writes for now refuses that script too, but its data is good.
                 if names or not str(error).startswith(("MISCONF", "NOREPLICAS")):
                     raise
-                fields, found = self._redis.hgetall(keys[0]), []
+                fields = self._redis.hgetall(keys[0])
+                found = []
         receipts = {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
         return head_of(address, _as_dict(fields)), receipts
 
@@ -204,7 +206,8 @@ class SketchStore:
 
         `Fenced` means that nothing was written; after `Unavailable`, nobody knows.
         """
-        base, head = commit.base, dataclasses.replace(commit.head, token=commit.token)
+        base = commit.base
+        head = dataclasses.replace(commit.head, token=commit.token)
         progress = _flat(head.progress() | ({} if head.spec == base.spec else {"spec": orjson.dumps(head.spec)}))
         with reaching_redis():
             self.disk.require(_size(commit.snapshot or commit.entries))

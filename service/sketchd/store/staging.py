@@ -5,13 +5,15 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from sketch_core.snapshot import Buffer
-from sketchd.addresses import Address
 from sketchd.errors import Unavailable
+from sketchd.model.addresses import Address
 from sketchd.store.connection import reaching_redis
 from sketchd.store.disk import Disk
 from sketchd.store.heads import sketch_keys
 
+# Redis takes a few milliseconds over so many.
 CHUNK_BYTES = 4 * 2**20
+# Only the chunks of a writer that has died are left to expire.
 STAGING_SECONDS = 3600
 
 
@@ -31,7 +33,9 @@ class Staged(NamedTuple):
 
 class Staging:
     def __init__(self, client: Any, disk: Disk, chunk_bytes: int) -> None:
-        self._redis, self._disk, self._chunk_bytes = client, disk, chunk_bytes
+        self._redis = client
+        self._disk = disk
+        self._chunk_bytes = chunk_bytes
 
     def extended(self, staged: Staged, parts: Iterable[Buffer]) -> Staged:
         """With these bytes appended."""
@@ -68,7 +72,9 @@ def _chunks(parts: Iterable[Buffer], size: int) -> Iterator[bytes]:
         rest = memoryview(part)
         while len(rest) >= room:
             yield b"".join([*held, rest[:room]])
-            held, rest, room = [], rest[room:], size
+            held = []
+            rest = rest[room:]
+            room = size
         held.append(rest)
         room -= len(rest)
     if room < size:

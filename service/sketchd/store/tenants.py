@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from sketchd.errors import QuotaExceeded
-from sketchd.limits import Limits
+from sketchd.model.limits import Limits
 from sketchd.store.heads import tenant_keys
 
 TENANTS_KEY = "sketchd:tenants"

@@ -20,7 +20,8 @@ def rewrite_if_due(client: Any, folder: Path) -> None:
     state = client.info("persistence", "memory")
     if state["aof_rewrite_in_progress"] or state["aof_rewrite_scheduled"] or "aof_current_size" not in state:
         return
-    content, free = state["used_memory"], shutil.disk_usage(folder).free
+    content = state["used_memory"]
+    free = shutil.disk_usage(folder).free
     waste = state["aof_current_size"] - content
     is_tight = free < 2 * (content + RESERVE_BYTES)
     if free > content and waste > (_URGENT_WASTE_BYTES if is_tight else max(content, _LEAST_WASTE_BYTES)):
@@ -28,7 +29,8 @@ def rewrite_if_due(client: Any, folder: Path) -> None:
 
 
 def adjust_ballast(folder: Path) -> None:
-    ballast, free = folder / "ballast", shutil.disk_usage(folder).free
+    ballast = folder / "ballast"
+    free = shutil.disk_usage(folder).free
     if free < RESERVE_BYTES // 2:
         ballast.unlink(missing_ok=True)
     elif free > 4 * RESERVE_BYTES and not ballast.exists():

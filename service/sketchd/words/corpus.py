@@ -97,7 +97,8 @@ class Corpus:
             for gap in range(1, window + 1):
                 before = slice(window - gap, len(ids) - gap)
                 known = (ids[before] >= 0) & (ids[window:] >= 0) & (numbers[before] == numbers[window:])
-                left, right = ids[before][known], ids[window:][known]
+                left = ids[before][known]
+                right = ids[window:][known]
                 weight = np.full(len(left), unit_count(window) / gap)
                 parts.append((left, right, weight))
             i, j, delta = map(np.concatenate, zip(*parts, strict=True))

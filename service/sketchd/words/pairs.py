@@ -14,6 +14,7 @@ import sketch_core as sc
 from sketch_core.results import fix_signs
 from sketchd.errors import InvalidInput
 
+# word2vec's exponent for the counts of contexts.
 _SMOOTHING = 0.75
 # The paper's weights let the ten commonest words drown all others, which suits its error measure but not neighbours.
 PMI_FOR_WORDS = {"name": "pmi", "weighted": False, "smoothing": _SMOOTHING}

@@ -42,10 +42,13 @@ class WordVectors:
         width = len(_SPACES.split(first[-1][1])) - 1
         header = re.fullmatch(r"\s*([0-9]{1,18})\s+([0-9]{1,9})", first[0][1])
         if header and (width != 1 or header[2] == "1"):
-            width, first = int(header[2]), first[1:]
+            width = int(header[2])
+            first = first[1:]
         else:
-            header, width = None, len(_SPACES.split(first[0][1])) - 1
-        words, vectors = [], []
+            header = None
+            width = len(_SPACES.split(first[0][1])) - 1
+        words = []
+        vectors = []
         for number, line in itertools.chain(first, lines):
             # From the right, since some published files have words with spaces in them.
             word, *values = line.replace("\t", " ").rsplit(" ", width) if "  " not in line else line.rsplit(None, width)
@@ -68,7 +71,8 @@ class WordVectors:
         known = next((spelling for spelling in spellings if spelling in self.words), None)
         if known is None:
             raise InvalidInput(f"{quoted(word)} is not among the {len(self.words):,} words", "word")
-        own, norms = self.words.index(known), np.linalg.norm(self.vectors, axis=1)
+        own = self.words.index(known)
+        norms = np.linalg.norm(self.vectors, axis=1)
         cosines = self.vectors @ self.vectors[own] / np.maximum(norms * norms[own], 1e-300)
         return [(self.words[at], float(cosines[at])) for at in np.argsort(-cosines)[: count + 1] if at != own][:count]
 

@@ -11,14 +11,15 @@ from sketch_core.validation import as_weight
 from sketchd.codecs import messages, values
 from sketchd.codecs.bodies import decode_parameters
 from sketchd.errors import InvalidInput, TooLarge
-from sketchd.limits import Limits
+from sketchd.model.limits import Limits
 from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
 from sketchd.workers.intake import Intake
 
 
 def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
-    limits, given = intake.limits, {}
+    limits = intake.limits
+    given = {}
     if question.body:
         given = intake.decode(decode_parameters, question.body, sketch.shape[1], sketch.spec.is_open)
     if (max_age := given.pop("max_age", None)) is not None:  # the front end has acted on it, if it could read it

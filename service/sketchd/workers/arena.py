@@ -5,6 +5,7 @@ import mmap
 import os
 import tempfile
 
+# A smaller body fits the socket's buffer, and is cheaper to copy.
 MIN_SHARED_BYTES = 64 * 2**10
 
 

@@ -6,16 +6,18 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from sketch_core.spec import Spec
-from sketchd import machine
-from sketchd.addresses import Address
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON
 from sketchd.errors import SketchdError, TooLarge
-from sketchd.limits import GIB, Limits
+from sketchd.model.addresses import Address
+from sketchd.model.limits import GIB, Limits
+from sketchd.runtime import machine
 from sketchd.store.heads import Head
 from sketchd.store.staging import Staged
 
-PARCEL_PIECE_BYTES = 8 * 2**20
+# An export leaves its worker in pieces, so that other answers can pass between them.
+EXPORT_PIECE_BYTES = 8 * 2**20
+# A worker is only a cache, and need not fill a large machine by default.
 _MOST_HELD_BYTES = 4 * GIB
 # The bundled Redis holds a sketch's snapshot and as much log again.
 _REDIS_COPIES = 2
@@ -109,8 +111,8 @@ class Question:
     """The answer may lack the writes of the last so many seconds."""
 
 
-class Parcel(NamedTuple):
-    """Bytes that the worker keeps, to be fetched `PARCEL_PIECE_BYTES` at a time."""
+class Download(NamedTuple):
+    """Bytes that the worker keeps, to be fetched `EXPORT_PIECE_BYTES` at a time."""
 
     token: str
     size: int
@@ -121,5 +123,5 @@ class Answer(NamedTuple):
     content: bytes
     age: float = 0.0
     """When it was asked for, it lacked no write older than so many seconds."""
-    parcel: Parcel | None = None
+    download: Download | None = None
     """In place of the content."""

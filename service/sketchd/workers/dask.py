@@ -19,12 +19,14 @@ log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.25
 _CONNECT_SECONDS = 15
+# A new actor may have to compile all the loops, on a busy machine.
 _START_SECONDS = 300
 
 
 class WorkerActor:
     def __init__(self, config: WorkerConfig) -> None:
-        self._worker, self._threads = Worker(config), ThreadPoolExecutor(CALLS_PER_WORKER)
+        self._worker = Worker(config)
+        self._threads = ThreadPoolExecutor(CALLS_PER_WORKER)
         self._identity = secrets.token_hex(8)
 
     async def identity(self) -> str:
@@ -52,7 +54,8 @@ def _payload(message: Any) -> bytes:
 
 class _Remote:
     def __init__(self, actor: Any, identity: str) -> None:
-        self._actor, self._identity = actor, identity
+        self._actor = actor
+        self._identity = identity
         self.lost: asyncio.Future[None] = asyncio.get_running_loop().create_future()
 
     async def call(self, method: str, *arguments: Any) -> Any:
@@ -85,7 +88,8 @@ class _Remote:
 class DaskPool(Pool):
     def __init__(self, scheduler: str, config: WorkerConfig) -> None:
         super().__init__()
-        self._scheduler, self._config = scheduler, config
+        self._scheduler = scheduler
+        self._config = config
         self._keepers: dict[str, asyncio.Task[None]] = {}
         self._tasks: list[asyncio.Task[None]] = []
         self._client: Any = None
@@ -99,7 +103,8 @@ class DaskPool(Pool):
         self._tasks.append(asyncio.create_task(self._follow_scheduler()))
 
     async def stop(self) -> None:
-        for task in (tasks := [*self._tasks, *self._keepers.values()]):
+        tasks = [*self._tasks, *self._keepers.values()]
+        for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
         await self._disconnect()
@@ -110,7 +115,8 @@ class DaskPool(Pool):
         )
 
     async def _disconnect(self) -> None:
-        client, self._client = self._client, None
+        client = self._client
+        self._client = None
         while self._keepers:
             self._keepers.popitem()[1].cancel()
         if client is not None:

@@ -17,10 +17,11 @@ import numpy as np
 
 from sketch_core import SketchError
 from sketchd.errors import SketchdError
-from sketchd.processes import ONE_BLAS_THREAD, spawn
+from sketchd.runtime.processes import ONE_BLAS_THREAD, spawn
 from sketchd.workers.frames import LENGTH
 
 Result = TypeVar("Result")
+# An idle decoder holds on to its libraries, and starting one takes about a second.
 _IDLE_SECONDS = 60
 # Below the workers, whose calls are the shorter.
 _NICENESS = 5

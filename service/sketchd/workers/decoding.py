@@ -4,8 +4,6 @@ import re
 from typing import Any
 
 from sketch_core import Sketch
-from sketchd import batches
-from sketchd.batches import Batch
 from sketchd.codecs import bodies
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON
@@ -14,7 +12,9 @@ from sketchd.formats import uploads
 from sketchd.formats.content import is_packed
 from sketchd.formats.registry import FILE_MEDIA_TYPES
 from sketchd.formats.sources import Target
-from sketchd.limits import Limits
+from sketchd.model import batches
+from sketchd.model.batches import Batch
+from sketchd.model.limits import Limits
 
 # So much of a table that must be read cell by cell takes a few milliseconds.
 _QUICK_FILE_BYTES = 2**15

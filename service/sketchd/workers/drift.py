@@ -10,6 +10,7 @@ import numpy as np
 from sketch_core import Factors
 from sketch_core.snapshot import State, pack, unpack
 
+# Later factors are mostly noise, and would drift all the time.
 _COMPARED_FACTORS = 3
 # Of wider factors, only the heaviest columns are kept.
 _MOST_COLUMNS = 4096

@@ -1,18 +1,20 @@
 """The merge of a sketch's shards, made from what is committed."""
 
-from sketchd.addresses import Address
 from sketchd.errors import Unavailable
+from sketchd.model.addresses import Address
 from sketchd.store.shards import combined, shard_addresses
-from sketchd.workers.replica import Replica, Surroundings, bytes_with_names
+from sketchd.workers.replica import Replica, WorkerContext, bytes_with_names
 
 
 class Gathered:
-    def __init__(self, address: Address, surroundings: Surroundings) -> None:
-        self._address, self._store = address, surroundings.store
-        first = Replica(address, surroundings, to_write=False)
-        self.sketch, heads = first.sketch, [first.head]
+    def __init__(self, address: Address, context: WorkerContext) -> None:
+        self._address = address
+        self._store = context.store
+        first = Replica(address, context, to_write=False)
+        self.sketch = first.sketch
+        heads = [first.head]
         for shard in shard_addresses(address, first.head.shards)[1:]:
-            replica = Replica(shard, surroundings, to_write=False)
+            replica = Replica(shard, context, to_write=False)
             if replica.head.uid != first.head.uid:
                 raise Unavailable("the sketch was replaced while it was being read")
             self.sketch.merge(replica.sketch)

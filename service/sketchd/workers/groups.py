@@ -5,8 +5,8 @@ from typing import Any
 import orjson
 import xxhash
 
-from sketchd.batches import Entry
 from sketchd.errors import Conflict
+from sketchd.model.batches import Entry
 from sketchd.workers.calls import Acknowledgement, Write
 
 # A producer's receipt keeps the digests of its last few batches, and of its first, for when it starts anew.

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 from sketch_core import Sketch
-from sketchd.addresses import Address
 from sketchd.errors import NotFound, Unavailable
+from sketchd.model.addresses import Address
 from sketchd.store.heads import Head
 from sketchd.store.sketches import SketchStore
 from sketchd.workers import drift
@@ -17,6 +17,7 @@ from sketchd.workers.replica import bytes_with_names
 
 log = logging.getLogger(__name__)
 
+# A burst of writes then makes one point.
 _FIRST_DELAY_SECONDS = 1
 _LEAST_PERIOD_SECONDS = 2
 # A sketch rests so many times as long as its last point took...
@@ -33,7 +34,8 @@ _COUNTS = "rows", "updates", "alarms"
 
 class Historian:
     def __init__(self, store: SketchStore, frozen: Callable[[Address, Head], tuple[Sketch, Head]]) -> None:
-        self._store, self._frozen = store, frozen
+        self._store = store
+        self._frozen = frozen
         self._due: dict[Address, float] = {}
         """When each sketch that has changed may get its next point."""
         self._rests: dict[Address, float] = {}

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from sketchd.codecs.bodies import Body
-from sketchd.limits import Limits
+from sketchd.model.limits import Limits
 from sketchd.store.staging import Staged, Staging
 from sketchd.workers import decoding
 from sketchd.workers.decoders import Decoders

@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from sketch_core import Sketch
-from sketchd import batches
-from sketchd.addresses import Address
-from sketchd.batches import Entry
 from sketchd.errors import SketchdError
+from sketchd.model import batches
+from sketchd.model.addresses import Address
+from sketchd.model.batches import Entry
 from sketchd.store.heads import Head
 from sketchd.store.sketches import Commit, SketchStore, Stored
 from sketchd.store.staging import Staged
@@ -31,13 +31,15 @@ _MOST_BACKLOG = 4
 # Replaying a merge may take a pass over the whole sketch, however small the merge, so it counts as this share of one.
 _LEAST_MERGE_SHARE = 1 / 64
 _ENTRY_OVERHEAD = 128
+# Whatever failed, such as a full disk, is unlikely to mend by the next commit.
 _RETRY_SECONDS = 5
 
 
 class Journal:
     def __init__(self, address: Address, store: SketchStore, stored: Stored, replayed: Sequence[Entry]) -> None:
         self.head = stored.head
-        self._address, self._store = address, store
+        self._address = address
+        self._store = store
         self._snapshot_bytes = len(stored.snapshot)
         self._log_bytes = sum(map(self._weight, replayed, map(len, stored.log)))
         self._snapshot_version = stored.head.version - len(stored.log)

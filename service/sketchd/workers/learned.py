@@ -8,13 +8,13 @@ import xxhash
 
 import sketch_core as sc
 from sketch_core.snapshot import State, pack
-from sketchd.addresses import Address
-from sketchd.batches import narrowed
 from sketchd.codecs import values
 from sketchd.codecs.arrays import read_npy, require_keys
 from sketchd.codecs.bodies import Body, json_object
 from sketchd.errors import InvalidInput, UnsupportedMedia
-from sketchd.limits import Limits
+from sketchd.model.addresses import Address
+from sketchd.model.batches import downcast
+from sketchd.model.limits import Limits
 from sketchd.store.operators import OperatorStore
 from sketchd.workers.answers import encode
 from sketchd.workers.calls import Question
@@ -48,7 +48,7 @@ def create(store: OperatorStore, address: Address, body: Body, intake: Intake) -
     _require_known(given, ("train", *_TRAINING_OPTIONS))
     options = {name: given[name] for name in _TRAINING_OPTIONS}
     matrices = check_training(given["train"], **options)  # type: ignore[arg-type]
-    training = pack(State(options, {"train": narrowed(np.stack(matrices))}))
+    training = pack(State(options, {"train": downcast(np.stack(matrices))}))
     limits.require("body_bytes", len(training), "train")
     digest = xxhash.xxh3_128_hexdigest(training)
     return store.create(address, digest, limits, status="queued", training=training)
@@ -57,7 +57,8 @@ def create(store: OperatorStore, address: Address, body: Body, intake: Intake) -
 def use(store: OperatorStore, address: Address, question: Question, intake: Intake) -> bytes:
     assert question.body is not None
     method = getattr(sc.LearnedSketch.from_bytes(store.trained(address)), question.name)
-    given, accepted = intake.decode(_parameters, question.body, "a"), inspect.signature(method).parameters
+    given = intake.decode(_parameters, question.body, "a")
+    accepted = inspect.signature(method).parameters
     require_keys(given, tuple(name for name, p in accepted.items() if p.default is p.empty), "body")
     _require_known(given, tuple(accepted))
     return encode(dict(vars(method(**given))), 0, question.media_type)

@@ -10,7 +10,7 @@ import sys
 from typing import Any
 
 from sketchd.errors import SketchdError, Unavailable
-from sketchd.processes import ONE_BLAS_THREAD, spawn
+from sketchd.runtime.processes import ONE_BLAS_THREAD, spawn
 from sketchd.workers import frames
 from sketchd.workers.arena import MIN_SHARED_BYTES, Arena
 from sketchd.workers.calls import WorkerConfig

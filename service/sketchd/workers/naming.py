@@ -10,9 +10,9 @@ from sketch_core.labels import AXES
 from sketch_core.naming.names import counted_bytes
 from sketch_core.naming.texts import Texts
 from sketch_core.validation import as_count
-from sketchd.batches import LabelBatch
 from sketchd.errors import Conflict, InvalidInput
-from sketchd.limits import Limits
+from sketchd.model.batches import LabelBatch
+from sketchd.model.limits import Limits
 
 
 def new_names(fields: Mapping[str, Any], sketch: Sketch) -> LabelBatch:
@@ -34,7 +34,8 @@ def _new_labels(fields: Mapping[str, Any], sketch: Sketch) -> Labels:
             "is not a known field; there are rows, columns, rows_from, columns_from and roles", min(unknown)[:60]
         )
     for axis, extent in zip(AXES, sketch.spec.matrix_shape(), strict=True):
-        names, known = fields.get(axis, []), getattr(sketch.axis_names, axis)
+        names = fields.get(axis, [])
+        known = getattr(sketch.axis_names, axis)
         start = as_count(fields.get(f"{axis}_from", 0), f"{axis}_from", 0, len(known))
         if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
             raise InvalidInput("must be a list of strings", axis)

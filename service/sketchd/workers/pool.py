@@ -10,14 +10,15 @@ from typing import Any, Protocol
 
 import xxhash
 
-from sketchd import metrics
-from sketchd.addresses import Address
 from sketchd.errors import SketchdError, Unavailable
+from sketchd.model.addresses import Address
+from sketchd.runtime import metrics
 
 log = logging.getLogger(__name__)
 
 CALLS_PER_WORKER = 12
 """Calls that a worker runs at once: NumPy releases the GIL, and one sketch's commit overlaps another's arithmetic."""
+# Far longer than any call keeps Python's lock.
 HUNG_SECONDS = 60
 # A larger buffer takes memory only as its bytes arrive.
 _LAZY_BYTES = 2**16

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from sketchd.errors import SketchdError
-from sketchd.logs import configure_logging
+from sketchd.runtime.logs import configure_logging
 from sketchd.workers import frames
 from sketchd.workers.pool import CALLS_PER_WORKER
 from sketchd.workers.worker import Worker
@@ -33,7 +33,8 @@ def main(channel_fd: int, arena_fd: int) -> None:
     configure_logging()
     frames.shared_memory = memoryview(mmap.mmap(arena_fd, 0, access=mmap.ACCESS_READ))
     channel = socket.socket(fileno=channel_fd)
-    incoming, sending = channel.makefile("rb"), threading.Lock()
+    incoming = channel.makefile("rb")
+    sending = threading.Lock()
 
     def receive() -> Any:
         prefix = incoming.read(frames.LENGTH.size)
@@ -56,7 +57,8 @@ def main(channel_fd: int, arena_fd: int) -> None:
             os._exit(1)  # the call would otherwise wait for ever; this way it fails, and the worker is replaced
 
     try:
-        worker, threads = Worker(receive()), ThreadPoolExecutor(CALLS_PER_WORKER)
+        worker = Worker(receive())
+        threads = ThreadPoolExecutor(CALLS_PER_WORKER)
         query_threads = ThreadPoolExecutor(CALLS_PER_WORKER, initializer=_give_way)
         while True:
             number, method, arguments = receive()

@@ -14,13 +14,13 @@ import xxhash
 
 import sketch_core as sc
 from sketch_core.spec import Spec
-from sketchd import batches
-from sketchd.addresses import Address
-from sketchd.batches import Batch, LabelBatch, Merge, MoreMemory
 from sketchd.codecs import bodies
 from sketchd.codecs.values import read_json_object
 from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, QuotaExceeded, SketchdError, Unavailable
-from sketchd.refusals import refusing_bad_input
+from sketchd.model import batches
+from sketchd.model.addresses import Address
+from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
+from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.sketches import Commit, Fenced, SketchStore
 from sketchd.workers import decoding
@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 _NO_LABELS = sc.Labels()
 
 
-class Surroundings(NamedTuple):
+class WorkerContext(NamedTuple):
     """What all of a worker's replicas share."""
 
     store: SketchStore
@@ -65,9 +65,9 @@ def unsharded(spec: Spec) -> Spec:
 
 
 class Replica:
-    def __init__(self, address: Address, surroundings: Surroundings, *, to_write: bool) -> None:
+    def __init__(self, address: Address, context: WorkerContext, *, to_write: bool) -> None:
         self._address = address
-        self._store, self._config, self._intake, self._stored_sketch = surroundings
+        self._store, self._config, self._intake, self._stored_sketch = context
         self._limits = self._config.limits
         self._usage = 0
         # Claim first: what is loaded afterwards can then no longer change under us.
@@ -188,8 +188,8 @@ class Replica:
         fields = read_json_object(write.body.plain(self._limits.model_copy(update={"json_bytes": 4096})))
         if fields.keys() != {"memory"}:
             raise InvalidInput('must be {"memory": "1GiB"} or the like: nothing else of a spec can change', "body")
-        sketch = self.sketch
-        if not isinstance(sketch, sc.TransformedSketch):
+        sketch: Any = self.sketch
+        if not hasattr(sketch, "raise_memory"):
             raise InvalidInput(f"is not part of a {sketch.spec.kind} sketch's spec", "memory")
         spec = sketch.spec.with_memory(fields["memory"])
         if spec == sketch.spec:
@@ -197,7 +197,8 @@ class Replica:
         self._limits.require("sketch_bytes", spec.max_bytes(), "memory")
         self._config.require_fit(spec, "memory")
         self._store.reserve(self._address, self.head.uid, spec.max_bytes() * self.head.shards, self._limits)
-        batches.apply(entry := MoreMemory(spec.memory), sketch)
+        entry = MoreMemory(spec.memory)
+        batches.apply(entry, sketch)
         group.spec = spec.as_json()
         return group.add(write, entry, 0, None)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from sketchd.addresses import Address
+from sketchd.model.addresses import Address
 from sketchd.workers.gathered import Gathered
 from sketchd.workers.replica import Replica
 from sketchd.workers.views import View

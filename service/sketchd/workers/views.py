@@ -9,10 +9,11 @@ from sketch_core import Sketch
 from sketch_core.snapshot import Buffer
 from sketchd.errors import Busy, Unavailable
 from sketchd.store.heads import Head
-from sketchd.workers.calls import PARCEL_PIECE_BYTES, Parcel
+from sketchd.workers.calls import EXPORT_PIECE_BYTES, Download
 
-_PARCELS_PER_TENANT = 2
-_PARCEL_IDLE_SECONDS = 30
+# Each holds a snapshot in the worker's memory.
+_EXPORTS_PER_TENANT = 2
+_EXPORT_IDLE_SECONDS = 30
 
 
 @dataclass
@@ -32,19 +33,20 @@ class _Held:
     used: float
 
 
-class Parcels:
+class Downloads:
     """Snapshots too large for one message, which the front end fetches piece by piece."""
 
     def __init__(self) -> None:
         self._held: dict[str, _Held] = {}
         self._lock = threading.Lock()
 
-    def keep(self, tenant: str, parts: list[Buffer]) -> Parcel:
+    def keep(self, tenant: str, parts: list[Buffer]) -> Download:
         with self._lock:
-            if sum(held.tenant == tenant for held in self._held.values()) >= _PARCELS_PER_TENANT:
+            if sum(held.tenant == tenant for held in self._held.values()) >= _EXPORTS_PER_TENANT:
                 raise Busy("too many of this tenant's large exports are under way")
-            self._held[token := secrets.token_hex(8)] = _Held(tenant, parts, time.monotonic())
-        return Parcel(token, sum(map(len, parts)))
+            token = secrets.token_hex(8)
+            self._held[token] = _Held(tenant, parts, time.monotonic())
+        return Download(token, sum(map(len, parts)))
 
     def piece(self, token: str, start: int) -> bytes:
         if (held := self._held.get(token)) is None:
@@ -52,7 +54,7 @@ class Parcels:
         held.used = time.monotonic()
         pieces = []
         for part in held.parts:
-            pieces.append(memoryview(part)[max(start, 0) : max(start + PARCEL_PIECE_BYTES, 0)])
+            pieces.append(memoryview(part)[max(start, 0) : max(start + EXPORT_PIECE_BYTES, 0)])
             start -= len(part)
         return b"".join(pieces)
 
@@ -62,5 +64,5 @@ class Parcels:
 
     def tidy(self) -> None:
         with self._lock:
-            oldest = time.monotonic() - _PARCEL_IDLE_SECONDS
+            oldest = time.monotonic() - _EXPORT_IDLE_SECONDS
             self._held = {token: held for token, held in self._held.items() if held.used > oldest}

@@ -14,12 +14,12 @@ import xxhash
 
 import sketch_core as sc
 from sketch_core.spec import Spec
-from sketchd.addresses import Address, checked_name
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import SNAPSHOT, read_json
 from sketchd.errors import Conflict, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.formats import registry
-from sketchd.refusals import refusing_bad_input
+from sketchd.model.addresses import Address, checked_name
+from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.connection import connect
 from sketchd.store.heads import Head
 from sketchd.store.operators import OperatorStore
@@ -28,26 +28,28 @@ from sketchd.store.sketches import Fenced, SketchStore
 from sketchd.store.staging import Staged
 from sketchd.workers import decoding, learned
 from sketchd.workers.answers import answer
-from sketchd.workers.calls import PARCEL_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
+from sketchd.workers.calls import EXPORT_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.gathered import Gathered
 from sketchd.workers.historian import Historian
 from sketchd.workers.intake import Intake
 from sketchd.workers.naming import require_room
-from sketchd.workers.replica import Replica, Surroundings, WriteCrashed, summary_of, unsharded
+from sketchd.workers.replica import Replica, WorkerContext, WriteCrashed, summary_of, unsharded
 from sketchd.workers.slots import Slot, Slots
-from sketchd.workers.views import Parcels, View
+from sketchd.workers.views import Downloads, View
 
 log = logging.getLogger(__name__)
 
+# The pauses between them double, and come to about four seconds in all.
 _CLAIM_ATTEMPTS = 12
 
 
 class Worker:
     def __init__(self, config: WorkerConfig) -> None:
-        self._config, self._limits = config, config.limits
+        self._config = config
+        self._limits = config.limits
         self._slots = Slots(config.held_bytes())
         self._intake = Intake(config.limits)
-        self._parcels = Parcels()
+        self._downloads = Downloads()
 
     # On first use, so that a worker can start while Redis is away.
     @cached_property
@@ -63,8 +65,8 @@ class Worker:
         return OperatorStore(self._redis, self._store.disk)
 
     @cached_property
-    def _surroundings(self) -> Surroundings:
-        return Surroundings(self._store, self._config, self._intake, self._stored_sketch)
+    def _context(self) -> WorkerContext:
+        return WorkerContext(self._store, self._config, self._intake, self._stored_sketch)
 
     @cached_property
     def _historian(self) -> Historian:
@@ -90,6 +92,10 @@ class Worker:
         for kind in sc.KINDS:
             sc.registry.sketch_type(kind).warm_up()
 
+    def kinds(self) -> dict[str, dict[str, Any]]:
+        """For the front end, which is spared loading them."""
+        return sc.registry.describe_kinds()
+
     def create(
         self, address: Address, body: Body, key: str | None = None, staged: Staged | None = None
     ) -> tuple[Head, bool]:
@@ -100,7 +106,8 @@ class Worker:
             sketch.spec = spec = unsharded(sketch.spec)
             require_room(sketch, (), self._limits)
         else:
-            data, sketch = body.plain(self._limits), None
+            data = body.plain(self._limits)
+            sketch = None
             self._limits.require("spec_bytes", len(data), "spec")
             spec = sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes)
         # An import that is sent again finds its own uid, and so does not replace what has been written since.
@@ -114,7 +121,8 @@ class Worker:
             return head, head.uid == uid
         self._config.require_fit(spec, "spec")
         sketch = sketch or self._new_sketch(address.tenant, spec)
-        now, reserved = time.time(), spec.max_bytes() * (spec.shards or 1)
+        now = time.time()
+        reserved = spec.max_bytes() * (spec.shards or 1)
         new = Head(uid, 0, sketch.spec.as_json(), summary_of(sketch), now, now)
         head = self._store.create(address, new, sketch.snapshot_parts(), reserved, self._limits)
         return _same_spec(address, head, sketch.spec), head.uid == uid
@@ -144,10 +152,11 @@ class Worker:
             while claims < _CLAIM_ATTEMPTS:
                 positions = [at for at in range(len(writes)) if at not in crashed]
                 # Out of the slot until its commit is known to have landed.
-                replica, slot.replica = slot.replica, None
+                replica = slot.replica
+                slot.replica = None
                 try:
                     if not isinstance(replica, Replica):
-                        replica = Replica(address, self._surroundings, to_write=True)
+                        replica = Replica(address, self._context, to_write=True)
                     head, outcomes = _write_beside_views(slot, replica, [writes[at] for at in positions])
                 except Fenced:
                     # Another front end's worker wants the sketch too. Random pauses let one of the two through.
@@ -189,11 +198,11 @@ class Worker:
                 faults.append(str(error))
         return len(addresses), faults
 
-    def parcel_piece(self, _: Address, token: str, start: int) -> bytes:
-        return self._parcels.piece(token, start)
+    def download_piece(self, _: Address, token: str, start: int) -> bytes:
+        return self._downloads.piece(token, start)
 
-    def drop_parcel(self, _: Address, token: str) -> bool:
-        self._parcels.drop(token)
+    def drop_download(self, _: Address, token: str) -> bool:
+        self._downloads.drop(token)
         return True
 
     def forget(self, address: Address) -> None:
@@ -203,7 +212,7 @@ class Worker:
     def tidy(self) -> dict[str, int]:
         """Drop what is idle, and tell what is left."""
         self._slots.tidy(time.monotonic() - self._config.idle_seconds)
-        self._parcels.tidy()
+        self._downloads.tidy()
         self._intake.decoders.tidy()
         return {"sketches": len(self._slots), "bytes": self._slots.held_bytes}
 
@@ -213,27 +222,27 @@ class Worker:
             if slot.replica is None or not slot.replica.is_current():
                 slot.replica = None  # its memory is free before the next is loaded
                 if sharded := gathered_from(address):
-                    slot.replica = Gathered(sharded, self._surroundings)
+                    slot.replica = Gathered(sharded, self._context)
                 else:
-                    slot.replica = Replica(address, self._surroundings, to_write=False)
+                    slot.replica = Replica(address, self._context, to_write=False)
             return _view_of(slot, slot.replica, now)
 
     def _export(self, address: Address, view: View, age: float) -> Answer:
         parts = view.sketch.snapshot_parts()
-        if sum(map(len, parts)) <= PARCEL_PIECE_BYTES:
+        if sum(map(len, parts)) <= EXPORT_PIECE_BYTES:
             return Answer(view.head, b"".join(parts), age)
-        return Answer(view.head, b"", age, self._parcels.keep(address.tenant, parts))
+        return Answer(view.head, b"", age, self._downloads.keep(address.tenant, parts))
 
     def _frozen(self, address: Address, head: Head) -> tuple[sc.Sketch, Head]:
         """A copy of its own, which leaves no view or factors behind."""
         with self._slots.using(address) as slot, slot.lock:
             if head.shards == 1 and slot.replica and slot.replica.head.uid == head.uid:
                 return slot.replica.sketch.copy(), slot.replica.head
-        gathered = Gathered(address, self._surroundings)
+        gathered = Gathered(address, self._context)
         return gathered.sketch, gathered.head
 
     def _stored_sketch(self, address: Address) -> sc.Sketch:
-        return Gathered(address, self._surroundings).sketch
+        return Gathered(address, self._context).sketch
 
 
 def _view_of(slot: Slot, replica: Replica | Gathered, current_at: float) -> View:
@@ -256,7 +265,8 @@ def _view_at_hand(slot: Slot, head: Head | None, max_age: float) -> tuple[View, 
 
 
 def _write_beside_views(slot: Slot, replica: Replica, writes: Sequence[Write]) -> Written:
-    started, base = time.monotonic(), replica.head
+    started = time.monotonic()
+    base = replica.head
     written = replica.write(writes, lambda: _view_of(slot, replica, 0.0))
     # The write has shown that nothing had changed since its base.
     if (view := slot.latest) and view.head is base:

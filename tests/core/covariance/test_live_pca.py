@@ -37,9 +37,11 @@ def test_centring_is_the_same_for_sparse_and_dense_rows(method, options):
     rows = abs(STREAMS["sparse"][:1000])
     weights = 0.5 ** (np.arange(1000)[::-1] / options.get("half_life", np.inf))
     exact = less_mean(rows[-options.get("window", 1000) :], weights[-options.get("window", 1000) :])
+    is_baseline = method in ("sampling", "hashing", "projection")
     for form in (rows, rows.toarray()):
-        sketch = sketch_of(form, method=method, center=True, **options)
-        assert error_of(sketch, exact) <= (sketch.error_bound() or energies(exact).sum())
+        # A baseline has no bound, but with enough rows it must be well below the error of answering zero.
+        sketch = sketch_of(form, method=method, center=True, **options, **({"size": 2000} if is_baseline else {}))
+        assert error_of(sketch, exact) <= (energies(exact)[0] / 2 if is_baseline else sketch.error_bound())
 
 
 @pytest.mark.parametrize("name", ["drifting", "sparse"])

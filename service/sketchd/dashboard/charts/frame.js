@@ -8,10 +8,13 @@ const MARGIN = { top: 24, right: 12, bottom: 24, left: 46 };
 
 /** `draw(size, data)` gives {node, label, stops}; each stop is {x, text}, a place whose value can be read. */
 export function surface(draw) {
-  const [holder, cursor] = [html("div"), html("div", { class: "cursor", hidden: true })];
+  const holder = html("div");
+  const cursor = html("div", { class: "cursor", hidden: true });
   const readout = html("div", { class: "readout" });
   const node = html("div", { class: "plot", tabindex: 0, role: "group" }, holder, cursor, readout);
-  let [data, stops, chosen] = [null, [], null];
+  let data = null;
+  let stops = [];
+  let chosen = null;
 
   function point(at) {
     chosen = at === null || !stops.length ? null : Math.max(0, Math.min(stops.length - 1, at));

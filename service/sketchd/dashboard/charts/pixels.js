@@ -11,7 +11,8 @@ const NEGATIVE = [235, 120, 35];
 const MOST_LABELS = 16;
 
 export function picture(values, width, label) {
-  const [top, image] = [largest(values) || 1, new ImageData(width, values.length / width)];
+  const top = largest(values) || 1;
+  const image = new ImageData(width, values.length / width);
   values.forEach((value, at) => image.data.set([...(value < 0 ? NEGATIVE : POSITIVE), (255 * Math.abs(value)) / top], 4 * at));
   const canvas = html("canvas", { width, height: image.height, role: "img", "aria-label": label });
   canvas.getContext("2d").putImageData(image, 0, 0);
@@ -19,11 +20,16 @@ export function picture(values, width, label) {
 }
 
 export function heatMap() {
-  const [labels, holder, marker] = [html("div", { class: "labels" }), html("div"), html("div", { class: "marker", hidden: true })];
+  const labels = html("div", { class: "labels" });
+  const holder = html("div");
+  const marker = html("div", { class: "marker", hidden: true });
   const cells = html("div", { class: "cells", tabindex: 0, role: "group", "aria-label": "Heat map. Arrow keys read the entries." }, holder, marker);
-  const [low, high, readout] = [html("span"), html("span"), html("p", { class: "caption" })];
+  const low = html("span");
+  const high = html("span");
+  const readout = html("p", { class: "caption" });
   const legend = html("div", { class: "legend" }, high, html("span", { class: "ramp" }), low);
-  let [data, chosen] = [null, null];
+  let data = null;
+  let chosen = null;
 
   function point(cell) {
     const length = data?.names.length;
@@ -42,7 +48,8 @@ export function heatMap() {
 
   function show(next) {
     const { matrix, names } = (data = next);
-    const [entries, every] = [matrix.flat(), Math.ceil(names.length / MOST_LABELS)];
+    const entries = matrix.flat();
+    const every = Math.ceil(names.length / MOST_LABELS);
     holder.replaceChildren(picture(entries, names.length, `${names.length} × ${names.length} entries`));
     const named = range(names.length).filter((at) => at % every === 0).map((at) => {
       const label = html("span", { title: names[at] }, names[at]);

@@ -3,7 +3,8 @@ import { number } from "../format.js";
 
 const MARGIN = 14;
 /** Of a label, in pixels. */
-const [LETTER_WIDTH, LINE_HEIGHT] = [6.2, 12];
+const LETTER_WIDTH = 6.2;
+const LINE_HEIGHT = 12;
 const MOST_LETTERS = 24;
 /** So many labels may cover a dot. */
 const SURE_LABELS = 12;
@@ -13,7 +14,8 @@ const overlap = (a, b) => a.left < b.left + b.width && b.left < a.left + a.width
 
 /** From a value to a pixel, for a range that takes in zero. */
 function scale(values, from, to) {
-  const [low, high] = [Math.min(0, ...values), Math.max(0, ...values)];
+  const low = Math.min(0, ...values);
+  const high = Math.max(0, ...values);
   return (value) => from + (to - from) * (high > low ? (value - low) / (high - low) : 0.5);
 }
 

@@ -37,7 +37,9 @@ function incidentRow({ first, rows, time, distance, threshold, blamed: [worst, .
 }
 
 export function alarmsPanel(path, { monitor }) {
-  const [watch, body, about] = [new Watch(), html("tbody"), caption("")];
+  const watch = new Watch();
+  const body = html("tbody");
+  const about = caption("");
   const table = html("table", { class: "listing" }, html("thead", {}, html("tr", {}, HEADINGS.map((text) => html("th", { scope: "col" }, text)))), body);
   let total = null;
   return {

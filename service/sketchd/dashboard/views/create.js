@@ -1,80 +1,35 @@
 // The dialog for a new sketch, which a file can size.
 
 import { postFile, request, sketchPath, tenantPath } from "../api.js";
-import { errorNotice, field, html, notify, onFileDrop, onSubmit, options } from "../dom.js";
+import { errorNotice, field, html, notify, onFileDrop, onSubmit } from "../dom.js";
 import { count } from "../format.js";
+import { loadKinds } from "../kinds.js";
 import { go } from "../routes.js";
 import { inOwnWords, readingOptions } from "./reading.js";
 import { handOver } from "./sketch.js";
+import { specFields } from "./spec.js";
 
-const KINDS = [
-  ["covariance", "Covariance: PCA of a stream of rows"],
-  ["transformed", "Transformed: factors of f(counts)"],
-  ["linear", "Linear: factors of a changing matrix"],
-];
-
-const whole = (value) => html("input", { type: "number", min: 1, step: 1, required: true, value });
 const nameFor = (file) => file.name.replace(/(\.\w+){1,2}$/, "").replace(/[^\w.-]+/g, "-").replace(/^[_.-]+/, "").slice(0, 128);
 
-/** The fields of each kind, and the spec that they hold. */
-function specFields() {
-  const kind = html("select", {}, options(KINDS));
-  const [height, width, size] = [whole(), whole(), whole(64)];
-  const halfLife = html("input", { autocomplete: "off" });
-  const monitor = html("input", { type: "checkbox" });
-  const center = html("input", { type: "checkbox", checked: true });
-  const standardize = html("input", { type: "checkbox" });
-  const open = html("input", { type: "checkbox", checked: true });
-  const [memory, f] = ["64MiB", "log1p"].map((value) => html("input", { required: true, value }));
-  const fields = [
-    [html("label", { class: "check" }, open, "Ids are names, and the matrix grows with them"), "transformed", "open"],
-    [field("Height", height, "The number of rows"), "transformed", "linear"],
-    [field("Width", width, "The number of columns"), "covariance", "transformed", "linear"],
-    [field("Size", size, "Larger is more accurate"), "covariance", "linear"],
-    [field("Half-life", halfLife, "Rows, or a time such as 2h; empty never forgets"), "covariance"],
-    [html("label", { class: "check" }, center, "Subtract the mean, as PCA does"), "covariance"],
-    [html("label", { class: "check" }, standardize, "Standardize, for columns in different units"), "covariance"],
-    [html("label", { class: "check" }, monitor, "Monitor: raise an alarm for each unusual row"), "covariance"],
-    [field("Memory", memory, "Exact while the matrix fits"), "transformed", "open"],
-    [field("Transform", f, "Such as log1p or sqrt"), "transformed", "open"],
-  ];
-  const node = html("div", { class: "fields" });
-  const form = () => (kind.value === "transformed" && open.checked ? "open" : kind.value);
-  const arrange = () => node.replaceChildren(...fields.filter((entry) => entry.includes(form())).map(([shown]) => shown));
-  kind.addEventListener("change", arrange);
-  open.addEventListener("change", () => {
-    arrange();
-    open.focus();
-  });
-  arrange();
-
-  function spec() {
-    const shape = [height.valueAsNumber, width.valueAsNumber];
-    const byKind = {
-      covariance: { dim: shape[1], size: size.valueAsNumber, center: center.checked, standardize: standardize.checked, half_life: Number(halfLife.value) || halfLife.value.trim() || undefined, monitor: monitor.checked || undefined },
-      transformed: { shape: open.checked ? undefined : shape, memory: memory.value.trim(), f: f.value.trim() },
-      linear: { shape, size: size.valueAsNumber },
-    };
-    return { kind: kind.value, ...byKind[kind.value] };
-  }
-  return { nodes: [field("Kind", kind), node], kind, width, spec };
-}
-
-export function openCreateDialog(tenant, dropped = []) {
+export async function openCreateDialog(tenant, dropped = []) {
+  await loadKinds();
   const name = html("input", { required: true, autofocus: true, autocomplete: "off", autocapitalize: "off", spellcheck: "false" });
   const picker = html("input", { type: "file", multiple: true });
-  const [fields, reading, notice] = [specFields(), readingOptions(tenant), errorNotice()];
+  const fields = specFields();
+  const reading = readingOptions(tenant);
+  const notice = errorNotice();
   const found = html("p", { class: "notice", role: "status", hidden: true });
   const submit = html("button", { class: "primary" }, "Create");
   let inspections = 0;
 
   async function inspect() {
-    const [file, turn] = [picker.files[0], ++inspections];
+    const file = picker.files[0];
+    const turn = ++inspections;
     reading.node.hidden = !file;
     for (const shown of [notice, found]) notify(shown, null);
     if (file) name.value ||= nameFor(file);
-    await reading.preview(file, fields.kind.value !== "covariance");
-    if (!file || turn !== inspections || fields.kind.value !== "covariance") return;
+    await reading.preview(file, !fields.takesRows());
+    if (!file || turn !== inspections || !fields.takesRows()) return;
     notify(found, `Reading ${file.name}…`);
     const shape = await postFile(`${tenantPath(tenant)}/inspect`, file, reading.values()).catch((error) => error);
     if (turn !== inspections) return;

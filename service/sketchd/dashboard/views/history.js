@@ -7,7 +7,8 @@ import { number, percent } from "../format.js";
 
 /** `seriesOf(point, before)` gives a point's values, or none. `least` keeps the axis from magnifying noise. */
 function panel(title, about, seriesOf, text, least = 0) {
-  const [chart, note] = [surface((size, samples) => timePlot(size, samples, title, text, least)), caption("")];
+  const chart = surface((size, samples) => timePlot(size, samples, title, text, least));
+  const note = caption("");
   let shown = null;
   return {
     node: card(title, null, chart.node, note),

@@ -12,7 +12,8 @@ const PICTURES = 12;
 function bars(loadings, names, indices) {
   const top = largest(loadings) || 1;
   const lines = strongest(loadings, BARS).map((at) => {
-    const [name, value] = [nameAt(names, at, indices), loadings[at]];
+    const name = nameAt(names, at, indices);
+    const value = loadings[at];
     const bar = html("span", { class: value < 0 ? "negative" : "positive" });
     bar.style.width = `${(50 * Math.abs(value)) / top}%`;
     const text = value.toFixed(3).replace("-", "−");
@@ -29,7 +30,8 @@ function gallery({ right, mean, singular_values: values }, width) {
 
 /** `length` is the number of columns if all are fetched, and else 0. */
 export function loadingsPanel(spec, rank, length) {
-  const [content, about] = [html("div"), caption("")];
+  const content = html("div");
+  const about = caption("");
   const forms = [["columns", "Columns"], ...(spec.dim ? [] : [["rows", "Rows"]])];
   const form = choice("Show as", [...forms, ...pictureWidths(length).map((width) => [width, `Pictures ${width} × ${length / width}`])], draw);
   const factor = choice("Factor", range(rank).map((at) => [at, `Factor ${at + 1}`]), draw);
@@ -37,7 +39,8 @@ export function loadingsPanel(spec, rank, length) {
   let latest = null;
 
   function draw() {
-    const [width, at] = [Number(form.value), Number(factor.value)];
+    const width = Number(form.value);
+    const at = Number(factor.value);
     factor.hidden = Boolean(width);
     if (width) content.replaceChildren(gallery(latest, width));
     else if (!latest.singular_values[at]) content.replaceChildren();

@@ -4,7 +4,8 @@ import { Refusal, sketchPath, tenantPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, html, onFileDrop, setText } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
-import { inexactness, isCovariance, rangeText, Rate, shapeText, totalOf, unitOf } from "../measures.js";
+import { loadKinds, unitOf } from "../kinds.js";
+import { appendsRows, inexactness, rangeText, Rate, shapeText, totalOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { openCreateDialog } from "./create.js";
 
@@ -19,18 +20,21 @@ function accuracyTexts(info) {
 }
 
 function sketchRow(tenant, { name, spec }) {
-  const [rate, watch] = [new Rate(), new Watch()];
+  const rate = new Rate();
+  const watch = new Watch();
   const [speed, total, size, bound] = HEADINGS.slice(1).map(() => html("span", {}, "…"));
-  const [trend, boundNote] = [html("span"), html("small")];
+  const trend = html("span");
+  const boundNote = html("small");
   const cells = [[html("span", { class: "rate" }, speed, trend)], [total, html("small", {}, unitOf(spec))], [size], [bound, boundNote]];
   const about = html("small");
   const title = [html("a", { href: linkTo(tenant, name) }, name), about];
   const showBound = (texts) => [bound, boundNote].forEach((node, at) => setText(node, texts[at]));
-  let [version, boundVersion] = [null, null];
+  let version = null;
+  let boundVersion = null;
   return {
     node: html("tr", {}, html("th", { scope: "row" }, title), cells.map((cell, at) => html("td", { "data-label": HEADINGS[at + 1] }, cell))),
     askedAt: 0,
-    isStale: () => isCovariance(spec) && version !== boundVersion,
+    isStale: () => appendsRows(spec) && version !== boundVersion,
     show(info) {
       version = info.version;
       setText(about, `${spec.kind} · ${shapeText(info)}${spec.monitor ? ` · ${count(info.alarms)} alarms` : ""}`);
@@ -39,7 +43,7 @@ function sketchRow(tenant, { name, spec }) {
       trend.replaceChildren(sparkline(rate.history));
       setText(total, count(totalOf(info)));
       setText(size, bytes(info.bytes));
-      if (!isCovariance(spec)) showBound(accuracyTexts(info));
+      if (!appendsRows(spec)) showBound(accuracyTexts(info));
     },
     async readBound() {
       this.askedAt = performance.now();
@@ -73,6 +77,7 @@ export function overview(tenant) {
   const heading = html("div", { class: "heading" }, html("div", {}, html("h1", {}, "Sketches"), summary), create);
 
   async function refresh() {
+    await loadKinds();
     const { sketches } = await watch.read(`${tenantPath(tenant)}/sketches`);
     const identity = (info) => `${info.name} ${info.created}`;
     rows = new Map(sketches.map((info) => [identity(info), rows.get(identity(info)) ?? sketchRow(tenant, info)]));
@@ -81,7 +86,8 @@ export function overview(tenant) {
     // Moving a row would take the keyboard's focus from it.
     for (const old of [...body.children]) if (!nodes.includes(old)) old.remove();
     nodes.forEach((node, at) => node === body.children[at] || body.insertBefore(node, body.children[at] ?? null));
-    [table.hidden, empty.hidden] = [!nodes.length, nodes.length > 0];
+    table.hidden = !nodes.length;
+    empty.hidden = nodes.length > 0;
     const held = sketches.reduce((sum, info) => sum + info.bytes, 0);
     setText(summary, nodes.length ? `${count(nodes.length)} in ${tenant}, holding ${bytes(held)}` : `None in ${tenant}`);
     const waiting = [...rows.values()].filter((row) => row.isStale()).sort((a, b) => a.askedAt - b.askedAt);

@@ -9,6 +9,7 @@ import { count, percent } from "../format.js";
 import { nameAt, range, rangeText, strongest } from "../measures.js";
 
 const HEAT_MAP_COLUMNS = 48;
+const ENOUGH_VARIANCE = 0.9;
 
 export function choice(label, pairs, onchange) {
   return html("select", { "aria-label": label, onchange }, options(pairs));
@@ -35,13 +36,19 @@ function sharesOf({ explained_variance_ratio: given, singular_values: values, re
 }
 
 export function variancePanel() {
-  const [chart, about] = [surface((size, factors) => variancePlot(size, sharesOf(factors))), caption("")];
+  const chart = surface((size, factors) => variancePlot(size, sharesOf(factors)));
+  const about = caption("");
   return {
     node: card("Explained variance", null, chart.node, about),
     show(factors) {
       chart.show(factors);
-      let [needed, sum] = [0, 0];
-      for (const share of sharesOf(factors)) if (sum < 0.9) [needed, sum] = [needed + 1, sum + share];
+      let needed = 0;
+      let sum = 0;
+      for (const share of sharesOf(factors)) {
+        if (sum >= ENOUGH_VARIANCE) break;
+        needed += 1;
+        sum += share;
+      }
       const whole = factors.mean ? "variance" : "sum of squares";
       setText(about, `${needed === 1 ? "One factor explains" : `${needed} factors explain`} ${percent(sum)} of the ${whole}.`);
     },
@@ -49,7 +56,8 @@ export function variancePanel() {
 }
 
 export function factorsPanel() {
-  const [body, about] = [html("tbody"), caption("")];
+  const body = html("tbody");
+  const about = caption("");
   const head = html("tr", {}, ["Factor", "Explains", "For certain", ""].map((text) => html("th", { scope: "col" }, text)));
   let shown = null;
   return {
@@ -70,7 +78,8 @@ function correlations(matrix) {
 }
 
 export function covariancePanel(path, spec) {
-  const [watch, map] = [new Watch(), heatMap()];
+  const watch = new Watch();
+  const map = heatMap();
   const scale = choice("Entries", [["raw", "AᵀA"], ["scaled", spec.center ? "Correlation" : "Cosine"]], draw);
   let columns = null;
   let answer = null;
@@ -88,7 +97,8 @@ export function covariancePanel(path, spec) {
       columns ??= strongest(range(spec.dim).map((at) => Math.hypot(...right.map((factor, k) => factor[at] * values[k]))), HEAT_MAP_COLUMNS).sort((a, b) => a - b);
       const fresh = await watch.readPaced(`${path}/covariance?columns=${columns.join(",")}`);
       if (fresh === answer && names === column_names) return;
-      [answer, names] = [fresh, column_names];
+      answer = fresh;
+      names = column_names;
       draw();
     },
   };

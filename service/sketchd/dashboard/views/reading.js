@@ -81,7 +81,9 @@ export function readingOptions(tenant) {
     },
     /** Ticks are by position, so they hold only for the file that was shown. */
     forgetPreview() {
-      [chosen, layout, table.hidden] = ["", null, true];
+      chosen = "";
+      layout = null;
+      table.hidden = true;
     },
   };
 }

@@ -17,7 +17,8 @@ const REFUSED_INPUT = 422;
 export function searchPanel(path, rank) {
   const known = html("datalist", { id: "known-ids" });
   const input = html("input", { type: "search", required: true, list: known.id, "aria-label": "Id", placeholder: "A row or a column", autocomplete: "off" });
-  const [lists, notice] = [html("div", { class: "rankings", "aria-live": "polite" }), errorNotice()];
+  const lists = html("div", { class: "rankings", "aria-live": "polite" });
+  const notice = errorNotice();
   let searches = 0;
 
   function ranking(title, { ids, scores }) {

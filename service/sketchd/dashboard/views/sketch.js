@@ -4,7 +4,8 @@ import { Refusal, sketchPath, Watch } from "../api.js";
 import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
 import { bytes, count, number, percent } from "../format.js";
-import { inexactness, isCovariance, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts, unitOf } from "../measures.js";
+import { answers, loadKinds, unitOf } from "../kinds.js";
+import { appendsRows, inexactness, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { alarmsPanel } from "./alarms.js";
 import { confirmDeletion } from "./deletion.js";
@@ -29,7 +30,7 @@ export function handOver(tenant, name, files, options) {
 }
 
 const rankFor = (spec) => Math.min(MOST_FACTORS, spec.size ?? Infinity, spec.dim ?? Infinity, ...(spec.shape ?? []));
-const isDrawnWhole = (spec) => isCovariance(spec) || (!isOpen(spec) && rankFor(spec) * (spec.shape[0] + spec.shape[1]) <= MOST_NUMBERS);
+const isDrawnWhole = (spec) => appendsRows(spec) || (!isOpen(spec) && rankFor(spec) * (spec.shape[0] + spec.shape[1]) <= MOST_NUMBERS);
 
 const spanText = (span) => (typeof span === "string" ? span : `${count(span)} rows`);
 
@@ -50,7 +51,8 @@ function traitsOf(info) {
 }
 
 function figure(label) {
-  const [value, note] = [html("strong", {}, "…"), html("small")];
+  const value = html("strong", {}, "…");
+  const note = html("small");
   return {
     node: html("div", { class: "card figure", role: "group", "aria-label": label }, html("span", {}, label), value, note),
     show(text, detail) {
@@ -63,7 +65,7 @@ function figure(label) {
 
 function memoryNote(info) {
   const times = (8 * totalOf(info) * info.spec.dim) / info.bytes;
-  if (isCovariance(info.spec)) return times >= 2 ? `${number(times)}× smaller than the rows` : "";
+  if (appendsRows(info.spec)) return times >= 2 ? `${number(times)}× smaller than the rows` : "";
   return info.spec.memory ? `of a budget of ${bytes(info.spec.memory)}` : "";
 }
 
@@ -86,19 +88,32 @@ function dominanceNote({ dominant_columns: columns, column_names: names, mean })
 
 /** All below the title, for one life of a sketch: a name that is deleted and made again gets a new one. */
 function board(tenant, path, { name, spec }) {
-  const [unit, covariance, rank] = [unitOf(spec), isCovariance(spec), rankFor(spec)];
-  const [watch, rate, factorsPath] = [new Watch(), new Rate(), `${path}/factors?k=${rank}`];
-  const figures = [covariance ? "Rows" : "Updates", "Rate", "Memory", covariance ? "Accuracy" : "Residual"].map(figure);
+  const unit = unitOf(spec);
+  const ofRows = appendsRows(spec);
+  const rank = rankFor(spec);
+  const watch = new Watch();
+  const rate = new Rate();
+  const factorsPath = `${path}/factors?k=${rank}`;
+  const figures = [unit === "rows" ? "Rows" : "Updates", "Rate", "Memory", ofRows ? "Accuracy" : "Residual"].map(figure);
   const [total, speed, memory, accuracy] = figures;
   const drawnPath = isDrawnWhole(spec) ? factorsPath : `${factorsPath}&top=${TOP_LINES}`;
-  const search = spec.kind === "transformed" && spec.method !== "polysum" ? searchPanel(path, rank) : null;
+  const search = answers(spec, "similar") && spec.method !== "polysum" ? searchPanel(path, rank) : null;
   const loadings = loadingsPanel(spec, rank, isDrawnWhole(spec) ? (spec.dim ?? spec.shape[1]) : 0);
-  const panels = [spectrumPanel(), variancePanel(), ...(covariance ? [factorsPanel()] : []), loadings, covariance ? covariancePanel(path, spec) : mapPanel(rank, search?.search)];
-  const [past, pastWatch, alarms] = [historyPanels(spec, unit), new Watch(), spec.monitor && alarmsPanel(path, spec)];
+  const panels = [
+    spectrumPanel(),
+    variancePanel(),
+    ofRows && factorsPanel(),
+    loadings,
+    answers(spec, "covariance") ? covariancePanel(path, spec) : mapPanel(rank, search?.search),
+  ].filter(Boolean);
+  const past = historyPanels(spec, unit);
+  const pastWatch = new Watch();
+  const alarms = spec.monitor && alarmsPanel(path, spec);
   const shown = spec.monitor ? [...past, ...panels] : [...panels, ...past];
   const charts = html("div", { class: "view", hidden: true }, alarms?.node, search?.node, html("div", { class: "panels" }, shown.map((panel) => panel.node)));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
-  const [upload, notice] = [uploadCard(tenant, path, unit), errorNotice()];
+  const upload = uploadCard(tenant, path, unit);
+  const notice = errorNotice();
   const caveat = html("p", { class: "notice", role: "status", hidden: true });
   const transfers = html("div", { class: "pair" }, upload.node, downloadsCard(path, name, factorsPath));
   const node = html("div", { class: "view" }, html("div", { class: "figures" }, figures.map((each) => each.node)), notice, caveat, empty, charts, transfers);
@@ -112,7 +127,7 @@ function board(tenant, path, { name, spec }) {
     if (!empty.hidden) return accuracy.show("–", "");
     try {
       const factors = await watch.readPaced(drawnPath);
-      accuracy.show(...(covariance ? trustTexts(factors) : residualTexts(factors)));
+      accuracy.show(...(ofRows ? trustTexts(factors) : residualTexts(factors)));
       notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
       search?.show(factors);
@@ -137,15 +152,19 @@ function board(tenant, path, { name, spec }) {
 }
 
 export function sketchView(tenant, name) {
-  const [path, watch] = [sketchPath(tenant, name), new Watch()];
-  const [traits, content] = [html("ul", { class: "traits" }), html("div")];
+  const path = sketchPath(tenant, name);
+  const watch = new Watch();
+  const traits = html("ul", { class: "traits" });
+  const content = html("div");
   const back = () => html("a", { href: linkTo(tenant) }, tenant);
   const remove = html("button", { hidden: true, onclick: () => confirmDeletion(tenant, name) }, "Delete");
   const heading = html("div", { class: "heading" }, html("h1", {}, back(), html("span", { class: "slash" }, " / "), name), traits, remove);
   const missing = blank("No such sketch", html("p", {}, "It may have been deleted. See what there is in ", back(), "."));
-  let [current, created] = [null, null];
+  let current = null;
+  let created = null;
 
   async function refresh() {
+    await loadKinds();
     const info = await watch.read(path).catch((error) => (error.status === 404 ? null : Promise.reject(error)));
     remove.hidden = !info;
     if (!info) {

@@ -13,7 +13,8 @@ const freshKey = () => crypto.getRandomValues(new Uint32Array(4)).join("-");
 
 /** 128 bits that follow from the content. crypto.subtle is missing where randomUUID is. */
 async function keyOf(blob) {
-  const [words, sums] = [new Int32Array(Math.ceil(blob.size / 4)), Int32Array.of(blob.size, 1, 2, 3)];
+  const words = new Int32Array(Math.ceil(blob.size / 4));
+  const sums = Int32Array.of(blob.size, 1, 2, 3);
   new Uint8Array(words.buffer).set(new Uint8Array(await blob.arrayBuffer()));
   for (const word of words) {
     for (let lane = 0; lane < sums.length; lane++) {
@@ -27,7 +28,8 @@ async function keyOf(blob) {
 /** `unit` is "rows" or "updates", which is also the route. */
 export function uploadCard(tenant, path, unit) {
   const reading = readingOptions(tenant);
-  const [progress, notice] = [html("p", { class: "notice", role: "status", hidden: true }), errorNotice()];
+  const progress = html("p", { class: "notice", role: "status", hidden: true });
+  const notice = errorNotice();
   const retry = html("button", { class: "primary", hidden: true }, "Try again");
   const picker = html("input", { type: "file", multiple: true, "aria-label": "Choose files" });
   const again = html("button", { type: "button", hidden: true, onclick: () => enqueue(repeats.map((file) => ({ file, key: freshKey() }))) }, "Add again");
@@ -47,7 +49,8 @@ export function uploadCard(tenant, path, unit) {
 
   async function send() {
     if (sending) return;
-    [sending, retry.hidden] = [true, true];
+    sending = true;
+    retry.hidden = true;
     notify(notice, null);
     const done = [];
     repeats = [];

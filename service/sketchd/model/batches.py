@@ -1,8 +1,10 @@
 """A decoded write: what is applied to a sketch, and what the log keeps of it."""
 
 import dataclasses
+import functools
+import inspect
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -21,7 +23,7 @@ from sketch_core.validation import as_numbers, is_float32_or_less
 ROW_EXTRAS = ("index", "weights", "times")
 """The vectors that may come with rows, by their name in every encoding."""
 # Fewer values are not worth the passes that would find a shorter form.
-_LEAST_NARROWED = 256
+_LEAST_DOWNCAST = 256
 
 
 @dataclass
@@ -173,18 +175,26 @@ def apply(batch: Entry, sketch: Any) -> None:
 
 
 def _add_rows(batch: RowBatch, sketch: Any) -> None:
-    if sketch.takes[0] == "rows":
+    require_input(sketch, "rows")
+    kind = sketch.spec.kind
+    is_appended = sketch.takes[0] == "rows"
+    given = {name: value for name in ("weights", "times", "missing") if (value := getattr(batch, name)) is not None}
+    for name in given:
+        if not is_appended or name not in _parameters_of(type(sketch).update):
+            raise SketchError(f"the rows of a {kind} sketch have no {name}", name)
+    if is_appended:
         if batch.index is not None:
-            raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no index", "index")
-        sketch.update(batch.rows, batch.weights, batch.times, missing=batch.missing)
+            raise SketchError(f"the rows of a {kind} sketch have no index", "index")
+        sketch.update(batch.rows, **given)
     else:
-        require_input(sketch, "rows")
-        for name in ("weights", "times"):
-            if getattr(batch, name) is not None:
-                raise SketchError(f"the rows of a {sketch.spec.kind} sketch have no {name}", name)
         if batch.index is None:
-            raise SketchError(f"is required: a {sketch.spec.kind} sketch must know which rows these are", "index")
+            raise SketchError(f"is required: a {kind} sketch must know which rows these are", "index")
         sketch.update_rows(batch.rows, batch.index)
+
+
+@functools.cache
+def _parameters_of(method: Callable[..., Any]) -> frozenset[str]:
+    return frozenset(inspect.signature(method).parameters)
 
 
 def decoded_bytes(batch: Batch) -> int:
@@ -217,13 +227,13 @@ def to_log_entry(batch: Entry) -> bytes:
         return pack(State({"memory": batch.memory}, version=3))
     arrays = batch.arrays()
     # Counts of events all have the same delta, which is half of their bytes.
-    is_constant = isinstance(batch, UpdateBatch) and len(batch) > _LEAST_NARROWED and _is_constant(batch.delta)
+    is_constant = isinstance(batch, UpdateBatch) and len(batch) > _LEAST_DOWNCAST and _is_constant(batch.delta)
     if is_constant:
         arrays["delta"] = arrays["delta"][:1]
-    state = State({}, {name: narrowed(array) for name, array in arrays.items()}, version=3 if is_constant else 1)
+    state = State({}, {name: downcast(array) for name, array in arrays.items()}, version=3 if is_constant else 1)
     state.put("labels", batch.new_labels.state())
     if isinstance(batch, RowBatch):
-        # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were narrowed.
+        # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were downcast.
         state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
         state.version = 3 if batch.times is not None else 1 if batch.weights is None else 2
     elif batch.roles:
@@ -236,12 +246,14 @@ def _is_constant(values: np.ndarray) -> bool:
 
 
 def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
-    state, shape = unpack(entry), sketch.spec.matrix_shape()
+    state = unpack(entry)
+    shape = sketch.spec.matrix_shape()
     if "snapshot" in state.arrays:
         return Merge(state.arrays["snapshot"].data)
     if "memory" in state.fields:
         return MoreMemory(state.integer("memory"))
-    arrays, labels = state.arrays, Labels.restore(state.part("labels"), shape)
+    arrays = state.arrays
+    labels = Labels.restore(state.part("labels"), shape)
     roles = checked_roles(state.fields.get("roles", ()))
     if not arrays:
         return LabelBatch(labels, roles)
@@ -259,17 +271,17 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
         raise damaged(f"a log entry is not a batch: {error}") from None
 
 
-def narrowed(array: np.ndarray) -> np.ndarray:
+def downcast(array: np.ndarray) -> np.ndarray:
     """The same values in fewer bytes, where that loses nothing."""
     if array.dtype.kind == "f" and array.itemsize > 8:
         array = array.astype(np.float64)
-    if array.size < _LEAST_NARROWED:
+    if array.size < _LEAST_DOWNCAST:
         return array
     if array.dtype.kind in "iu" and array.min() >= 0:
         return array.astype(np.min_scalar_type(array.max()), copy=False)
     if array.dtype == np.float64:
         with np.errstate(over="ignore"):
-            head = array.flat[:_LEAST_NARROWED]
+            head = array.flat[:_LEAST_DOWNCAST]
             if (head.astype(np.float32) == head).all() and ((single := array.astype(np.float32)) == array).all():
                 return single
     return array

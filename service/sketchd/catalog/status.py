@@ -4,15 +4,18 @@ import asyncio
 import contextlib
 from typing import Any
 
-from sketchd import __version__, machine
-from sketchd.addresses import join_address
+from sketchd import __version__
 from sketchd.errors import Unavailable
+from sketchd.model.addresses import Address, join_address
+from sketchd.runtime import machine
 from sketchd.settings import Settings
 from sketchd.store.connection import check_writable, durability, reaching_redis
 from sketchd.store.disk import Disk
 from sketchd.workers.pool import Pool
 
+# A sound Redis answers in milliseconds, and a load balancer will not wait long.
 _PROBE_SECONDS = 2
+# The server counts as ready while its disk has room for a write of this size.
 _USUAL_WRITE_BYTES = 8 * 2**20
 
 
@@ -20,9 +23,12 @@ class Status:
     def __init__(self, settings: Settings, redis: Any, disk: Disk, pool: Pool) -> None:
         self.grpc_port = settings.grpc_port
         self.draining = False
-        self._settings, self._redis, self._pool = settings, redis, pool
+        self._settings = settings
+        self._redis = redis
+        self._pool = pool
         self._disk = disk
         self._probe: asyncio.Task[str | None] | None = None
+        self._kinds: dict[str, dict[str, Any]] = {}
         self._durability: dict[str, Any] = {"level": "unknown", "warnings": []}
 
     async def obstacle(self) -> str | None:
@@ -34,7 +40,8 @@ class Status:
         # Callers share one probe, so that a Redis that hangs ties up one thread.
         if self._probe is None or self._probe.done():
             self._probe = asyncio.create_task(asyncio.to_thread(self._probe_redis))
-        await asyncio.wait([probe := self._probe], timeout=_PROBE_SECONDS)
+        probe = self._probe
+        await asyncio.wait([probe], timeout=_PROBE_SECONDS)
         return probe.result() if probe.done() else "Redis is not answering"
 
     async def durability(self) -> dict[str, Any]:
@@ -42,6 +49,12 @@ class Status:
         with contextlib.suppress(Unavailable, TimeoutError), reaching_redis():
             self._durability = await asyncio.wait_for(asyncio.to_thread(durability, self._redis), _PROBE_SECONDS)
         return self._durability
+
+    async def kinds(self) -> dict[str, dict[str, Any]]:
+        if not self._kinds:
+            any_worker = await self._pool.owner(Address("", ""))
+            self._kinds = await self._pool.call(any_worker, "kinds")
+        return self._kinds
 
     async def info(self, host: str) -> dict[str, Any]:
         """`host` is the name by which the caller reached this server."""

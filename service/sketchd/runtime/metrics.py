@@ -32,16 +32,19 @@ HELD_SKETCHES = Gauge("held_sketches", "Sketches in workers' memory.", **_OURS)
 HELD_BYTES = Gauge("held_bytes", "Bytes of the sketches in workers' memory.", **_OURS)
 READY = Gauge("ready", "1 while writes are taken.", **_OURS)
 
+# Far above a usual commit, so that the log lists only what needs a look.
 _SLOW_SECONDS = 5
 _USABLE_ID = re.compile(r"[A-Za-z0-9._-]{1,64}")
-_process, _numbers = secrets.token_hex(4), itertools.count(1)
+_process = secrets.token_hex(4)
+_numbers = itertools.count(1)
 
 
 class SketchCounts(Collector):
     """A tenant's counters, from each of its sketches' summaries."""
 
     def __init__(self, tenant: str, summaries: Mapping[str, Mapping[str, Any]]) -> None:
-        self._tenant, self._summaries = tenant, summaries
+        self._tenant = tenant
+        self._summaries = summaries
 
     def collect(self) -> Iterator[CounterMetricFamily]:
         for field in ("rows", "updates", "alarms"):

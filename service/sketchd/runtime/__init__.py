@@ -1,0 +1,1 @@
+"""What each of the server's processes needs: its logs, its metrics, its share of the machine, and its children."""
