@@ -35,6 +35,9 @@ LEAST_PAUSE_SECONDS = 0.02
 # About how long writers get through for each fault. It paces them so that their batch numbers last the run.
 SECONDS_PER_FAULT = 3
 MAX_AGE_SECONDS = 0.5
+# For each sketch. On a busy machine, a short run could otherwise end with next to nothing to judge.
+LEAST_BATCHES = 20
+LEAST_ANSWERS = 4
 
 
 class Ledger:
@@ -42,6 +45,7 @@ class Ledger:
 
     def __init__(self, sketch: RemoteSketch) -> None:
         self.sketch = sketch
+        self.answers = 0
         self.is_sent = np.zeros(MAX_BATCHES, bool)
         self.acknowledged_at = np.full(MAX_BATCHES, np.inf)
         self.shown_at = np.full(MAX_BATCHES, np.inf)
@@ -50,8 +54,12 @@ class Ledger:
     def judge(self, sketch: RemoteSketch, max_age: float = 0) -> Counter[str]:
         is_due = np.minimum(self.acknowledged_at, self.shown_at) < time.monotonic() - max_age
         found = counts_in(sketch, max_age)
+        self.answers += 1
         self.shown_at[(found > 0) & np.isinf(self.shown_at)] = time.monotonic()
         return Counter(answers=1, lost=int((found < is_due).sum()), doubled=int((found > self.is_sent).sum()))
+
+    def has_enough(self) -> bool:
+        return self.answers >= LEAST_ANSWERS and np.isfinite(self.acknowledged_at).sum() >= LEAST_BATCHES
 
     def poll(self, pause: float, stop: threading.Event) -> Counter[str]:
         outcome = Counter[str]()
@@ -148,6 +156,7 @@ def run_faults(folder: Path, faults: int, seed: int, stage: str = "bundled") -> 
                 with contextlib.suppress(psutil.NoSuchProcess):
                     menu[name]()
                     done[name] += 1
+            wait_until(lambda: all(ledger.has_enough() for ledger in ledgers), 120, "enough writes and answers")
         finally:
             stop.set()
         for task in writing:

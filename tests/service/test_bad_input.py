@@ -130,3 +130,19 @@ def test_a_body_over_the_limit_is_refused_unread(server, rows_path):
         headers = f"Host: 127.0.0.1\r\nContent-Type: application/x-npy\r\nContent-Length: {10**12}"
         connection.sendall(f"POST {rows_path}/rows HTTP/1.1\r\n{headers}\r\n\r\n".encode())
         assert connection.recv(4096).startswith(b"HTTP/1.1 413")
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "place"),
+    [
+        ({"roles": ["user", "item"]}, 422, "roles"),
+        ({"colums": ["a"]}, 422, "colums"),
+        ({"columns": [1]}, 422, "columns"),
+        ({"columns": list("abcd")}, 422, "columns"),
+        ({"columns": ["a", "a"]}, 409, "columns"),
+    ],
+)
+def test_faulty_names_are_refused_and_none_is_kept(server, rows_path, body, status, place):
+    reply = server.http.post(f"{rows_path}/labels", json=body)
+    assert (reply.status_code, reply.json()["place"]) == (status, place)
+    assert server.http.get(f"{rows_path}/labels").json()["columns"] == []

@@ -9,6 +9,7 @@ import numpy as np
 import psutil
 import pytest
 
+from sketchd import Client
 from tests.support.servers import RedisServer, Server, stock_redis, wait_until
 
 
@@ -77,3 +78,13 @@ def test_the_demo_prints_a_line_that_works_and_ends_cleanly(tmp_path):
             process.send_signal(signal.SIGINT)
         assert server.process.wait(30) == 0
         assert gone(children) and "Traceback" not in server.log.read_text()
+
+
+def test_under_a_sub_path_that_a_proxy_leaves_in_place(tmp_path):
+    with Server(tmp_path, "--root-path", "/tools/sketchd", workers=1) as server:
+        with Client(f"{server.url}/tools/sketchd") as client:
+            sketch = client.create("s", kind="covariance", dim=2)
+            sketch.push_rows([3, 4])
+            assert sketch.factors(1).singular_values.round(9).tolist() == [5]
+        page = server.http.get("/tools/sketchd", follow_redirects=True)
+        assert page.url.path == "/tools/sketchd/" and "<main" in page.text

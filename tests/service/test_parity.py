@@ -38,7 +38,7 @@ def assert_same(found, expected):
     for name, value in expected.items():
         if value is None:
             assert found.get(name) is None, name
-        elif isinstance(value, str | bool):
+        elif isinstance(value, str | bool) or name.endswith("_names"):
             assert found[name] == value and type(found[name]) is type(value), name
         else:
             np.testing.assert_allclose(found[name], value, rtol=1e-6, atol=1e-8, err_msg=name)

@@ -1,6 +1,7 @@
 """Real servers on loopback, for the tests and the load tests."""
 
 import contextlib
+import itertools
 import os
 import shutil
 import signal
@@ -19,10 +20,25 @@ from sketchd.store.embedded import server_binary
 from tests.support.proxy import LossyProxy
 
 
+def _own_ports():
+    """Below those that the system gives to connections, and apart from those of the other test processes.
+
+    A port that the system chose could be taken by either before the server binds it, or during a restart.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    ports = range(12_000 + 1000 * (worker % 20), 13_000 + 1000 * (worker % 20))
+    return itertools.islice(itertools.cycle(ports), os.getpid() % len(ports), None)
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in itertools.islice(_PORTS, 1000):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError("no port is free")
 
 
 def stock_redis():
