@@ -44,7 +44,7 @@ class Mean:
 
 
 def centred(
-    rows: Rows, weights: np.ndarray | None, earlier: Mean, earlier_weight: float
+    rows: Rows, weights: np.ndarray | None, earlier: Mean, earlier_weight: float, has_compiler: bool = False
 ) -> tuple[list[Increment], Mean]:
     """The increments for `rows`, which count with `weights`, and the mean of all.
 
@@ -54,7 +54,7 @@ def centred(
     heaviest = 0 if weights is None else int(weights.argmax())
     if isinstance(rows, np.ndarray):
         pivot = rows[heaviest].astype(np.float64)
-        offset, norms = column_moments(rows, weights, pivot)
+        offset, norms = column_moments(rows, weights, pivot, has_compiler)
     else:
         counted = np.ones(rows.shape[0]) if weights is None else weights
         pivot = (counted / weight) @ rows
@@ -64,7 +64,8 @@ def centred(
         offset, norms = column_moments(rows, weights, np.zeros(rows.shape[1]))
     mean, between = earlier.joined(earlier_weight, Mean(pivot, offset), weight)
     if isinstance(rows, np.ndarray) or rows.nnz > 2 * len(pivot):
-        return [Increment(rows, np.hypot(norms, between), weights, (pivot, offset + between / math.sqrt(weight)))], mean
+        centre = pivot, offset + between / math.sqrt(weight)
+        return [Increment(rows, np.hypot(norms, between), weights, centre, has_compiler=has_compiler)], mean
     # Very sparse rows touch few columns, and their own mean no others. The earlier mean would touch them all.
     return [Increment(rows, norms, weights, (pivot, offset)), Increment.of_row(between)], mean
 

@@ -30,6 +30,8 @@ class Increment:
     gains: np.ndarray | None = None
     means: np.ndarray | None = None
     """Of the columns of `rows`, weighted, where they are not centred."""
+    has_compiler: bool = False
+    """Whether the sketch has loaded the compiler anyway, so that compiled loops pay for any number of rows."""
 
     @classmethod
     def of_rows(cls, rows: Rows, weights: np.ndarray | None) -> "Increment":
@@ -57,7 +59,7 @@ class Increment:
         if self.rows.dtype == dtype and self.weights is None and self.centre is None and self.gains is None:
             return Block(self.rows)
         height, width = self.rows.shape
-        if self.rows.size >= COMPILED_PASS_FROM:
+        if self.has_compiler or self.rows.size >= COMPILED_PASS_FROM:
             from sketch_core.covariance import kernels
 
             pivot, offset = self.centre or np.zeros((2, width))
@@ -90,25 +92,29 @@ class Increment:
         return Block(matrix, (roots.astype(dtype), offset.astype(dtype)))
 
 
-def column_moments(rows: Rows, weights: np.ndarray | None, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def column_moments(
+    rows: Rows, weights: np.ndarray | None, pivot: np.ndarray | None, has_compiler: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Each column's weighted mean less `pivot`, and its weighted norm: about that mean, or with no pivot about zero."""
     heaviest = 1.0 if weights is None else float(weights.max())
     shares = np.ones(rows.shape[0]) if weights is None else weights / heaviest
     unit = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        sums, squares = _power_sums(rows, shares, pivot)
+        sums, squares = _power_sums(rows, shares, pivot, has_compiler)
         if not _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]:
             nearby = rows - (np.float64(0) if pivot is None else pivot) if isinstance(rows, np.ndarray) else rows
             unit = max(float(abs(nearby).max()), _LEAST_UNIT)
-            sums, squares = _power_sums(nearby / unit, shares, None)
+            sums, squares = _power_sums(nearby / unit, shares, None, has_compiler)
     means = sums / (len(shares) if weights is None else shares.sum())
     scatter = squares if pivot is None else np.maximum(squares - sums * means, 0)
     return means * unit, np.sqrt(scatter) * unit * math.sqrt(heaviest)
 
 
-def _power_sums(rows: Rows, weights: np.ndarray, pivot: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+def _power_sums(
+    rows: Rows, weights: np.ndarray, pivot: np.ndarray | None, has_compiler: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Σ w·(x − pivot) and Σ w·(x − pivot)² for each column. For sparse rows the pivot is zero."""
-    if rows.size >= COMPILED_PASS_FROM:
+    if has_compiler or rows.size >= COMPILED_PASS_FROM:
         from sketch_core.covariance import kernels
 
         return kernels.power_sums(rows, weights, np.zeros(rows.shape[1]) if pivot is None else pivot)

@@ -74,7 +74,7 @@ class Segment:
         if not weight:
             return
         if self.mean:
-            increments, self.mean = centred(rows, weights, self.mean, self.weight)
+            increments, self.mean = centred(rows, weights, self.mean, self.weight, bool(self.spec.monitor))
         else:
             increments = [piece.increment or Increment.of_rows(rows, weights)]
             self._average_in(increments[0].means, weight)
