@@ -1,5 +1,6 @@
 """The main program of a local worker. It ends when the front end's socket closes, and so is never an orphan."""
 
+import contextlib
 import mmap
 import os
 import socket
@@ -25,6 +26,9 @@ def _give_way() -> None:
     """A short write should not wait for a core behind a long query. Only on Linux has a thread its own priority."""
     if sys.platform == "linux":
         os.nice(_QUERY_NICENESS)
+        # A query wakes each time a write gives up Python's lock, and must not take the write's core when it does.
+        with contextlib.suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def main(channel_fd: int, arena_fd: int) -> None:
