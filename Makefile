@@ -2,22 +2,25 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 SERVING := .venv/.serving
+# Processes already fill the cores, where BLAS's own threads would only spin.
+PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+OUTSIDE_SERVERS := sketch_core/*,service/sketchd/cli/*,service/sketchd/client/*,service/sketchd/formats/*,service/sketchd/words/*
 
 .PHONY: run test coverage lint format proto reference install compile node-example
 
 run: $(SERVING)
 	$(BIN)/sketchd serve --demo $(ARGS)
 
-# Processes already fill the cores, where BLAS's own threads would only spin.
 test: compile
-	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+	$(PYTEST)
 
+# The tests, and their branch coverage. With SERVERS=1 it includes the code that runs in servers, in twice the time.
+coverage: export COVERAGE_FILE = $(CURDIR)/.coverage-data/run
 coverage: compile
 	rm -rf .coverage-data
-	COVERAGE_FILE=$(CURDIR)/.coverage-data/run COVERAGE_PROCESS_START=$(CURDIR)/pyproject.toml \
-		PYTHONPATH=$(CURDIR)/tests/support/measuring $(MAKE) test
-	$(BIN)/coverage combine --quiet --data-file=.coverage-data/run
-	$(BIN)/coverage report --data-file=.coverage-data/run
+	$(MAKE) test PYTEST='PYTHONPATH=$(CURDIR)/tests/support/measuring $(PYTEST)'
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report $(if $(SERVERS),,--include='$(OUTSIDE_SERVERS)')
 
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)

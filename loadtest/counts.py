@@ -59,13 +59,15 @@ def fed(stream: list[Updates], memory: float, shape: tuple[int, int] = (WORDS, W
 def speeds(stream: list[Updates], a: Any) -> Iterator[list[Any]]:
     m = a.log1p()
     sketch = fed(stream, ROOMY * a.nnz)
+    stored = sketch.to_bytes()
     small = [piece for batch in stream for piece in zip(*(runs_of(part, 2000) for part in batch), strict=True)]
     jobs: dict[str, tuple[Any, Any]] = {
         "updates, exact": (partial(fed, stream, ROOMY * a.nnz), partial(summed, stream)),
         "updates, exact, in batches of 2,000": (partial(fed, small, ROOMY * a.nnz), partial(summed, stream)),
         "updates, sampled": (partial(fed, stream, STARVED * a.nnz), partial(summed, stream)),
         "updates, sampled, in batches of 2,000": (partial(fed, small, STARVED * a.nnz), partial(summed, stream)),
-        f"{K} factors": (partial(sketch.factors, K), partial(randomized_svd, m, K, random_state=0)),
+        # From its bytes, since a sketch keeps its factors, and a copy starts from them.
+        f"{K} factors": (lambda: sc.from_bytes(stored).factors(K), partial(randomized_svd, m, K, random_state=0)),
     }
     for count in (1, 8, 32):
         b = np.ones((WORDS, count))

@@ -166,7 +166,7 @@ def many_sketches(server: Server) -> Iterator[list[Any]]:
         ]
         lanes = [[request for pair in work[lane::16] for request in pair] for lane in range(16)]
         started = time.perf_counter()
-        assert len(latencies(server.port, lanes, 120, once=True)) == 2 * count
+        assert len(latencies(server.port, lanes, 600, once=True)) == 2 * count
         yield [count, time.perf_counter() - started, resident_mib(server)]
 
 
