@@ -146,7 +146,8 @@ def test_two_front_ends_on_a_three_node_redis_cluster(tmp_path):
             heir = stack.enter_context(
                 RedisServer(tmp_path / str(bus := free_port()), *flags, bus, binary=stock_redis())
             )
-            take_over(heir, node, nodes[0], buses[0])
+            take_over(heir, node, nodes, buses[0])
+            nodes.append(heir)
         for front in fronts:
             wait_until(front.is_ready)
         for tenant in "abc":
@@ -155,23 +156,30 @@ def test_two_front_ends_on_a_three_node_redis_cluster(tmp_path):
                 assert held(client.sketch("s"))[0] == 2
 
 
-def take_over(heir, primary, seed, seed_bus):
-    heir.client.execute_command("CLUSTER MEET", "127.0.0.1", seed.port, seed_bus)
+def take_over(heir, primary, nodes, seed_bus):
+    heir.client.execute_command("CLUSTER MEET", "127.0.0.1", nodes[0].port, seed_bus)
     name = primary.client.execute_command("CLUSTER MYID")
 
-    def has_succeeded(*command):
+    def has_joined():
         with contextlib.suppress(redis.ResponseError):
-            return heir.client.execute_command(*command)
+            return heir.client.execute_command("CLUSTER REPLICATE", name)
 
-    wait_until(lambda: has_succeeded("CLUSTER REPLICATE", name))
+    def view_of(node):
+        peers = node.client.execute_command("CLUSTER NODES").values()
+        return {(peer["node_id"], peer["master_id"], peer["connected"]) for peer in peers}
+
+    wait_until(has_joined)
     wait_until(lambda: heir.client.info("replication").get("master_link_status") == "up")
+    # A primary that has not heard of the replica refuses its vote, and a lost election is retried only a minute later.
+    wait_until(lambda: all(view_of(node) == view_of(heir) for node in nodes), what="the nodes to agree")
 
     def has_taken_over():
-        has_succeeded("CLUSTER FAILOVER")  # it lapses until the other primaries have heard of the replica
+        with contextlib.suppress(redis.ResponseError):
+            heir.client.execute_command("CLUSTER FAILOVER")  # it lapses if the replica is slow to catch up
         time.sleep(1)
         return primary.client.role()[0] == b"slave"
 
-    wait_until(has_taken_over, 60)
+    wait_until(has_taken_over, 90)
 
 
 def test_dask_workers_join_leave_and_die_under_load(tmp_path):

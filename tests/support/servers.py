@@ -1,6 +1,8 @@
 """Real servers on loopback, for the tests and the load tests."""
 
+import atexit
 import contextlib
+import functools
 import itertools
 import os
 import shutil
@@ -19,22 +21,26 @@ from sketchd import Client
 from sketchd.store.embedded import server_binary
 from tests.support.proxy import LossyProxy
 
+# Below the ports that the system gives to connections, one of which could take a server's port during a restart.
+PORTS = range(12_000, 32_000)
+# Far more than one test uses, so that a port rests before it is used again.
+PORTS_PER_PROCESS = 500
 
+
+@functools.cache
 def _own_ports():
-    """Below those that the system gives to connections, and apart from those of the other test processes.
-
-    A port that the system chose could be taken by either before the server binds it, or during a restart.
-    """
-    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
-    ports = range(12_000 + 1000 * (worker % 20), 13_000 + 1000 * (worker % 20))
-    return itertools.islice(itertools.cycle(ports), os.getpid() % len(ports), None)
-
-
-_PORTS = _own_ports()
+    """A block of ports that no other test process uses: holding its first port is the claim to it."""
+    claim = socket.socket()
+    for first in PORTS[::PORTS_PER_PROCESS]:
+        with contextlib.suppress(OSError):
+            claim.bind(("127.0.0.1", first))
+            atexit.register(claim.close)
+            return itertools.cycle(range(first + 1, first + PORTS_PER_PROCESS))
+    raise OSError("no block of ports is free")
 
 
 def free_port():
-    for port in itertools.islice(_PORTS, 1000):
+    for port in itertools.islice(_own_ports(), PORTS_PER_PROCESS):
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.bind(("127.0.0.1", port))
             return port
