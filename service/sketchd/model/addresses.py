@@ -1,5 +1,6 @@
 """Tenants, the names within them, and network addresses."""
 
+import functools
 import ipaddress
 import re
 from dataclasses import dataclass
@@ -32,6 +33,7 @@ class Address:
         return f"{self.tenant}/{self.name}"
 
 
+@functools.lru_cache(maxsize=16)  # each request asks, and nearly all name the same host
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback

@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
 
 from fastapi import Request
+from starlette.requests import ClientDisconnect
 
 from sketchd.catalog import Catalog
 from sketchd.catalog.admission import Ticket
@@ -44,7 +44,7 @@ async def receive(request: Request, tenant: str, *, shared: bool = False) -> tup
         buffer = ticket.buffer(size) if shared and size else None
         chunks = []
         filled = 0
-        async for chunk in _chunks(request, BODY_SECONDS):
+        async for chunk in _chunks(request, size, BODY_SECONDS):
             catalog.limits.require(limit, filled + len(chunk), "body")
             ticket.grow(filled + len(chunk))
             if buffer is None:
@@ -84,7 +84,7 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
         try:
             held = bytearray()
             filled = 0
-            async for chunk in _chunks(request, None):
+            async for chunk in _chunks(request, size, None):
                 filled += len(chunk)
                 catalog.limits.require("snapshot_bytes", filled, "body")
                 held += chunk
@@ -98,24 +98,25 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
                 await asyncio.to_thread(staging.drop, staged)
 
 
-async def _chunks(request: Request, seconds: float | None) -> AsyncIterator[bytes]:
+async def _chunks(request: Request, size: int | None, seconds: float | None) -> AsyncIterator[bytes]:
     """The time that the caller takes between chunks is not held against the sender."""
     clock = asyncio.get_running_loop().time
     end = clock() + (seconds or float("inf"))
     seconds_left = float(STALL_SECONDS)
-    size = _declared_size(request)
     filled = 0
     milestone = _PROGRESS_BYTES
-    stream: Any = request.stream()
-    while True:
+    has_more = True
+    while has_more:
         started = clock()
         try:
             async with asyncio.timeout(min(seconds_left, end - started)):
-                chunk = await anext(stream, None)
+                message = await request.receive()
         except TimeoutError:
             raise Stalled(f"arrived too slowly, and was dropped after {filled:,} bytes", "body") from None
-        if chunk is None:
-            break
+        if message["type"] == "http.disconnect":
+            raise ClientDisconnect
+        chunk = message.get("body", b"")
+        has_more = message.get("more_body", False)
         seconds_left -= clock() - started
         filled += len(chunk)
         if filled >= milestone:

@@ -8,7 +8,7 @@ from typing import Any
 from starlette.responses import RedirectResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from sketchd.access.guard import Guard
+from sketchd.access.guard import KEYLESS, Guard
 from sketchd.errors import Forbidden, SketchdError
 from sketchd.model.addresses import is_loopback
 from sketchd.rest.problems import problem_response
@@ -65,11 +65,11 @@ class Gate:
     def _admit(self, scope: Scope, headers: dict[bytes, str]) -> None:
         guard = self._guard
         path = scope["path"]
-        if not guard.keys_on():
+        if is_keyless := not guard.keys_on():
             self._require_own_origin(headers)
         if _PUBLIC.fullmatch(path):
             return
-        key = scope["sketchd.key"] = guard.identify(headers.get(b"authorization"))
+        key = scope["sketchd.key"] = KEYLESS if is_keyless else guard.identify(headers.get(b"authorization"))
         if path in _ANY_KEY:
             return
         tenant = path.split("/")[3] if path.startswith("/v1/tenants/") else None
