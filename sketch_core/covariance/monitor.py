@@ -56,6 +56,7 @@ class Monitor:
         self.step_left = max(self._warm_up // 2, 2)
         self._model: Mahalanobis | None = None
         self._histogram = np.zeros(monitor_kernels.BINS)
+        self._levels = np.zeros(1 + monitor_kernels.RECENT_STRETCHES)
         self._scored = 0
         self._threshold = math.inf
         """Over the usual distance."""
@@ -99,9 +100,10 @@ class Monitor:
         ratios = distances / self._usual
         thresholds = np.empty(piece.count)
         self._histogram = self._histogram.copy()
+        self._levels = self._levels.copy()
         memory = _REMEMBERED_ALARMS / self._rate
         self._threshold = monitor_kernels.follow_quantile(
-            ratios, self._histogram, self._scored, self._threshold, self._rate, memory, is_armed, thresholds
+            ratios, self._histogram, self._levels, self._scored, self._threshold, self._rate, memory, is_armed, thresholds
         )
         self._scored += piece.count
         if not is_armed or not len(flagged := np.flatnonzero(ratios > thresholds)):
@@ -126,6 +128,7 @@ class Monitor:
         self._remember(shifted)
         if later._scored > self._scored:
             self._histogram = later._histogram
+            self._levels = later._levels
             self._usual = later._usual
         self._scored = max(self._scored, later._scored)
         self._threshold = math.inf  # the next step works it out
@@ -146,6 +149,7 @@ class Monitor:
     def nbytes(self) -> int:
         return (
             self._histogram.nbytes
+            + self._levels.nbytes
             + self._sample.nbytes
             + self._alarms.nbytes
             + (self._model.nbytes if self._model else 0)
@@ -156,7 +160,7 @@ class Monitor:
         threshold = {} if self._threshold == math.inf else {"threshold": self._threshold}
         state = State(
             fields | threshold,
-            {"histogram": self._histogram, "sample": self._sample, "alarms": self._alarms},
+            {"histogram": self._histogram, "levels": self._levels, "sample": self._sample, "alarms": self._alarms},
             version=3,
         )
         if self._model:
@@ -172,6 +176,7 @@ class Monitor:
         self._usual = state.number("usual", 0, 1e30)
         self._sample = state.array("sample", np.float64, (None,))[:_SAMPLED]
         self._histogram = state.array("histogram", np.float64, self._histogram.shape)
+        self._levels = state.array("levels", np.float64, self._levels.shape)
         self._alarms = alarms = state.array("alarms", np.float64, (None, self._alarms.shape[1]))
         if "model" in state.fields:
             self._model = Mahalanobis.restore(state.part("model"), self._spec.dim, self._spec.model_columns)
@@ -181,6 +186,7 @@ class Monitor:
         if (
             len(alarms) > KEPT_ALARMS
             or not is_inside
+            or not self._levels.min() >= 0
             or not 0 <= self._histogram.min() <= self._histogram.max() <= 2**62
         ):
             raise damaged("the monitor's alarms or counts are out of range")

@@ -15,6 +15,10 @@ _PERIOD = 64
 _YOUNG_ROWS = 2048
 # A distance counts as at most this many times the threshold, so a fault of any size raises that only slowly.
 _CLIP = 1.1
+# A stretch has so many expected alarms. If it has none, the threshold is too high: chance does that once in 20,000.
+_STRETCH_ALARMS = 10
+RECENT_STRETCHES = 4
+"""A rise of the threshold is undone if it ends within so many. One that lasts longer is the stream's new normal."""
 
 
 def standardized(rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, most: float) -> np.ndarray:
@@ -39,6 +43,7 @@ def _standardize(
 def follow_quantile(
     ratios: np.ndarray,
     histogram: np.ndarray,
+    levels: np.ndarray,
     scored: int,
     threshold: float,
     rate: float,
@@ -50,12 +55,21 @@ def follow_quantile(
 
     `scored` rows have been counted before. After each period, the counts fade, over about `memory` rows, and
     the threshold becomes the ratio that a share `rate` of them pass. Gives the last threshold.
+
+    `levels` holds the present stretch's largest ratio, and then the thresholds at the ends of the recent stretches.
     """
+    stretch = _PERIOD * math.ceil(_STRETCH_ALARMS / rate / _PERIOD)
     for i in range(len(ratios)):
         thresholds[i] = threshold
-        root = math.sqrt(min(ratios[i], _CLIP * threshold) if is_clipped else ratios[i])
-        histogram[int(BINS * root / (1 + root)) if root < BINS else BINS - 1] += 1
+        ratio = min(ratios[i], _CLIP * threshold) if is_clipped else ratios[i]
+        histogram[_bin_of(ratio)] += 1
+        levels[0] = max(levels[0], ratio)
         scored += 1
+        if is_clipped and threshold < math.inf:
+            if levels[1] == 0:  # the warm-up's threshold stands for the stretches before the first
+                levels[1:] = threshold
+            if scored % stretch == 0:
+                _end_stretch(histogram, levels, threshold)
         if scored % _PERIOD == 0 or (scored <= _YOUNG_ROWS and scored % _YOUNG_PERIOD == 0):
             period = _YOUNG_PERIOD if scored <= _YOUNG_ROWS else _PERIOD
             threshold = quantile(histogram, rate)
@@ -64,6 +78,27 @@ def follow_quantile(
             for at in range(BINS):
                 histogram[at] = histogram[at] * fading if histogram[at] > 1e-20 else 0.0
     return threshold
+
+
+@compiled
+def _bin_of(ratio: float) -> int:
+    root = math.sqrt(ratio)
+    return int(BINS * root / (1 + root)) if root < BINS else BINS - 1
+
+
+@compiled
+def _end_stretch(histogram: np.ndarray, levels: np.ndarray, threshold: float) -> None:
+    """Forget the counts of a fault that is over, which would hide the next one.
+
+    Only a rise is undone, so a stream that is merely idle keeps its threshold.
+    """
+    highest_sound = max(levels[0], levels[1:].min())
+    if highest_sound < threshold:
+        histogram[_bin_of(highest_sound) + 1 :] = 0
+    for at in range(RECENT_STRETCHES, 1, -1):
+        levels[at] = levels[at - 1]
+    levels[1] = threshold
+    levels[0] = 0
 
 
 @compiled(fastmath={"reassoc"})

@@ -65,6 +65,29 @@ def test_a_is_the_rows_with_their_weights():
     np.testing.assert_allclose(sketch.covariance(), rows.T * weights @ rows, rtol=1e-9)
 
 
+def flagged_share(sketch, rows):
+    before = sketch.summary()["alarms"]
+    sketch.update(rows)
+    return (sketch.summary()["alarms"] - before) / len(rows)
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_a_fault_does_not_hide_the_next(is_stored):
+    rng, sketch = np.random.default_rng(0), sc.FrequentDirections(10, **WATCHED)
+    for column in range(8):
+        assert flagged_share(sketch, rng.standard_normal((4700, 10))) < 0.015
+        assert flagged_share(sketch, rng.standard_normal((300, 10)) + 7 * np.eye(10)[column]) > 0.6
+        sketch = sc.from_bytes(sketch.to_bytes()) if is_stored else sketch
+
+
+@pytest.mark.parametrize("busy", [2000, 8000])
+def test_an_idle_spell_does_not_make_ordinary_rows_unusual(busy):
+    rng, sketch = np.random.default_rng(0), sc.FrequentDirections(10, **WATCHED)
+    sketch.update(rng.standard_normal((busy, 10)))
+    sketch.update(0.05 * rng.standard_normal((2500, 10)))
+    assert flagged_share(sketch, rng.standard_normal((1000, 10))) < 0.2
+
+
 @pytest.mark.parametrize("change", ["a shift", "a constant column moves"])
 def test_a_lasting_change_becomes_normal(change):
     rows = telemetry(16_000, 12)
