@@ -83,9 +83,19 @@ def test_a_sampled_sketch_says_how_far_off_it_is_and_what_would_be_exact(page, s
         re.compile(r"\d+% offsampled; exact in about [\d.]+ KiB")
     )
     page.get_by_role("link", name="clicks").click()
+    expect(figure(page, "Accuracy")).to_have_text(re.compile(r"\d+% off"))
     expect(page.get_by_text(re.compile(r"is sampled\..* about \d+%\. About [\d.]+ KiB of memory"))).to_be_visible()
     sketch.raise_memory("1MiB")
     expect(page.get_by_role("group", name="Memory")).to_contain_text("of a budget of 1 MiB")
+
+
+def test_the_list_says_how_certain_the_largest_variance_is(page, server, client, tenant):
+    rows = np.random.default_rng(0).standard_normal((2000, 200))
+    client.create("narrow", kind="covariance", dim=5).push_rows(rows[:, :5])
+    client.create("noise", kind="covariance", dim=200, size=4).push_rows(rows)
+    page.goto(f"{server.url}/#/{tenant}")
+    expect(page.get_by_role("row", name="narrow")).to_contain_text("Within 0.01%")
+    expect(page.get_by_role("row", name="noise")).to_contain_text(re.compile(r"Within [1-9][\d,]+%"))
 
 
 def test_from_an_event_log_to_recommendations(page, server, client, tenant):

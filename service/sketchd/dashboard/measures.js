@@ -1,6 +1,6 @@
 // What the page works out for itself from the server's answers.
 
-import { count, number, percent } from "./format.js";
+import { bytes, count, number, percent } from "./format.js";
 import { unitOf } from "./kinds.js";
 
 const RATE_SECONDS = 10;
@@ -42,6 +42,13 @@ export function trustTexts({ trusted, advised_size: size }) {
   const reliable = trusted.filter(Boolean).length;
   if (reliable === trusted.length) return [reliable === 1 ? "1 factor" : `All ${reliable} factors`, "can be relied on"];
   return [`${reliable} of ${trusted.length} factors`, `can be relied on${size ? `; size ${count(size)} should settle all` : ""}`];
+}
+
+/** Whether a sketch of cells is still exact, and else how far from it. */
+export function accuracyTexts(info) {
+  if (info.exact) return ["Exact", "the whole matrix fits"];
+  if (!info.exact_memory) return ["Estimated", "the matrix itself is not kept"];
+  return [`${percent(info.relative_error, 2)} off`, `${inexactness(info)}; exact in about ${bytes(info.exact_memory)}`];
 }
 
 /** Rows or updates a second, over the last few polls. */

@@ -5,18 +5,22 @@ import { sparkline } from "../charts/plots.js";
 import { blank, html, onFileDrop, setText } from "../dom.js";
 import { bytes, count, percent } from "../format.js";
 import { loadKinds, unitOf } from "../kinds.js";
-import { appendsRows, inexactness, rangeText, Rate, shapeText, totalOf } from "../measures.js";
+import { accuracyTexts, appendsRows, Rate, shapeText, totalOf } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { openCreateDialog } from "./create.js";
 
 const HEADINGS = ["Sketch", "Rate", "Taken in", "Memory", "Accuracy"];
 /** Each bound is a query, so a long list takes turns. */
 const BOUNDS_PER_POLL = 6;
+/** Less is rounding, and not worth its digits. */
+const LEAST_DOUBT = 1e-4;
 
-function accuracyTexts(info) {
-  if (info.exact) return ["Exact", "the whole matrix fits"];
-  if (!info.exact_memory) return ["Estimated", "open it for the residual"];
-  return [`${percent(info.relative_error, 2)} off`, `${inexactness(info)}; exact in about ${bytes(info.exact_memory)}`];
+/** How far the largest variance can be from the truth. */
+function certaintyTexts({ trusted, explained_variance_ratio: shares, explained_variance_ranges: ranges }) {
+  if (!trusted) return ["Unknown", "this method has no guarantee"];
+  const [[low, high]] = ranges;
+  const doubt = shares[0] ? Math.max(shares[0] - low, high - shares[0]) / shares[0] : 0;
+  return [`Within ${percent(Math.max(doubt, LEAST_DOUBT), 2)}`, "the largest variance, for certain"];
 }
 
 function sketchRow(tenant, { name, spec }) {
@@ -50,7 +54,7 @@ function sketchRow(tenant, { name, spec }) {
       try {
         const factors = await watch.readPaced(`${sketchPath(tenant, name)}/factors?k=1`);
         boundVersion = factors.version;
-        showBound(factors.trusted ? [rangeText(factors, 0), "explained by the top factor, for certain"] : ["Unknown", "this method has no guarantee"]);
+        showBound(certaintyTexts(factors));
       } catch (error) {
         if (!(error instanceof Refusal)) throw error;
         showBound(["Unknown", error.message]);

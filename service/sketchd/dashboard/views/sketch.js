@@ -5,7 +5,7 @@ import { sparkline } from "../charts/plots.js";
 import { blank, errorNotice, html, notify, onFileDrop, setText } from "../dom.js";
 import { bytes, count, number, percent } from "../format.js";
 import { answers, loadKinds, unitOf } from "../kinds.js";
-import { appendsRows, inexactness, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts } from "../measures.js";
+import { accuracyTexts, appendsRows, inexactness, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts } from "../measures.js";
 import { linkTo } from "../routes.js";
 import { alarmsPanel } from "./alarms.js";
 import { confirmDeletion } from "./deletion.js";
@@ -69,8 +69,6 @@ function memoryNote(info) {
   return info.spec.memory ? `of a budget of ${bytes(info.spec.memory)}` : "";
 }
 
-const residualTexts = ({ residual, exact, right }) => [number(residual), `${exact ? "exact" : "estimated"}, past ${right.length} factors`];
-
 function samplingNote(factors) {
   if (!factors.exact_memory) return null;
   const error = `The relative error of the sketch is about ${percent(factors.relative_error, 2)}.`;
@@ -94,7 +92,7 @@ function board(tenant, path, { name, spec }) {
   const watch = new Watch();
   const rate = new Rate();
   const factorsPath = `${path}/factors?k=${rank}`;
-  const figures = [unit === "rows" ? "Rows" : "Updates", "Rate", "Memory", ofRows ? "Accuracy" : "Residual"].map(figure);
+  const figures = [unit === "rows" ? "Rows" : "Updates", "Rate", "Memory", "Accuracy"].map(figure);
   const [total, speed, memory, accuracy] = figures;
   const drawnPath = isDrawnWhole(spec) ? factorsPath : `${factorsPath}&top=${TOP_LINES}`;
   const search = answers(spec, "similar") && spec.method !== "polysum" ? searchPanel(path, rank) : null;
@@ -127,7 +125,7 @@ function board(tenant, path, { name, spec }) {
     if (!empty.hidden) return accuracy.show("–", "");
     try {
       const factors = await watch.readPaced(drawnPath);
-      accuracy.show(...(ofRows ? trustTexts(factors) : residualTexts(factors)));
+      accuracy.show(...(ofRows ? trustTexts(factors) : accuracyTexts(info)));
       notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
       search?.show(factors);
