@@ -72,8 +72,12 @@ class Spec(BaseModel):
 
     @classmethod
     def parse(cls, fields: Mapping[str, Any]) -> Self:
+        given = dict(fields)
+        # The service shows an open sketch's spec to older clients with a null dim, and they may send it back.
+        if "dim" not in cls.model_fields and given.get("dim") is None:
+            given.pop("dim", None)
         try:
-            return cls.model_validate(dict(fields))
+            return cls.model_validate(given)
         except ValidationError as error:
             raise first_fault(error, "spec") from None
 

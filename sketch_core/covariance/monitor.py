@@ -103,7 +103,15 @@ class Monitor:
         self._levels = self._levels.copy()
         memory = _REMEMBERED_ALARMS / self._rate
         self._threshold = monitor_kernels.follow_quantile(
-            ratios, self._histogram, self._levels, self._scored, self._threshold, self._rate, memory, is_armed, thresholds
+            ratios,
+            self._histogram,
+            self._levels,
+            self._scored,
+            self._threshold,
+            self._rate,
+            memory,
+            is_armed,
+            thresholds,
         )
         self._scored += piece.count
         if not is_armed or not len(flagged := np.flatnonzero(ratios > thresholds)):

@@ -61,6 +61,15 @@ def test_every_route_names_the_same_cells(server, client, tenant, shards):
     assert sketch.info()["shape"] == [2, 2]
 
 
+def test_the_first_releases_client_finds_the_field_that_it_needs(server, client, tenant):
+    spec, path = client.create("s", kind="transformed").spec, f"/v1/tenants/{tenant}/sketches"
+    assert "dim" not in spec and server.http.get(f"{path}/s", headers={"User-Agent": "curl"}).json()["spec"] == spec
+    (listed,) = server.http.get(path).json()["sketches"]
+    assert listed["spec"] == server.http.get(f"{path}/s").json()["spec"] == spec | {"dim": None}
+    assert server.http.put(f"{path}/s", json=listed["spec"]).status_code == 200
+    assert server.http.put(f"{path}/s", json=spec | {"dim": 3}).is_client_error
+
+
 def test_long_integers_keep_every_digit(server, client, tenant):
     sketch, path = client.create("s", kind="transformed"), f"/v1/tenants/{tenant}/sketches/s"
     server.http.post(f"{path}/updates", json={"i": [LONG, "x"], "j": [1, LONG + 1], "delta": [1, 1]})

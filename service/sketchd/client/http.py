@@ -6,6 +6,7 @@ from typing import Any
 
 import httpx
 
+from sketchd import __version__
 from sketchd.client.backoff import Backoff
 from sketchd.client.trust import ssl_context
 from sketchd.errors import Busy, InvalidInput, SketchdError, Unavailable, from_problem
@@ -31,7 +32,7 @@ class Http:
         self._answered = False
         self._client = httpx.Client(
             base_url=self.url,
-            headers=self.authorization,
+            headers=self.authorization | {"user-agent": f"sketchd/{__version__}"},
             timeout=httpx.Timeout(timeout, connect=min(timeout, 10)),
             # Loading the system's certificates takes longer than most calls do, and plain HTTP needs none.
             verify=ssl_context(ca_file) if self.url.scheme == "https" else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT),

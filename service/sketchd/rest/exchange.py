@@ -9,6 +9,7 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from sketch_core.errors import quoted
+from sketchd.catalog import describe
 from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
 from sketchd.errors import InvalidInput, NotFound, PreconditionFailed
 from sketchd.model.addresses import NAME_PATTERN, Address
@@ -82,6 +83,15 @@ async def matching_head(request: Request, address: Address, *, any_version: bool
     if expected is not None and head.identity not in expected and not (any_version and head.shards == 1):
         raise PreconditionFailed("the sketch has changed since that ETag; nothing was done", "If-Match")
     return head
+
+
+def info_for(request: Request, name: str, head: Head) -> dict[str, Any]:
+    """The first release's client, known by httpx's own User-Agent, fails on a spec with neither `shape` nor `dim`."""
+    info = describe(name, head)
+    is_first_client = request.headers.get("user-agent", "").startswith("python-httpx/")
+    if is_first_client and head.spec and not {"shape", "dim"} & head.spec.keys():
+        info["spec"] = head.spec | {"dim": None}
+    return info
 
 
 async def conditions_of(request: Request, address: Address) -> Callable[..., Write]:

@@ -4,7 +4,6 @@ import dataclasses
 
 from fastapi import APIRouter, Request, Response
 
-from sketchd.catalog import describe
 from sketchd.codecs.values import JSON, SNAPSHOT
 from sketchd.model.addresses import Address, checked_name
 from sketchd.rest import documents as doc
@@ -15,6 +14,7 @@ from sketchd.rest.exchange import (
     Name,
     Tenant,
     expected_identities,
+    info_for,
     json_response,
     matching_head,
     not_modified,
@@ -47,7 +47,7 @@ async def create_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
     await matching_head(request, address)
     async with body_of(request, tenant) as body:
         head, created = await catalog_of(request).create(address, dataclasses.replace(body, media_type=JSON))
-    return json_response(describe(name, head), 201 if created else 200)
+    return json_response(info_for(request, name, head), 201 if created else 200)
 
 
 @router.get(SKETCH, responses={200: doc.gives("The sketch.", doc.INFO, doc.INFO_EXAMPLE), **doc.NOT_MODIFIED})
@@ -55,7 +55,7 @@ async def describe_sketch(request: Request, tenant: Tenant, name: Name) -> Respo
     """The spec, the version, how much has gone in, and the bytes held."""
     head = await catalog_of(request).head(Address.checked(tenant, name))
     headers = validators(head)
-    return not_modified(request, headers) or json_response(describe(name, head), headers=headers)
+    return not_modified(request, headers) or json_response(info_for(request, name, head), headers=headers)
 
 
 @router.patch(
@@ -71,7 +71,7 @@ async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response
     await matching_head(request, address)
     async with body_of(request, tenant) as body:
         head = await catalog_of(request).raise_memory(address, dataclasses.replace(body, media_type=JSON))
-    return json_response(describe(name, head))
+    return json_response(info_for(request, name, head))
 
 
 @router.delete(SKETCH, status_code=204)
@@ -92,7 +92,7 @@ async def delete_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
 async def list_sketches(request: Request, tenant: Tenant) -> Response:
     """All of a tenant's sketches."""
     heads = await catalog_of(request).list(checked_name(tenant, "tenant"))
-    return json_response({"sketches": [describe(name, head) for name, head in heads.items()]})
+    return json_response({"sketches": [info_for(request, name, head) for name, head in heads.items()]})
 
 
 @router.post(

@@ -4,7 +4,6 @@ from typing import Any
 
 from fastapi import APIRouter, Depends, Request, Response
 
-from sketchd.catalog import describe
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON, SNAPSHOT, read_json_object
 from sketchd.errors import Conflict, InvalidInput
@@ -17,6 +16,7 @@ from sketchd.rest.exchange import (
     Tenant,
     answer_get,
     conditions_of,
+    info_for,
     json_response,
     receipt_response,
     require_parameters,
@@ -70,7 +70,7 @@ async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
                 raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
             await catalog.write(address, write, catalog.admission.ticket(tenant, len(body.data)))
             head = await catalog.head(address)
-    return json_response(describe(name, head), 201 if created else 200)
+    return json_response(info_for(request, name, head), 201 if created else 200)
 
 
 @router.post(
