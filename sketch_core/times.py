@@ -78,6 +78,11 @@ def _timestamp(value: Any) -> float:
     if not isinstance(value, datetime.date) or value != value:
         raise SketchError(f"must be Unix seconds, datetimes or ISO 8601 text, not {quoted(value)}", "times")
     moment = value if isinstance(value, datetime.datetime) else datetime.datetime(value.year, value.month, value.day)
+    return unix_seconds(moment)
+
+
+def unix_seconds(moment: datetime.datetime) -> float:
+    """No zone means UTC."""
     return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp()
 
 

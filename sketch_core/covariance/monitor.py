@@ -27,8 +27,6 @@ _LEAST_STEPS = 16, 4096
 _COLUMNS_PER_ROW = 32
 # ...and at most so many.
 _LONGEST_STEP = 8192
-# The threshold remembers about so many expected alarms.
-_REMEMBERED_ALARMS = 50
 # No row is flagged before the threshold rests on so many.
 _LEAST_SCORED = 8
 # The median of a step's first so many distances is its usual one.
@@ -101,17 +99,8 @@ class Monitor:
         thresholds = np.empty(piece.count)
         self._histogram = self._histogram.copy()
         self._levels = self._levels.copy()
-        memory = _REMEMBERED_ALARMS / self._rate
         self._threshold = monitor_kernels.follow_quantile(
-            ratios,
-            self._histogram,
-            self._levels,
-            self._scored,
-            self._threshold,
-            self._rate,
-            memory,
-            is_armed,
-            thresholds,
+            ratios, self._histogram, self._levels, self._scored, self._threshold, self._rate, is_armed, thresholds
         )
         self._scored += piece.count
         if not is_armed or not len(flagged := np.flatnonzero(ratios > thresholds)):

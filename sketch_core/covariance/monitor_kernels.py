@@ -13,6 +13,8 @@ a percent wide near 1, as the narrow spread of wide rows needs, and yet reach to
 _YOUNG_PERIOD = 16
 _PERIOD = 64
 _YOUNG_ROWS = 2048
+# The threshold remembers about so many expected alarms.
+_REMEMBERED_ALARMS = 50
 # A distance counts as at most this many times the threshold, so a fault of any size raises that only slowly.
 _CLIP = 1.1
 # A stretch has so many expected alarms. If it has none, the threshold is too high: chance does that once in 20,000.
@@ -47,17 +49,17 @@ def follow_quantile(
     scored: int,
     threshold: float,
     rate: float,
-    memory: float,
     is_clipped: bool,
     thresholds: np.ndarray,
 ) -> float:
     """Count the `ratios` into the `histogram`, and fill `thresholds` with the one that each row met. All are float64.
 
-    `scored` rows have been counted before. After each period, the counts fade, over about `memory` rows, and
-    the threshold becomes the ratio that a share `rate` of them pass. Gives the last threshold.
+    `scored` rows have been counted before. After each period, the counts fade, and the threshold becomes
+    the ratio that a share `rate` of them pass. Gives the last threshold.
 
     `levels` holds the present stretch's largest ratio, and then the thresholds at the ends of the recent stretches.
     """
+    memory = _REMEMBERED_ALARMS / rate
     stretch = _PERIOD * math.ceil(_STRETCH_ALARMS / rate / _PERIOD)
     for i in range(len(ratios)):
         thresholds[i] = threshold

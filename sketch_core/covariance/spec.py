@@ -1,7 +1,7 @@
 """The spec of a covariance sketch: its options, and the memory that their engine takes."""
 
 from sketch_core.covariance.methods import engine_type
-from sketch_core.covariance.options import KEPT_ALARMS, LEAST_RAW_BYTES, CovarianceOptions
+from sketch_core.covariance.options import DEFAULT_SIZE, KEPT_ALARMS, LEAST_RAW_BYTES, CovarianceOptions
 from sketch_core.spec import Choice
 
 
@@ -10,7 +10,7 @@ class CovarianceSpec(CovarianceOptions):
 
     purpose = "PCA of a stream of rows"
     choices = (
-        Choice("size", "Size", 64, "Larger is more accurate"),
+        Choice("size", "Size", DEFAULT_SIZE, "Larger is more accurate"),
         Choice("half_life", "Half-life", "", "Rows, or a time such as 2h; empty never forgets"),
         Choice("center", "Subtract the mean, as PCA does", True),
         Choice("standardize", "Standardize, for columns in different units", False),

@@ -49,7 +49,7 @@ class Stream:
     def add(self, batch: Piece, times: np.ndarray | None, most_rows: int | None) -> None:
         """In pieces of up to `most_rows`. A faulty value in any of them changes nothing."""
         most = self._piece_rows if most_rows is None else min(self._piece_rows, most_rows)
-        if self.monitor or self._clock.horizon < math.inf:
+        if self.spec.needs_times:
             self._add_in_time(batch, np.full(batch.count, time.time()) if times is None else times, most)
         else:
             self._add(batch, most)

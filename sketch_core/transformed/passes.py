@@ -177,6 +177,5 @@ def _draw(scores: np.ndarray, count: int, rng: np.random.Generator, taken: Any =
     priorities[list(taken)] = 0
     order = np.argsort(-priorities)
     threshold = priorities[order[count]] if count < len(order) else 0.0
-    return order[:count][priorities[order[:count]] > 0], np.minimum(scores / threshold, 1) if threshold else np.ones(
-        len(scores)
-    )
+    probabilities = np.minimum(scores / threshold, 1) if threshold else np.ones(len(scores))
+    return order[:count][priorities[order[:count]] > 0], probabilities

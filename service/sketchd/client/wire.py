@@ -37,11 +37,6 @@ def encode_batch(piece: Batch) -> tuple[str, bytes]:
     return NPZ, write_npz(arrays)
 
 
-def options_of(piece: Batch) -> dict[str, str]:
-    """The parameters of its request."""
-    return {"missing": piece.missing} if isinstance(piece, RowBatch) and piece.missing else {}
-
-
 def numbers(values: Any, place: str) -> Any:
     """An array or a sparse matrix, which then travels in binary."""
     if values is None or hasattr(values, "tocsr"):

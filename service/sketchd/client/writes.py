@@ -13,7 +13,7 @@ from sketch_core.naming import frames
 from sketch_core.validation import with_nan
 from sketchd.client.handle import Handle
 from sketchd.client.pieces import row_pieces, update_pieces
-from sketchd.client.wire import encode_batch, key_prefix, options_of, pass_on
+from sketchd.client.wire import encode_batch, key_prefix, pass_on
 from sketchd.codecs.values import write_json
 from sketchd.errors import InvalidInput
 from sketchd.model.batches import ROW_EXTRAS, Batch, RowBatch
@@ -42,7 +42,7 @@ class Writes(Handle):
         - `key`: any text. A second call with the same key and input, even from another process, adds only what the
           first did not. With other input it raises `Conflict`.
         """
-        return self._push("rows", self._row_pieces(rows, index, weights, times, missing), key)
+        return self._push(self._row_pieces(rows, index, weights, times, missing), key)
 
     def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
         """Add each `delta` to the cell in row `i` and column `j`, over REST. One frame of those columns will do too.
@@ -50,7 +50,7 @@ class Writes(Handle):
         In an open sketch an id is a name: text, or an integer. With a shape, a number is an index and a string a name.
         `key` is as in `push_rows`.
         """
-        return self._push("updates", self._update_pieces(i if j is None and delta is None else (i, j, delta)), key)
+        return self._push(self._update_pieces(i if j is None and delta is None else (i, j, delta)), key)
 
     def stream_rows(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
         """Add rows over gRPC, which is faster for many batches.
@@ -81,14 +81,10 @@ class Writes(Handle):
         """Add a `producer`'s `piece` number `sequence` over REST. `receipts` can look up its ASCII `mark` and its
         `key`.
         """
-        media_type, body = encode_batch(piece)
         headers = {"Sketchd-Producer": producer, "Sketchd-Sequence": str(sequence), "Sketchd-Mark": mark}
-        headers |= {"Content-Type": media_type} | ({} if key is None else {"Idempotency-Key": key})
-        route = f"{self._path}/{'rows' if isinstance(piece, RowBatch) else 'updates'}"
-        reply = self._session.http.request("POST", route, content=body, headers=headers, params=options_of(piece))
-        fields = reply.json()
+        fields, is_repeat = self._post(piece, headers | ({} if key is None else {"Idempotency-Key": key}))
         pass_on(fields.get("warning"))
-        return Receipt(fields["accepted"], fields["version"], sequence, "Idempotency-Replayed" in reply.headers)
+        return Receipt(fields["accepted"], fields["version"], sequence, is_repeat)
 
     def receipts(self, *, keys: Iterable[str] = (), producers: Iterable[str] = ()) -> dict[str, Any]:
         """What the sketch knows of these idempotency `keys` and of these `producers`, under those two names."""
@@ -136,25 +132,31 @@ class Writes(Handle):
             self.set_roles(roles)
         return pieces
 
-    def _push(self, route: str, pieces: Iterable[Batch], key: str | None) -> Receipt:
+    def _push(self, pieces: Iterable[Batch], key: str | None) -> Receipt:
         prefix = key_prefix(key)
         accepted = 0
         version = None
         warning = None
         repeat = key is not None  # until a piece turns out to be new
         for number, piece in enumerate(pieces):
-            media_type, body = encode_batch(piece)
-            headers = {"Content-Type": media_type, "Idempotency-Key": f"{prefix}:{number}"}
-            reply = self._session.http.request(
-                "POST", f"{self._path}/{route}", content=body, headers=headers, params=options_of(piece)
-            )
-            receipt = reply.json()
-            repeat = repeat and "Idempotency-Replayed" in reply.headers
-            accepted = accepted + receipt["accepted"]
+            receipt, is_repeat = self._post(piece, {"Idempotency-Key": f"{prefix}:{number}"})
+            repeat = repeat and is_repeat
+            accepted += receipt["accepted"]
             version = receipt["version"]
             warning = warning or receipt.get("warning")
         pass_on(warning)
         return Receipt(accepted, self.info()["version"] if version is None else version, repeat=repeat)
+
+    def _post(self, piece: Batch, headers: dict[str, str]) -> tuple[dict[str, Any], bool]:
+        """The acknowledgement's fields, and whether it is a repeat."""
+        media_type, body = encode_batch(piece)
+        route = "rows" if isinstance(piece, RowBatch) else "updates"
+        options = {"missing": piece.missing} if isinstance(piece, RowBatch) and piece.missing else {}
+        headers = headers | {"Content-Type": media_type}
+        reply = self._session.http.request(
+            "POST", f"{self._path}/{route}", content=body, headers=headers, params=options
+        )
+        return reply.json(), "Idempotency-Replayed" in reply.headers
 
     def _stream(self, method: str, pieces: Iterable[Batch], producer: str | None) -> Receipt:
         from sketchd.client.stream import BatchStream  # loads gRPC

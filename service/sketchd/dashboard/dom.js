@@ -69,3 +69,7 @@ export function saveFile(name, blob) {
   html("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
 }
+
+/** A table of text, whose `body` the caller fills. */
+export const listing = (headings, body) =>
+  html("table", { class: "listing" }, html("thead", {}, html("tr", {}, headings.map((text) => html("th", { scope: "col" }, text)))), body);

@@ -81,7 +81,6 @@ class _Runs:
         for i, j, values in self._runs:
             span = slice(*np.searchsorted(i, np.array([start, stop], np.int32)))
             parts.append((i[span].copy(), j[span].copy(), values[span].copy()))
-            # Pages that were read would otherwise count as this process's memory until the end.
             release_pages(self._mapped)
         i, j, values = map(np.concatenate, zip(*parts, strict=True))
         return i, j, values

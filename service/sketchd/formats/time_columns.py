@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sketch_core.errors import quoted
-from sketch_core.times import MAX_TIME
+from sketch_core.times import MAX_TIME, unix_seconds
 from sketchd.errors import InvalidInput
 from sketchd.formats.cells import is_missing
 from sketchd.formats.table_numbers import python_values
@@ -121,7 +121,7 @@ class TimeColumn:
             date = next((date for date in _DATES if formats and formats[0].startswith(date)), None)
             # Spreadsheets leave out midnight, and seconds that are zero.
             related = [format for format in _FORMATS if date and format.startswith(date)]
-            self._parsers = [*map(_parser_of, formats[:1] + related), _mail]
+            self._parsers = [*map(_parser_of, formats[:1] + related), email.utils.parsedate_to_datetime]
 
     def _note(self, first: str, reading: str) -> None:
         self._table.content.notes.say("times", f"{self._table.name}: the time {first} is taken for {reading}")
@@ -131,18 +131,13 @@ def _iso(text: str) -> datetime.datetime:
     return datetime.datetime.fromisoformat(text.removesuffix(" UTC"))
 
 
-def _mail(text: str) -> datetime.datetime:
-    return email.utils.parsedate_to_datetime(text)
-
-
 def _parser_of(format: str) -> Parser:
     return lambda text: datetime.datetime.strptime(text, format)
 
 
 def _attempt(parse: Parser, text: str) -> float | None:
     try:
-        moment = parse(text[:100])
-        return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp()
+        return unix_seconds(parse(text[:100]))
     except (ValueError, OverflowError, re.error):
         return None
 

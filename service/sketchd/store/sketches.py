@@ -29,7 +29,7 @@ from sketchd.store.connection import reaching_redis, wait_for_replicas
 from sketchd.store.disk import Disk
 from sketchd.store.heads import LAYOUT_VERSION, Head, head_of, not_found, sketch_keys, tenant_keys
 from sketchd.store.history import HISTORY_PARTS, HistoryStore
-from sketchd.store.shards import combined, shard_addresses
+from sketchd.store.shards import combined, shard_addresses, whole_address
 from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 
 # Lua copies and hashes each argument, so only so many bytes travel inside a script.
@@ -108,7 +108,7 @@ class SketchStore:
         """Count the sketch, all its shards together, as at least so many bytes toward its tenant's quota."""
         keys = [*sketch_keys(shard, "head"), *tenant_keys(shard.tenant, "sketches", "usage")]
         with reaching_redis():
-            reply = self._scripts["reserve"](keys, [shard.name.partition("~")[0], uid, reserved, limits.tenant_bytes])
+            reply = self._scripts["reserve"](keys, [whole_address(shard).name, uid, reserved, limits.tenant_bytes])
         if reply == b"fenced":
             raise Unavailable("the sketch was deleted or replaced meanwhile; nothing was written")
         if reply == b"tenant_bytes":
@@ -213,7 +213,7 @@ class SketchStore:
             self.disk.require(_size(commit.snapshot or commit.entries))
             inline, staged = self._stage(address, commit.snapshot or ())
             keys = [*sketch_keys(address, *_PARTS), staged.key, *tenant_keys(address.tenant, "usage", "receipt-bytes")]
-            fixed = [base.uid, commit.epoch, base.version, base.token, commit.token, address.name.partition("~")[0]]
+            fixed = [base.uid, commit.epoch, base.version, base.token, commit.token, whole_address(address).name]
             counts = [staged.chunks, KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
             reply, usage = self._scripts["commit"](
                 keys, [*fixed, inline, *counts, *progress, *commit.entries, *_flat(commit.receipts)]

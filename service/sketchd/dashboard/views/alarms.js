@@ -1,7 +1,7 @@
 // A monitor's latest alarms. Those of neighbouring rows that blame the same column are one incident.
 
 import { Watch } from "../api.js";
-import { caption, card, html, setText } from "../dom.js";
+import { caption, card, html, listing, setText } from "../dom.js";
 import { count, number } from "../format.js";
 
 const MOST_SHOWN = 8;
@@ -40,7 +40,7 @@ export function alarmsPanel(path, { monitor }) {
   const watch = new Watch();
   const body = html("tbody");
   const about = caption("");
-  const table = html("table", { class: "listing" }, html("thead", {}, html("tr", {}, HEADINGS.map((text) => html("th", { scope: "col" }, text)))), body);
+  const table = listing(HEADINGS, body);
   let total = null;
   return {
     node: card("Alarms", null, html("div", { class: "scrolling" }, table), about),

@@ -4,7 +4,7 @@ import { Watch } from "../api.js";
 import { surface } from "../charts/frame.js";
 import { heatMap } from "../charts/pixels.js";
 import { spectrumPlot, variancePlot } from "../charts/plots.js";
-import { caption, card, html, options, setText } from "../dom.js";
+import { caption, card, html, listing, options, setText } from "../dom.js";
 import { count, percent } from "../format.js";
 import { nameAt, range, rangeText, strongest } from "../measures.js";
 
@@ -58,10 +58,10 @@ export function variancePanel() {
 export function factorsPanel() {
   const body = html("tbody");
   const about = caption("");
-  const head = html("tr", {}, ["Factor", "Explains", "For certain", ""].map((text) => html("th", { scope: "col" }, text)));
+  const table = listing(["Factor", "Explains", "For certain", ""], body);
   let shown = null;
   return {
-    node: card("Factors", null, html("div", { class: "scrolling short" }, html("table", { class: "listing" }, html("thead", {}, head), body)), about),
+    node: card("Factors", null, html("div", { class: "scrolling short" }, table), about),
     show(factors) {
       if (factors === shown) return;
       const { trusted, advised_size: size } = (shown = factors);
