@@ -1,7 +1,7 @@
 """A bounded fault run: python -m loadtest.faults [--faults 200] [--stage bundled] [--seed 0] [--folder DIR]
 
 REST and gRPC writers and pollers run while parts of the service fail at random (see `stages`) and replies are dropped.
-Every batch adds 1 to cells that are its alone, so the content of the sketches tells how often each was counted.
+Each answer is judged against the batches that were sent and acknowledged (see `ledgers`).
 Give a folder on a small file system of its own, such as a tmpfs, to have that really filled.
 """
 
@@ -20,96 +20,72 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import psutil
 
+from loadtest.ledgers import MAX_BATCHES, SKETCHES, VERDICTS, Ledger
 from loadtest.stages import STAGES
-from sketchd import Client, RemoteSketch
+from sketchd import Client
 from tests.support.proxy import LossyProxy
 from tests.support.servers import wait_until
 
-MAX_BATCHES = 40_000
-SIDE = 200
-"""Batch b is the row e_(b mod SIDE) + e_(SIDE + b div SIDE), so its count is one entry of AᵀA."""
-LEAST_PAUSE_SECONDS = 0.02
+LEAST_PAUSE_SECONDS = 0.04
 # About how long writers get through for each fault. It paces them so that their batch numbers last the run.
 SECONDS_PER_FAULT = 3
 MAX_AGE_SECONDS = 0.5
 # For each sketch. On a busy machine, a short run could otherwise end with next to nothing to judge.
 LEAST_BATCHES = 20
 LEAST_ANSWERS = 4
-
-
-class Ledger:
-    """What one sketch must hold, by batch number."""
-
-    def __init__(self, sketch: RemoteSketch) -> None:
-        self.sketch = sketch
-        self.answers = 0
-        self.is_sent = np.zeros(MAX_BATCHES, bool)
-        self.acknowledged_at = np.full(MAX_BATCHES, np.inf)
-        self.shown_at = np.full(MAX_BATCHES, np.inf)
-        """An answer shows only what is committed, so that too must never be lost."""
-
-    def judge(self, sketch: RemoteSketch, max_age: float = 0) -> Counter[str]:
-        is_due = np.minimum(self.acknowledged_at, self.shown_at) < time.monotonic() - max_age
-        found = counts_in(sketch, max_age)
-        self.answers += 1
-        self.shown_at[(found > 0) & np.isinf(self.shown_at)] = time.monotonic()
-        return Counter(answers=1, lost=int((found < is_due).sum()), doubled=int((found > self.is_sent).sum()))
-
-    def has_enough(self) -> bool:
-        return self.answers >= LEAST_ANSWERS and np.isfinite(self.acknowledged_at).sum() >= LEAST_BATCHES
-
-    def poll(self, pause: float, stop: threading.Event) -> Counter[str]:
-        outcome = Counter[str]()
-        ages = itertools.cycle((0, MAX_AGE_SECONDS))
-        while not stop.wait(pause):
-            outcome.update(self.judge(self.sketch, next(ages)))
-        return outcome
+STREAM_BATCHES = 20
 
 
 class Writer:
     """Numbered batches into one sketch, until told to stop. A call that returns has been acknowledged."""
 
-    def __init__(self, ledger: Ledger, numbers: range, streaming: bool, pause: float, stop: threading.Event) -> None:
-        self.sketch = ledger.sketch
+    def __init__(self, ledger: Ledger, pause: float, stop: threading.Event) -> None:
         self._ledger = ledger
-        self._numbers = iter(numbers)
-        self._streaming = streaming
         self._pause = pause
         self._stop = stop
-        self._takes_rows = "dim" in self.sketch.spec
 
-    def run(self) -> None:
-        while not self._stop.is_set() and (
-            numbers := list(itertools.islice(self._numbers, 20 if self._streaming else 1))
-        ):
-            if self._streaming:
-                (self.sketch.stream_rows if self._takes_rows else self.sketch.stream_updates)(self._batches(numbers))
-            elif self._takes_rows:
-                self.sketch.push_rows(*self._batches(numbers))
-            else:
-                self.sketch.push_updates(*next(self._batches(numbers)))
-            self._ledger.acknowledged_at[numbers] = time.monotonic()
+    def run(self, numbers: range, protocols: tuple[str, ...]) -> None:
+        """The `protocols` take turns."""
+        sketch = self._ledger.sketch
+        takes_rows = sketch.spec["kind"] == "covariance"
+        for start, protocol in zip(range(0, len(numbers), STREAM_BATCHES), itertools.cycle(protocols)):
+            turn = numbers[start : start + STREAM_BATCHES]
+            for call in [list(turn)] if protocol == "grpc" else [[number] for number in turn]:
+                if self._stop.is_set():
+                    return
+                if protocol == "grpc":
+                    (sketch.stream_rows if takes_rows else sketch.stream_updates)(self._batches(call))
+                elif takes_rows:
+                    sketch.push_rows(**next(self._batches(call)))
+                else:
+                    sketch.push_updates(*next(self._batches(call)))
+                self._ledger.acknowledged_at[call] = time.monotonic()
 
     def _batches(self, numbers: list[int]) -> Iterator[Any]:
         for number in numbers:
             time.sleep(self._pause)
-            self._ledger.is_sent[number] = True
-            if self._takes_rows:
-                # Now and then enough zero rows to force a snapshot, so that faults meet both kinds of commit.
-                rows = np.zeros((500 if number % 37 == 0 else 1, 2 * SIDE))
-                rows[0, [number % SIDE, SIDE + number // SIDE]] = 1
-                yield rows
-            else:
-                yield [0, 1], [number, number], [1, 1]
+            yield self._ledger.batch(number)
 
 
-def counts_in(sketch: RemoteSketch, max_age: float) -> np.ndarray:
-    if "dim" in sketch.spec:
-        return np.rint(sketch.covariance(max_age=max_age)[SIDE:, :SIDE].ravel())
-    return sketch.left_product([0.5, 0.5], "identity", max_age=max_age).value
+def shares_of(ledger: Ledger) -> list[tuple[range, tuple[str, ...]]]:
+    """Each writer's batch numbers and protocols."""
+    if ledger.is_ordered:
+        return [(range(MAX_BATCHES), ("rest", "grpc"))]
+    return [(range(0, MAX_BATCHES, 2), ("rest",)), (range(1, MAX_BATCHES, 2), ("grpc",))]
+
+
+def poll(ledger: Ledger, pause: float, stop: threading.Event) -> Counter[str]:
+    outcome = Counter[str]()
+    ages = itertools.cycle((0, MAX_AGE_SECONDS))
+    while not stop.wait(pause):
+        outcome.update(ledger.judge(ledger.sketch, next(ages)))
+    return outcome
+
+
+def has_enough(ledger: Ledger) -> bool:
+    return ledger.answers >= LEAST_ANSWERS and ledger.coverage()["acknowledged"] >= LEAST_BATCHES
 
 
 def drop_replies(proxy: LossyProxy, count: int) -> None:
@@ -131,19 +107,12 @@ def run_faults(folder: Path, faults: int, seed: int, stage: str = "bundled") -> 
         Client(
             f"http://127.0.0.1:{rest.port}", timeout=1, retry_for=300, grpc_address=f"127.0.0.1:{rpc.port}"
         ) as client,
-        ThreadPoolExecutor(9) as pool,
+        ThreadPoolExecutor(3 * len(SKETCHES)) as pool,
     ):
         menu["drop replies"] = lambda: drop_replies(rng.choice([rest, rpc]), rng.randint(1, 3))
-        cells = {"kind": "transformed", "shape": (2, MAX_BATCHES), "memory": "16MiB"}
-        specs = {
-            "rows": {"kind": "covariance", "dim": 2 * SIDE, "size": 2 * SIDE},
-            "cells": cells,
-            "shards": cells | {"shards": 2},
-        }
-        ledgers = [Ledger(client.create(name, spec)) for name, spec in specs.items()]
-        writers = [Writer(each, range(n, MAX_BATCHES, 2), bool(n), pause, stop) for each in ledgers for n in (0, 1)]
-        writing = [pool.submit(writer.run) for writer in writers]
-        polling = [pool.submit(ledger.poll, 5 * pause, stop) for ledger in ledgers]
+        ledgers = [kind(client, name, **options) for name, (kind, options) in SKETCHES.items()]
+        writing = [pool.submit(Writer(each, pause, stop).run, *share) for each in ledgers for share in shares_of(each)]
+        polling = [pool.submit(poll, ledger, 5 * pause, stop) for ledger in ledgers]
         try:
             # Rounds of every fault in a random order, so that a short run meets them all.
             rounds = (rng.sample(list(menu), len(menu)) for _ in range(faults))
@@ -156,19 +125,22 @@ def run_faults(folder: Path, faults: int, seed: int, stage: str = "bundled") -> 
                 with contextlib.suppress(psutil.NoSuchProcess):
                     menu[name]()
                     done[name] += 1
-            wait_until(lambda: all(ledger.has_enough() for ledger in ledgers), 120, "enough writes and answers")
+            wait_until(lambda: all(map(has_enough, ledgers)), 120, "enough writes and answers")
         finally:
             stop.set()
         for task in writing:
             task.result()
-        outcome = Counter[str](acknowledged=sum(int(np.isfinite(each.acknowledged_at).sum()) for each in ledgers))
-        for poller in polling:
-            outcome.update(poller.result())
+        outcomes = [poller.result() for poller in polling]
         server.restart()  # what is judged last comes from the store
+        total = Counter(dict.fromkeys(VERDICTS, 0))
+        failed = {}
         with server.client("default") as judge:
-            for ledger in ledgers:
+            for ledger, outcome in zip(ledgers, outcomes, strict=True):
                 outcome.update(ledger.judge(judge.sketch(ledger.sketch.name)))
-        return {**outcome, "faults": dict(done)}
+                total.update(outcome + ledger.coverage())
+                if verdicts := {verdict: outcome[verdict] for verdict in VERDICTS if outcome[verdict]}:
+                    failed[ledger.sketch.name] = verdicts
+        return {**total, "failed": failed, "faults": dict(done)}
 
 
 def main() -> None:
@@ -181,7 +153,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         outcome = run_faults(Path(folder), options.faults, options.seed, options.stage)
     print(json.dumps(outcome, indent=1))
-    sys.exit(bool(outcome["lost"] or outcome["doubled"]))
+    sys.exit(bool(outcome["failed"]))
 
 
 if __name__ == "__main__":

@@ -31,8 +31,8 @@ def held(sketch):
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_short_seeded_fault_run(tmp_path, stage):
     outcome = run_faults(tmp_path, faults=8, seed=1, stage=stage)
-    assert outcome["lost"] == outcome["doubled"] == 0 and outcome["acknowledged"] > 50 and outcome["answers"] > 10
-    assert len(outcome["faults"]) == 8
+    assert outcome["failed"] == {} and outcome["acknowledged"] > 150 and outcome["answers"] > 30
+    assert len(outcome["faults"]) == 8 and outcome["alarms"] > 20
 
 
 def test_a_redis_that_is_full_away_or_rolled_back_for_a_user_without_the_dangerous_commands(tmp_path):
