@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+RECEIPTS_ARRAY = "receipts"
+"""Where a snapshot has the receipts of its writes, if it was exported with them."""
+
 
 class Receipt(NamedTuple):
     """`accepted` rows or updates are durable, as of `version` of their sketch.

@@ -176,7 +176,7 @@ def test_a_group_longer_than_lua_can_unpack(address, store):
 
 
 def test_only_receipts_both_old_and_surplus_are_dropped(redis_server, worker, address, store, monkeypatch):
-    monkeypatch.setattr("sketchd.store.sketches.KEPT_RECEIPTS", 2)
+    monkeypatch.setattr("sketchd.store.receipts.KEPT_RECEIPTS", 2)
     for name in "abcd":
         worker.write(address, unit(key=name))
     redis_server.client.zadd(key(address, "receipt-times"), {"key:a": time.time() - 4000})

@@ -8,9 +8,10 @@ import itertools
 import time
 from collections.abc import AsyncIterator, Hashable, Sequence
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Any
 from weakref import WeakValueDictionary
 
+import orjson
 import xxhash
 
 from sketchd.catalog.admission import Admission, Ticket
@@ -19,12 +20,13 @@ from sketchd.catalog.lanes import Lanes, Outcome
 from sketchd.codecs.bodies import Body
 from sketchd.errors import Busy, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.model.addresses import Address
+from sketchd.model.limits import MAX_KEY_BYTES, MAX_MARK_BYTES
 from sketchd.runtime import metrics
 from sketchd.settings import Settings
 from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import SketchStore
-from sketchd.store.staging import Staged, Staging
+from sketchd.store.staging import Staging
 from sketchd.workers.answers import encode
 from sketchd.workers.calls import EXPORT_PIECE_BYTES, Acknowledgement, Answer, Question, Write
 from sketchd.workers.pool import Pool
@@ -34,9 +36,6 @@ from sketchd.workers.pool import Pool
 _SLOW_READS = "query", "use_operator", "inspect"
 _SLOW_READS_AT_ONCE = 2
 _OTHERS_AT_ONCE = 3
-# Keys and marks are stored in receipts, and so are kept short.
-MAX_KEY_BYTES = 255
-MAX_MARK_BYTES = 1024
 
 
 def describe(name: str, head: Head) -> dict[str, Any]:
@@ -60,12 +59,12 @@ class Catalog:
         self._sole_writer = settings.redis_url is None
         self._rotation = itertools.count()
 
-    async def create(
-        self, address: Address, body: Body, key: str | None = None, staged: Staged | None = None
-    ) -> tuple[Head, bool]:
+    async def create(self, address: Address, body: Body, write: Write | None = None) -> tuple[Head, bool]:
         """Make a sketch from a spec or a snapshot. Gives its head, and false if the same spec was there already."""
+        if write and write.producer is not None:
+            _check_identity(write)
         async with self._turn(address):
-            head, created = await self.call_owner(address, "create", body, key, staged)
+            head, created = await self.call_owner(address, "create", body, write)
             if created:
                 self._forget(address)
         return (head if created or head.shards == 1 else await self.head(address)), created
@@ -119,12 +118,31 @@ class Catalog:
         """Returns once the write is durable."""
         return _settled(await (await self.submit(address, write, ticket)))
 
-    async def name_axes(self, address: Address, body: Body) -> Acknowledgement:
-        return await self._write_to_every_shard(address, "labels", body)
+    async def write_to_every_shard(self, address: Address, write: Write) -> Acknowledgement:
+        """For names and budgets, which may be given twice. The first shard decides, so the shards never disagree."""
+        _check_identity(write)
+        count = (await self._last_seen(address)).shards
+        if count == 1:
+            done = await self.write(address, write, self.admission.ticket(address.tenant))
+            return done._replace(repeat=done.repeat and write.producer is not None)
+        accepted = 0
+        if await self._is_next(address, write):
+            for shard in shard_addresses(address, count):
+                share = Write(write.what, write.body, shards=count)
+                done = _settled(await self._lanes.submit(shard, share, self.admission.ticket(address.tenant)))
+                accepted = accepted or done.accepted
+        done = Acknowledgement(0, 0)
+        if write.producer is not None:  # last, so that its receipt stands for all shards
+            done = await self.write(address, write, self.admission.ticket(address.tenant))
+        return done._replace(accepted=accepted, version=(await self.head(address)).version)
 
-    async def raise_memory(self, address: Address, body: Body) -> Head:
-        await self._write_to_every_shard(address, "memory", body)
-        return await self.head(address)
+    async def _is_next(self, address: Address, write: Write) -> bool:
+        """Whether the shard that has its producer's receipt will take it, and not find a repeat or a gap."""
+        if write.producer is None:
+            return True
+        name = f"producer:{write.producer}"
+        found = await self.receipts(address, [name])
+        return write.sequence == orjson.loads(found.get(name, b"{}")).get("sequence", 0) + 1
 
     async def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
         return await asyncio.to_thread(self._store.receipts, address, names)
@@ -182,17 +200,6 @@ class Catalog:
 
     async def drain(self, timeout: float) -> None:
         await self._lanes.drain(timeout)
-
-    async def _write_to_every_shard(
-        self, address: Address, what: Literal["labels", "memory"], body: Body
-    ) -> Acknowledgement:
-        """The first shard decides between rivals, so the shards never disagree."""
-        count = (await self._last_seen(address)).shards
-        receipts = []
-        for shard in shard_addresses(address, count):
-            write = Write(what, body, shards=count)
-            receipts.append(_settled(await self._lanes.submit(shard, write, self.admission.ticket(address.tenant))))
-        return Acknowledgement(receipts[0].accepted, sum(receipt.version for receipt in receipts))
 
     async def _last_seen(self, shard: Address) -> Head:
         if shard not in self._heads:

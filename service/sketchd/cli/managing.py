@@ -10,6 +10,7 @@ import typer
 
 from sketchd.cli import options, output
 from sketchd.cli.groups import Remote
+from sketchd.receipts import RECEIPTS_ARRAY
 
 Snapshot = Annotated[Path, typer.Argument(metavar="FILE", help="A snapshot, as `to_bytes` gives; - for a pipe.")]
 
@@ -93,14 +94,20 @@ def delete(remote: Remote, name: options.Name, as_json: options.AsJson = False) 
     _report(as_json, f"Deleted {name}.", deleted=name)
 
 
-def export(remote: Remote, name: options.Name, file: Snapshot, as_json: options.AsJson = False) -> None:
-    """Save a sketch as a snapshot.
+def export(
+    remote: Remote,
+    name: options.Name,
+    file: Snapshot,
+    plain: Annotated[bool, typer.Option("--plain", help="With no receipts: just the bytes of `to_bytes`.")] = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Save a sketch as a snapshot, with the receipts of what it has taken.
 
     \b
     sketchd export telemetry telemetry.sketch
     """
     with remote.connect() as client:
-        data = client.sketch(name).export()
+        data = client.sketch(name).export(receipts=not plain)
     if str(file) == "-":
         sys.stdout.buffer.write(data)
     else:
@@ -122,6 +129,8 @@ def import_sketch(
     sketchd import copy telemetry.sketch
     sketchd import telemetry edge.sketch --merge
     """
+    from sketch_core.snapshot import unpack
+
     if replace and merge:
         raise typer.BadParameter("cannot go with --replace", param_hint="--merge")
     data = sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes()
@@ -129,7 +138,16 @@ def import_sketch(
         if merge:
             version = client.sketch(name).merge(data).version
         else:
-            version = client.import_sketch(name, data, replace).info()["version"]
+            found = client.import_sketch(name, data, replace).info()
+            version = found["version"]
+            if (
+                not version
+                and (found.get("rows") or found.get("updates"))
+                and RECEIPTS_ARRAY not in unpack(data).arrays
+            ):
+                output.print_note(
+                    "the snapshot has no receipts, so a file that is in it may count again if it is pushed"
+                )
     _report(as_json, f"{name} is at version {version}.", name=name, version=version)
 
 

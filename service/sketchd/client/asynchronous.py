@@ -72,9 +72,18 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     set_roles = _threaded(RemoteSketch.set_roles)
     export = _threaded(RemoteSketch.export)
 
-    async def merge(self, source: Any, *, key: str | None = None) -> Receipt:
-        """Add the `source` under this `key`, as `RemoteSketch.merge` does."""
-        return await self._run(RemoteSketch.merge, source._blocking if isinstance(source, _Twin) else source, key=key)
+    async def merge(
+        self,
+        source: Any,
+        *,
+        key: str | None = None,
+        producer: str | None = None,
+        sequence: int = 0,
+        mark: str | None = None,
+    ) -> Receipt:
+        """Add the `source`, with `key`, `producer`, `sequence` and `mark` as in `RemoteSketch.merge`."""
+        source = source._blocking if isinstance(source, _Twin) else source
+        return await self._run(RemoteSketch.merge, source, key=key, producer=producer, sequence=sequence, mark=mark)
 
     async def stream_rows(self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None) -> Receipt:
         """Add `batches` of rows over gRPC as this `producer`, as `RemoteSketch.stream_rows` does."""

@@ -10,7 +10,7 @@ from sketchd.client.handle import path_of
 from sketchd.client.operators import RemoteOperator
 from sketchd.client.session import Session
 from sketchd.client.sketch import RemoteSketch
-from sketchd.client.wire import key_prefix, numbers
+from sketchd.client.wire import key_prefix, numbers, pass_on, write_headers
 from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, write_json, write_npz_values
 from sketchd.errors import InvalidInput
 from sketchd.model.addresses import Address, checked_name
@@ -67,16 +67,31 @@ class Client:
         address = Address.checked(self.tenant, name)
         return RemoteSketch(self._session, address, self._session.http.request("GET", path_of(address)).json()["spec"])
 
-    def import_sketch(self, name: str, data: Sketch | bytes, replace: bool = False) -> RemoteSketch:
+    def import_sketch(
+        self,
+        name: str,
+        data: Sketch | bytes,
+        replace: bool = False,
+        *,
+        key: str | None = None,
+        producer: str | None = None,
+        sequence: int = 0,
+        mark: str | None = None,
+    ) -> RemoteSketch:
         """Store `data`, a sketch of the library or its bytes, as `name`.
 
         `replace` lets it take the place of one with the same spec. Otherwise a name that is taken raises `Conflict`.
+        The sketch gets the receipts that `data` was exported with, and a replacement warns if those are unknown.
+        `key`, `producer`, `sequence` and `mark` are as in `RemoteSketch.merge`.
         """
         address = Address.checked(self.tenant, name)
         body = data.to_bytes() if isinstance(data, Sketch) else data
-        headers = {"Content-Type": SNAPSHOT, "Idempotency-Key": key_prefix(None)}
+        headers = {"Content-Type": SNAPSHOT} | write_headers(
+            None if key is None else key_prefix(key), producer, sequence, mark
+        )
         headers |= {} if replace else {"If-None-Match": "*"}
         reply = self._session.http.request("PUT", f"{path_of(address)}/snapshot", content=body, headers=headers)
+        pass_on(reply.json().get("warning"))
         return RemoteSketch(self._session, address, reply.json()["spec"])
 
     def train(self, name: str, train: Any, size: int, k: int, method: str = "auto", seed: int = 0) -> RemoteOperator:

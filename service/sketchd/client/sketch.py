@@ -2,7 +2,7 @@
 
 from sketch_core import Sketch
 from sketchd.client.queries import Queries
-from sketchd.client.wire import key_prefix
+from sketchd.client.wire import key_prefix, pass_on, write_headers
 from sketchd.client.writes import Writes
 from sketchd.codecs.values import JSON, SNAPSHOT, write_json
 from sketchd.receipts import Receipt
@@ -39,14 +39,28 @@ class RemoteSketch(Writes, Queries):
         headers = {"Content-Type": JSON}
         self.spec = self._session.http.request("PATCH", self._path, content=body, headers=headers).json()["spec"]
 
-    def export(self) -> bytes:
-        """The sketch's bytes, for `sketch_core.from_bytes` or `Client.import_sketch`."""
-        return self._session.http.request("GET", f"{self._path}/snapshot").content
+    def export(self, *, receipts: bool = False) -> bytes:
+        """The sketch's bytes, for `sketch_core.from_bytes` or `Client.import_sketch`.
 
-    def merge(self, source: "str | RemoteSketch | Sketch | bytes", *, key: str | None = None) -> Receipt:
+        They are those of `to_bytes`. For a backup or a move, add the `receipts`: the imported sketch then knows which
+        files and batches it has, on any server and at any time.
+        """
+        options = {"receipts": "true"} if receipts else {}
+        return self._session.http.request("GET", f"{self._path}/snapshot", params=options).content
+
+    def merge(
+        self,
+        source: "str | RemoteSketch | Sketch | bytes",
+        *,
+        key: str | None = None,
+        producer: str | None = None,
+        sequence: int = 0,
+        mark: str | None = None,
+    ) -> Receipt:
         """Add the `source`: another of the tenant's sketches or its name, or one made in the library, or its bytes.
 
-        `key` is as in `push_rows`. Specs that cannot be merged raise `InvalidInput`.
+        `key` is as in `push_rows`, and `producer`, `sequence` and `mark` as in `push_piece`. The source's receipts stay
+        behind. Specs that cannot be merged raise `InvalidInput`.
         """
         if isinstance(source, RemoteSketch):
             same_tenant = source._session is self._session
@@ -57,9 +71,13 @@ class RemoteSketch(Writes, Queries):
         else:
             media_type = SNAPSHOT
             body = source.to_bytes() if isinstance(source, Sketch) else source
-        headers = {"Content-Type": media_type, "Idempotency-Key": key_prefix(key)}
-        reply = self._session.http.request("POST", f"{self._path}/merge", content=body, headers=headers).json()
-        return Receipt(reply["accepted"], reply["version"])
+        headers = write_headers(None if key is None else key_prefix(key), producer, sequence, mark)
+        headers["Content-Type"] = media_type
+        reply = self._session.http.request("POST", f"{self._path}/merge", content=body, headers=headers)
+        fields = reply.json()
+        pass_on(fields.get("warning"))
+        is_repeat = "Idempotency-Replayed" in reply.headers and (key is not None or producer is not None)
+        return Receipt(fields["accepted"], fields["version"], sequence, is_repeat)
 
     def __repr__(self) -> str:
         return f"RemoteSketch({str(self._address)!r}, {self.spec})"

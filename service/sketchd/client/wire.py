@@ -17,6 +17,7 @@ from sketch_core.spec import MAX_EXTENT
 from sketch_core.validation import as_indices, as_numbers
 from sketchd.codecs.arrays import write_npy, write_npz
 from sketchd.codecs.values import NPY, NPZ
+from sketchd.errors import InvalidInput
 from sketchd.model.batches import Batch, RowBatch
 from sketchd.model.refusals import refusing_bad_input
 
@@ -26,6 +27,25 @@ Result = TypeVar("Result")
 def key_prefix(key: str | None) -> str:
     """A caller's key as text that any header can carry, or a new one."""
     return uuid.uuid4().hex if key is None else uuid.uuid5(uuid.NAMESPACE_OID, key).hex
+
+
+def write_headers(key: str | None, producer: str | None, sequence: int, mark: str | None) -> dict[str, str]:
+    """By which the server knows a repeat. A write with neither a key nor a producer gets a new key."""
+    if producer is None:
+        if sequence or mark is not None:
+            raise InvalidInput("is needed with a sequence or a mark", "producer")
+        return {"Idempotency-Key": key_prefix(None) if key is None else key}
+    headers = {
+        "Sketchd-Producer": producer,
+        "Sketchd-Sequence": str(sequence),
+        "Sketchd-Mark": mark,
+        "Idempotency-Key": key,
+    }
+    given = {name: text for name, text in headers.items() if text is not None}
+    for name, text in given.items():
+        if not (text.isascii() and text.isprintable() and text == text.strip()):
+            raise InvalidInput("must be printable ASCII, with no space at either end", name)
+    return given
 
 
 def encode_batch(piece: Batch) -> tuple[str, bytes]:

@@ -13,7 +13,7 @@ from sketch_core.naming import frames
 from sketch_core.validation import with_nan
 from sketchd.client.handle import Handle
 from sketchd.client.pieces import row_pieces, update_pieces
-from sketchd.client.wire import encode_batch, key_prefix, pass_on
+from sketchd.client.wire import encode_batch, key_prefix, pass_on, write_headers
 from sketchd.codecs.values import write_json
 from sketchd.errors import InvalidInput
 from sketchd.model.batches import ROW_EXTRAS, Batch, RowBatch
@@ -81,8 +81,7 @@ class Writes(Handle):
         """Add a `producer`'s `piece` number `sequence` over REST. `receipts` can look up its ASCII `mark` and its
         `key`.
         """
-        headers = {"Sketchd-Producer": producer, "Sketchd-Sequence": str(sequence), "Sketchd-Mark": mark}
-        fields, is_repeat = self._post(piece, headers | ({} if key is None else {"Idempotency-Key": key}))
+        fields, is_repeat = self._post(piece, write_headers(key, producer, sequence, mark))
         pass_on(fields.get("warning"))
         return Receipt(fields["accepted"], fields["version"], sequence, is_repeat)
 

@@ -6,6 +6,9 @@ from sketch_core.spec import ByteCount
 from sketchd.errors import TooLarge
 
 MIB, GIB = 2**20, 2**30
+# Keys and marks are stored in receipts, and so are kept short.
+MAX_KEY_BYTES = 255
+MAX_MARK_BYTES = 1024
 
 
 class Limits(BaseModel):
@@ -24,7 +27,7 @@ class Limits(BaseModel):
     queue_bytes: ByteCount = Field(1 * GIB, description="Requests waiting in one front end. A tenant gets half.")
     label_bytes: ByteCount = Field(512 * MIB, description="One sketch's row and column names, at 64 bytes more each.")
     tenant_bytes: ByteCount = Field(
-        384 * GIB, description="The memory that a tenant's specs may ask for, with its operators and receipts."
+        384 * GIB, description="The memory that a tenant's specs may ask for, with its names, operators and receipts."
     )
     sketches_per_tenant: int = Field(100_000, ge=1)
     operators_per_tenant: int = Field(64, ge=0)

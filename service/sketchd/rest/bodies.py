@@ -78,7 +78,9 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
         ticket.release()  # the caller takes its own, for as long as it waits
         yield body, None
         return
-    catalog.limits.require("snapshot_bytes", size or 0, "body")
+    # No quota counts a staged upload, so it may be no larger than all that the tenant may store.
+    limit = min("snapshot_bytes", "tenant_bytes", key=lambda name: getattr(catalog.limits, name))
+    catalog.limits.require(limit, size or 0, "body")
     staged = Staged.new(address)
     async with catalog.large_upload(address.tenant) as staging:
         try:
@@ -86,7 +88,7 @@ async def snapshot_of(request: Request, address: Address) -> AsyncIterator[tuple
             filled = 0
             async for chunk in _chunks(request, size, None):
                 filled += len(chunk)
-                catalog.limits.require("snapshot_bytes", filled, "body")
+                catalog.limits.require(limit, filled, "body")
                 held += chunk
                 if len(held) >= CHUNK_BYTES:
                     staged = await asyncio.to_thread(staging.extended, staged, [held[:CHUNK_BYTES]])

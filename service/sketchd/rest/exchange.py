@@ -1,6 +1,7 @@
 """What the routes share: ETags, preconditions, and asking a query."""
 
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
@@ -38,10 +39,13 @@ def json_response(value: Any, status: int = 200, headers: dict[str, str] | None 
     return Response(write_json(value), status, headers, JSON)
 
 
-def receipt_response(receipt: Acknowledgement) -> Response:
+def receipt_response(receipt: Acknowledgement, info: dict[str, Any] | None = None) -> Response:
+    """`info` is for a route that answers as ``GET S`` does."""
     headers = {"Idempotency-Replayed": "true"} if receipt.repeat else None
     warning = {"warning": receipt.warning} if receipt.warning else {}
-    return json_response({"accepted": receipt.accepted, "version": receipt.version} | warning, headers=headers)
+    return json_response(
+        (info or {"accepted": receipt.accepted, "version": receipt.version}) | warning, headers=headers
+    )
 
 
 def require_parameters(request: Request, *known: str) -> None:
@@ -95,10 +99,19 @@ def info_for(request: Request, name: str, head: Head) -> dict[str, Any]:
 
 
 async def conditions_of(request: Request, address: Address) -> Callable[..., Write]:
-    """Makes a `Write` with the request's key and precondition."""
+    """Makes a `Write` with the request's key, producer and precondition."""
     head = await matching_head(request, address, any_version=True)
     if_match = expected_identities(request) if head and head.shards == 1 else None
-    return partial(Write, key=request.headers.get("idempotency-key"), if_match=if_match)
+    return partial(Write, key=request.headers.get("idempotency-key"), if_match=if_match, **place_in_sequence(request))
+
+
+def place_in_sequence(request: Request) -> dict[str, Any]:
+    producer, sequence, mark = (request.headers.get(f"sketchd-{name}") for name in ("producer", "sequence", "mark"))
+    if (producer is None) != (sequence is None) or not re.fullmatch(
+        r"[0-9]{1,19}", "0" if sequence is None else sequence
+    ):
+        raise InvalidInput("must be a whole number, and come with Sketchd-Producer", "Sketchd-Sequence")
+    return {"producer": producer, "sequence": int(sequence or 0), "mark": mark}
 
 
 async def answer_get(request: Request, address: Address, question: Question) -> Response:

@@ -18,9 +18,12 @@ from sketchd.rest.exchange import (
     json_response,
     matching_head,
     not_modified,
+    place_in_sequence,
+    receipt_response,
     validators,
 )
 from sketchd.rest.schemas import reading_parameters
+from sketchd.workers.calls import Write
 
 router = APIRouter(tags=["Sketches"])
 _INSPECTED = doc.record(
@@ -62,7 +65,8 @@ async def describe_sketch(request: Request, tenant: Tenant, name: Name) -> Respo
     SKETCH,
     openapi_extra=doc.takes(
         doc.record("memory", memory={"anyOf": [doc.COUNT, doc.TEXT]}), {"transformed": {"memory": "128MiB"}}
-    ),
+    )
+    | {"parameters": doc.PRODUCER},
     responses={200: doc.gives("The sketch, with its new budget.", doc.INFO, doc.INFO_EXAMPLE)},
 )
 async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response:
@@ -70,8 +74,9 @@ async def raise_memory(request: Request, tenant: Tenant, name: Name) -> Response
     address = Address.checked(tenant, name)
     await matching_head(request, address)
     async with body_of(request, tenant) as body:
-        head = await catalog_of(request).raise_memory(address, dataclasses.replace(body, media_type=JSON))
-    return json_response(info_for(request, name, head))
+        write = Write("memory", dataclasses.replace(body, media_type=JSON), **place_in_sequence(request))
+        done = await catalog_of(request).write_to_every_shard(address, write)
+    return receipt_response(done, info_for(request, name, await catalog_of(request).head(address)))
 
 
 @router.delete(SKETCH, status_code=204)

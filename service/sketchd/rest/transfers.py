@@ -1,8 +1,8 @@
 """Whole sketches in and out: export, import and merge."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
 
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import JSON, SNAPSHOT, read_json_object
@@ -34,23 +34,29 @@ _BYTES: dict[str, Any] = {"content": {SNAPSHOT: doc.BINARY}}
     response_class=Response,
     dependencies=[Depends(takes_max_age)],
 )
-async def export_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
-    """The sketch as the bytes of `to_bytes()`."""
-    response = await answer_get(request, Address.checked(tenant, name), Question("snapshot", media_type=SNAPSHOT))
+async def export_sketch(
+    request: Request,
+    tenant: Tenant,
+    name: Name,
+    receipts: Annotated[bool, Query(description="Add the receipts, so that an import knows what it has.")] = False,
+) -> Response:
+    """The sketch as the bytes of `to_bytes()`. With its receipts, `from_bytes` still opens it."""
+    question = Question("snapshot", {"receipts": receipts}, media_type=SNAPSHOT)
+    response = await answer_get(request, Address.checked(tenant, name), question)
     response.headers["Content-Disposition"] = f'attachment; filename="{name}.sketch"'
     return response
 
 
 @router.put(
     SKETCH + "/snapshot",
-    openapi_extra={"requestBody": {"required": True, **_BYTES}, "parameters": [doc.IDEMPOTENCY_KEY]},
+    openapi_extra={"requestBody": {"required": True, **_BYTES}, "parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]},
     responses={
         200: doc.gives("Replaced.", doc.INFO, doc.INFO_EXAMPLE),
         201: doc.gives("Created.", doc.INFO, doc.INFO_EXAMPLE),
     },
 )
 async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
-    """Make a sketch from a snapshot, or replace one of the same spec.
+    """Make a sketch from a snapshot, or replace one of the same spec. Its receipts become those of the snapshot.
 
     With `If-None-Match: *` it never replaces, and with `If-Match` it only replaces that version.
     """
@@ -61,26 +67,25 @@ async def import_sketch(request: Request, tenant: Tenant, name: Name) -> Respons
     async with snapshot_of(request, address) as (body, staged):
         body.media_type = SNAPSHOT
         write = write_of("replace", body, staged=staged)
-        created = False
         if "if-match" not in request.headers:
             with catalog.admission.ticket(tenant, len(body.data)):
-                head, created = await catalog.create(address, body, write.key, staged)
-        if not created:
-            if request.headers.get("if-none-match") == "*":
-                raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
-            await catalog.write(address, write, catalog.admission.ticket(tenant, len(body.data)))
-            head = await catalog.head(address)
-    return json_response(info_for(request, name, head), 201 if created else 200)
+                head, created = await catalog.create(address, body, write)
+            if created:
+                return json_response(info_for(request, name, head), 201)
+        if request.headers.get("if-none-match") == "*":
+            raise Conflict(f"{name} exists; replace it, merge into it, or use another name", "name")
+        done = await catalog.write(address, write, catalog.admission.ticket(tenant, len(body.data)))
+    return receipt_response(done, info_for(request, name, await catalog.head(address)))
 
 
 @router.post(
     SKETCH + "/merge",
     openapi_extra=doc.takes(doc.record("source", source=doc.TEXT), {"another sketch": {"source": "edge-1"}}, SNAPSHOT)
-    | {"parameters": [doc.IDEMPOTENCY_KEY]},
+    | {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER]},
     responses=doc.ACCEPTED,
 )
 async def merge_sketch(request: Request, tenant: Tenant, name: Name) -> Response:
-    """Add another of this tenant's sketches, or a snapshot, to this one. The source does not change."""
+    """Add another of this tenant's sketches, or a snapshot, to this one. The source and its receipts stay behind."""
     address = Address.checked(tenant, name)
     catalog = catalog_of(request)
     require_parameters(request)

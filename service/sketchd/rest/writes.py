@@ -1,6 +1,5 @@
 """Rows and updates in."""
 
-import re
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
@@ -11,14 +10,25 @@ from sketchd.formats.registry import FILE_MEDIA_TYPES
 from sketchd.model.addresses import Address
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of, catalog_of, receive
-from sketchd.rest.exchange import SKETCH, Name, Tenant, conditions_of, json_response, matching_head, receipt_response
+from sketchd.rest.exchange import (
+    SKETCH,
+    Name,
+    Tenant,
+    conditions_of,
+    json_response,
+    matching_head,
+    place_in_sequence,
+    receipt_response,
+)
 from sketchd.rest.schemas import reading_parameters
+from sketchd.workers.calls import Write
 
 router = APIRouter(tags=["Writes"], responses=doc.ACCEPTED)
 
 # They are read by one Redis script.
 _MOST_LOOKED_UP = 1000
 _LOOKUP_BYTES = 2**20
+_SHOWN = "accepted", "version", "sequence", "mark"
 _PARAMETERS = {"parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER, *reading_parameters()]}
 _ROWS = doc.takes(
     doc.record("rows", rows=doc.ROWS, index=doc.INDICES, weights=doc.VECTOR, times=doc.VECTOR),
@@ -42,16 +52,8 @@ _UPDATES = doc.takes(
 
 async def write(request: Request, address: Address, what: Literal["rows", "updates"]) -> Response:
     write_of = await conditions_of(request, address)
-    in_sequence = _place_in_sequence(request)
     body, ticket = await receive(request, address.tenant, shared=True)
-    return receipt_response(await catalog_of(request).write(address, write_of(what, body, **in_sequence), ticket))
-
-
-def _place_in_sequence(request: Request) -> dict[str, Any]:
-    producer, sequence, mark = (request.headers.get(f"sketchd-{name}") for name in ("producer", "sequence", "mark"))
-    if (producer is None) != (sequence is None) or not re.fullmatch(r"[0-9]{1,19}", sequence or "0"):
-        raise InvalidInput("must be a whole number, and come with Sketchd-Producer", "Sketchd-Sequence")
-    return {"producer": producer, "sequence": int(sequence or 0), "mark": mark}
+    return receipt_response(await catalog_of(request).write(address, write_of(what, body), ticket))
 
 
 @router.post(SKETCH + "/rows", openapi_extra=_ROWS | _PARAMETERS)
@@ -71,14 +73,16 @@ async def push_updates(request: Request, tenant: Tenant, name: Name) -> Response
     openapi_extra=doc.takes(
         doc.record(rows=doc.NAMES, columns=doc.NAMES, rows_from=doc.COUNT, columns_from=doc.COUNT, roles=doc.NAMES),
         {"columns": {"columns": ["heat", "flow", "load"]}},
-    ),
+    )
+    | {"parameters": doc.PRODUCER},
 )
 async def name_rows_and_columns(request: Request, tenant: Tenant, name: Name) -> Response:
     """Name indices, from 0 or from `rows_from` and `columns_from`. 409 if one has another name already."""
     address = Address.checked(tenant, name)
     await matching_head(request, address)
     async with body_of(request, tenant) as body:
-        return receipt_response(await catalog_of(request).name_axes(address, body))
+        naming = Write("labels", body, **place_in_sequence(request))
+        return receipt_response(await catalog_of(request).write_to_every_shard(address, naming))
 
 
 @router.post(
@@ -110,7 +114,6 @@ async def find_receipts(request: Request, tenant: Tenant, name: Name) -> Respons
     answer: dict[str, Any] = {"keys": {}, "producers": {}}
     for receipt_name, receipt in found.items():
         kind, _, text = receipt_name.partition(":")
-        answer[f"{kind}s"][text] = {
-            field: value for field, value in read_json(receipt).items() if "digest" not in field
-        }
+        if not (fields := read_json(receipt)).get("in_doubt"):
+            answer[f"{kind}s"][text] = {field: fields[field] for field in _SHOWN if field in fields}
     return json_response(answer)

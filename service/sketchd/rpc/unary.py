@@ -10,7 +10,7 @@ from sketchd.model.addresses import Address, checked_name
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.v1 import sketchd_pb2 as pb
-from sketchd.workers.calls import Question
+from sketchd.workers.calls import Question, Write
 
 
 def _address(request: Any) -> Address:
@@ -48,7 +48,8 @@ class UnaryCalls:
 
     async def RaiseMemory(self, request: pb.RaiseMemoryRequest) -> pb.SketchInfo:
         body = Body(write_json({"memory": request.memory}))
-        return _info(request.name, await self._catalog.raise_memory(_address(request), body))
+        await self._catalog.write_to_every_shard(_address(request), Write("memory", body))
+        return await self.GetInfo(pb.SketchRequest(tenant=request.tenant, name=request.name))
 
     async def GetSketch(self, request: pb.SketchRequest) -> bytes:
         return await self._ask(request, "sketch")

@@ -24,6 +24,8 @@ class Head:
     updated: float
     token: str = ""
     """Of the last commit. After Redis has rolled back, a version number comes again, but a token does not."""
+    name_bytes: int = 0
+    """What the tenant has been charged for the names. Earlier releases charged nothing."""
 
     @property
     def shards(self) -> int:
@@ -37,7 +39,8 @@ class Head:
     def progress(self) -> dict[str, Any]:
         """The fields in Redis that each commit sets."""
         summary = orjson.dumps(self.summary)
-        return {"version": self.version, "summary": summary, "updated": self.updated, "token": self.token}
+        fields = {"version": self.version, "summary": summary, "updated": self.updated, "token": self.token}
+        return fields | {"name_bytes": self.name_bytes}
 
 
 def head_of(address: Address, fields: Mapping[bytes, bytes]) -> Head:
@@ -49,9 +52,17 @@ def head_of(address: Address, fields: Mapping[bytes, bytes]) -> Head:
         spec, summary = orjson.loads(fields[b"spec"]), orjson.loads(fields[b"summary"])
         created, updated = float(fields[b"created"]), float(fields[b"updated"])
         token = fields.get(b"token", b"").decode()
-        return Head(fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, created, updated, token)
+        name_bytes = int(fields.get(b"name_bytes", 0))
+        return Head(
+            fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, created, updated, token, name_bytes
+        )
     except (KeyError, ValueError) as error:
         raise Damaged(f"its head in Redis is unreadable ({error!r})", f"sketch {address}") from None
+
+
+def as_dict(reply: Any) -> dict[bytes, bytes]:
+    """A script gives a hash as a flat list."""
+    return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def not_found(address: Address) -> NotFound:

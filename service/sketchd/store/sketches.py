@@ -9,7 +9,7 @@ snapshot in the place of the log's start, and changes no content.
 
 import dataclasses
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -24,18 +24,17 @@ from sketch_core.spec import MAX_SHARDS
 from sketchd.errors import Damaged, NotFound, PreconditionFailed, Unavailable
 from sketchd.model.addresses import Address
 from sketchd.model.limits import Limits
+from sketchd.store import receipts as kept
 from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis, wait_for_replicas
 from sketchd.store.disk import Disk
-from sketchd.store.heads import LAYOUT_VERSION, Head, head_of, not_found, sketch_keys, tenant_keys
+from sketchd.store.heads import LAYOUT_VERSION, Head, as_dict, head_of, not_found, sketch_keys, tenant_keys
 from sketchd.store.history import HISTORY_PARTS, HistoryStore
 from sketchd.store.shards import combined, shard_addresses, whole_address
 from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 
 # Lua copies and hashes each argument, so only so many bytes travel inside a script.
 INLINE_BYTES = 2**20
-KEPT_RECEIPTS = 100_000
-KEPT_RECEIPT_SECONDS = 3600
 _SCRIPTS = "create", "reserve", "claim", "read", "commit", "compact", "confirm", "delete"
 _PARTS = "head", "snapshot", "log", "receipts", "receipt-times", "staging"
 # A load in pieces is spoilt by a new snapshot. After so many, it asks for all at once.
@@ -45,6 +44,10 @@ _LOADS = 10
 
 class Fenced(Exception):
     """Another worker has claimed the sketch, or it was deleted. Nothing was written."""
+
+
+class NoRoom(Exception):
+    """The tenant's other sketches have taken the room that a commit counted on. Nothing was written."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,10 @@ class Commit:
     entries: Sequence[bytes] = ()
     snapshot: Sequence[Buffer] | None = None
     token: str = field(default_factory=lambda: secrets.token_hex(8))
+    restored: Mapping[str, bytes] | None = None
+    """Receipts to take the place of all that the sketch has, before `receipts` are added."""
+    most_usage: int | None = None
+    """Where the commit needs room: the most that the tenant may have used before it."""
 
 
 class SketchStore:
@@ -79,28 +86,41 @@ class SketchStore:
         self.disk = Disk(folder, client)
         self.staging = Staging(client, self.disk, chunk_bytes)
         self.history = HistoryStore(client, self.disk)
+        self.all_receipts = kept.ReceiptStore(client, self.disk)
         scripts = files(__package__) / "scripts"
         self._scripts = {name: client.register_script((scripts / f"{name}.lua").read_text()) for name in _SCRIPTS}
 
-    def create(self, address: Address, head: Head, snapshot: Sequence[Buffer], reserved: int, limits: Limits) -> Head:
+    def create(
+        self,
+        address: Address,
+        head: Head,
+        snapshot: Sequence[Buffer],
+        reserved: int,
+        limits: Limits,
+        receipts: Mapping[str, bytes] | None = None,
+    ) -> Head:
         """Store a new sketch, unless the name is taken. Gives the head of whichever sketch has the name now."""
         fields = {"layout": LAYOUT_VERSION, "epoch": 0, "spec": orjson.dumps(head.spec)} | head.progress()
         fields |= {"uid": head.uid, "created": head.created}
+        receipts = receipts or {}
+        fields |= {"charged": head.name_bytes + kept.charge_for(receipts), "long_bytes": kept.long_bytes(receipts)}
         others = shard_addresses(address, head.shards)[1:]
         with reaching_redis():
             self.disk.require(_size(snapshot) * head.shards)
             with tenants.listed(self._redis, address.tenant):
                 inline, staged = self._stage(address, snapshot)
                 keys = [*sketch_keys(address, "head", "snapshot"), staged.key, staged.listing]
-                keys += tenant_keys(address.tenant, "sketches", "usage")
+                keys += tenant_keys(address.tenant, "sketches", "usage", "receipt-bytes")
+                keys += sketch_keys(address, "receipts", "receipt-times")
+                keys += self.all_receipts.stage(address, staged, receipts or None).keys
                 keys += [key for shard in others for key in sketch_keys(shard, "head", "snapshot")]
-                quotas = [reserved, limits.sketches_per_tenant, limits.tenant_bytes]
+                quotas = [reserved, limits.sketches_per_tenant, limits.tenant_bytes, fields["charged"], len(receipts)]
                 reply = self._scripts["create"](keys, [address.name, inline, staged.chunks, *quotas, *_flat(fields)])
         if reply in (b"sketches_per_tenant", b"tenant_bytes"):
             raise tenants.over_quota(reply.decode(), limits)
         if reply == b"unstaged":
             raise lost_chunks()
-        stored = head_of(address, _as_dict(reply))
+        stored = head_of(address, as_dict(reply))
         self.confirm(address, stored)
         return stored
 
@@ -130,7 +150,7 @@ class SketchStore:
                 fields = self._redis.hgetall(keys[0])
                 found = []
         receipts = {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
-        return head_of(address, _as_dict(fields)), receipts
+        return head_of(address, as_dict(fields)), receipts
 
     def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
         """From all shards."""
@@ -185,12 +205,17 @@ class SketchStore:
             raise not_found(address)
         return epoch
 
-    def load(self, address: Address) -> Stored:
-        """With no transaction: a large one would hold up all tenants, and a full Redis 7.0 refuses any."""
+    def load(self, address: Address, read_head: Callable[[], dict[bytes, bytes]] | None = None) -> Stored:
+        """With no transaction: a large one would hold up all tenants, and a full Redis 7.0 refuses any.
+
+        With `read_head`, it is the commit that this last found.
+        """
         self.head(address)  # finds the primary
         for attempt in range(_LOADS):
+            wanted = read_head() if read_head else None
             with reaching_redis():
                 before, chunks, entries, after = self._read_all(address, in_pieces=attempt < _LOADS_IN_PIECES)
+            before = wanted or before
             head = head_of(address, before)
             if _snapshot_identity(before) != _snapshot_identity(after):
                 continue
@@ -204,7 +229,7 @@ class SketchStore:
     def commit(self, address: Address, commit: Commit) -> tuple[Head, int]:
         """Gives the new head and the tenant's usage, once it is durable.
 
-        `Fenced` means that nothing was written; after `Unavailable`, nobody knows.
+        `Fenced` and `NoRoom` mean that nothing was written; after `Unavailable`, nobody knows.
         """
         base = commit.base
         head = dataclasses.replace(commit.head, token=commit.token)
@@ -214,12 +239,18 @@ class SketchStore:
             inline, staged = self._stage(address, commit.snapshot or ())
             keys = [*sketch_keys(address, *_PARTS), staged.key, *tenant_keys(address.tenant, "usage", "receipt-bytes")]
             fixed = [base.uid, commit.epoch, base.version, base.token, commit.token, whole_address(address).name]
-            counts = [staged.chunks, KEPT_RECEIPTS, KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
+            restored = self.all_receipts.stage(address, staged, commit.restored)
+            keys += restored.keys
+            counts = [staged.chunks, kept.KEPT_RECEIPTS, kept.KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
+            counts += [restored.number, restored.long_bytes, head.name_bytes]
+            counts += [-1 if commit.most_usage is None else commit.most_usage]
             reply, usage = self._scripts["commit"](
                 keys, [*fixed, inline, *counts, *progress, *commit.entries, *_flat(commit.receipts)]
             )
         if reply == b"fenced":
             raise Fenced
+        if reply == b"no room":
+            raise NoRoom
         if reply != b"committed":
             raise lost_chunks()
         self.confirm(address, head)
@@ -241,7 +272,8 @@ class SketchStore:
         """With `only`, it must still have that head, of all shards together."""
         # Every possible shard: the head that says how many there are may be the damaged part.
         shards = shard_addresses(address, MAX_SHARDS)
-        keys = tenant_keys(address.tenant, "sketches", "usage", "receipt-bytes")
+        keys = tenant_keys(address.tenant, "sketches", "usage", "receipt-bytes", "exporters")
+        keys += sketch_keys(address, *kept.EXPORT_PARTS)
         keys += [key for part in _PARTS for shard in shards for key in sketch_keys(shard, part)]
         history = sketch_keys(address, *HISTORY_PARTS)
         with reaching_redis():
@@ -289,11 +321,6 @@ def _snapshot_identity(fields: Mapping[bytes, bytes]) -> tuple[bytes | None, int
 
 def _size(parts: Sequence[Buffer]) -> int:
     return sum(map(len, parts))
-
-
-def _as_dict(reply: Any) -> dict[bytes, bytes]:
-    """A script gives a hash as a flat list."""
-    return reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
 
 
 def _flat(fields: Mapping[str, Any]) -> list[Any]:

@@ -3,15 +3,18 @@
 The log may grow as large as the snapshot. So a snapshot never writes more than the log has since the last one, and
 recovery never replays much more than a snapshot's worth. A small sketch then writes its snapshot with the commit. A
 large one goes on logging, while a thread stores a frozen copy.
+
+No snapshot takes the place of what is stored until it has been loaded once.
 """
 
 import logging
 import threading
 import time
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
-from sketch_core import Sketch
+from sketch_core import Sketch, from_bytes
+from sketch_core.snapshot import Buffer
 from sketchd.errors import SketchdError
 from sketchd.model import batches
 from sketchd.model.addresses import Address
@@ -35,9 +38,42 @@ _ENTRY_OVERHEAD = 128
 _RETRY_SECONDS = 5
 
 
+class Unloadable(SketchdError):
+    """Bytes that were about to be stored do not load. Nothing was written."""
+
+
+@contextmanager
+def _loading() -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        log.exception("bytes that were about to be stored do not load")
+        raise Unloadable(f"the sketch would not load again ({error}), so nothing was written") from None
+
+
+def loadable_snapshot(sketch: Sketch) -> list[Buffer]:
+    with _loading():
+        parts = sketch.snapshot_parts()
+        from_bytes(b"".join(parts))
+    return parts
+
+
+def loadable_entry(entry: Entry, sketch: Sketch) -> bytes:
+    """It is read back, but not applied again: that would double the work, and `sketch` has just taken it."""
+    with _loading():
+        data = batches.to_log_entry(entry)
+        if isinstance(read := batches.from_log_entry(data, sketch), batches.Merge):
+            from_bytes(read.snapshot)
+    return data
+
+
 class Journal:
     def __init__(self, address: Address, store: SketchStore, stored: Stored, replayed: Sequence[Entry]) -> None:
         self.head = stored.head
+        self.is_stranded = False
+        """Whether the log has led to a state whose snapshot does not load. Later writes may lead out of it."""
         self._address = address
         self._store = store
         self._snapshot_bytes = len(stored.snapshot)
@@ -59,11 +95,17 @@ class Journal:
     def commit(self, commit: Commit, entries: Sequence[Entry] | None, sketch: Sketch, sketch_bytes: int) -> int:
         """`entries` are what has made `sketch` from the last commit's. Gives the tenant's usage."""
         size = sum(self._weight(entry, batches.logged_bytes(entry)) for entry in entries or ())
-        if entries is not None and self.is_worth_logging(size, sketch_bytes):
-            commit.entries = [batches.to_log_entry(entry) for entry in entries]
+        if entries is None or not self.is_worth_logging(size, sketch_bytes):
+            try:
+                commit.snapshot = loadable_snapshot(sketch)
+                self.is_stranded = False
+            except Unloadable:
+                most = _MOST_BACKLOG * max(self._snapshot_bytes, QUICK_SNAPSHOT_BYTES)
+                if entries is None or not self.is_stranded or self._log_bytes + size > most:
+                    raise
+        if entries is not None and commit.snapshot is None:
+            commit.entries = [loadable_entry(entry, sketch) for entry in entries]
             size = sum(map(self._weight, entries, map(len, commit.entries)))
-        else:
-            commit.snapshot = sketch.snapshot_parts()
         with self._lock:
             self.head, usage = self._store.commit(self._address, commit)
             if commit.snapshot is None:
@@ -80,7 +122,7 @@ class Journal:
     def _compact(self, frozen: Sketch, head: Head, covered_bytes: int) -> None:
         staged = Staged.new(self._address)
         try:
-            parts = frozen.snapshot_parts()
+            parts = loadable_snapshot(frozen)
             staged = self._store.staging.extended(staged, parts)
             with self._lock:
                 self._store.compact(self._address, self.head, staged, head.version)

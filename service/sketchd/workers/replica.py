@@ -7,12 +7,13 @@ that span, the exception leaves `Replica.write` and the worker throws the whole 
 import dataclasses
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import xxhash
 
 import sketch_core as sc
+from sketch_core.naming.names import counted_bytes
 from sketch_core.spec import Spec
 from sketchd.codecs import bodies
 from sketchd.codecs.values import read_json_object
@@ -22,17 +23,23 @@ from sketchd.model.addresses import Address
 from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
+from sketchd.store.receipts import ReceiptScan, charge_for
+from sketchd.store.shards import whole_address
 from sketchd.store.sketches import Commit, Fenced, SketchStore
-from sketchd.workers import decoding
+from sketchd.workers import carried, decoding
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
-from sketchd.workers.groups import Group
+from sketchd.workers.groups import Group, after_replacement
 from sketchd.workers.intake import Intake
-from sketchd.workers.journal import Journal
+from sketchd.workers.journal import Journal, Unloadable, loadable_entry, loadable_snapshot
 from sketchd.workers.naming import names_from_merge, new_names, require_room
 
 log = logging.getLogger(__name__)
 
 _NO_LABELS = sc.Labels()
+# A tenant at its quota can still start a few thousand streams.
+_PRODUCERS_GRACE_BYTES = 2**20
+# Marks a digest of updates by their ids, and not by their indices.
+_BY_IDS = "ids:"
 
 
 class WorkerContext(NamedTuple):
@@ -65,14 +72,17 @@ def unsharded(spec: Spec) -> Spec:
 
 
 class Replica:
-    def __init__(self, address: Address, context: WorkerContext, *, to_write: bool) -> None:
+    def __init__(
+        self, address: Address, context: WorkerContext, *, to_write: bool, scan: ReceiptScan | None = None
+    ) -> None:
         self._address = address
         self._store, self._config, self._intake, self._stored_sketch = context
         self._limits = self._config.limits
-        self._usage = 0
+        self._usage = self._store.usage(address.tenant) if to_write else 0
+        """The tenant's, when last seen. The commit has the last word."""
         # Claim first: what is loaded afterwards can then no longer change under us.
         self._epoch = self._store.claim(address) if to_write else None
-        stored = self._store.load(address)
+        stored = self._store.load(address, scan.catch_up if scan else None)
         try:
             self.sketch = sc.from_bytes(stored.snapshot)
             replayed = [batches.from_log_entry(entry, self.sketch) for entry in stored.log]
@@ -93,10 +103,11 @@ class Replica:
     def is_current(self) -> bool:
         return self._store.head(self._address).identity == self.head.identity
 
-    def write(self, writes: Sequence[Write], before_slow: Callable[[], Any] = int) -> Written:
+    def write(self, writes: Sequence[Write], before_slow: Callable[[], Any] = int, *, warily: bool = False) -> Written:
         """Apply each write that is valid and new, and make them all durable in one commit.
 
-        `before_slow` is called before a long wait in which the sketch is still as it was committed.
+        `before_slow` is called before a long wait in which the sketch is still as it was committed. After
+        `Unloadable`, writing `warily` finds the write that is to blame, at the cost of a snapshot for each.
         """
         if any(write.shards != self.head.shards for write in writes):
             if not self.is_current():
@@ -106,6 +117,11 @@ class Replica:
             self._epoch = self._store.claim(self._address)
         group = Group(self.head.version, self._receipts(writes))
         self._before_slow = lambda: group.version == self.head.version and before_slow()
+        if warily:
+            try:
+                loadable_snapshot(self.sketch)
+            except Unloadable:
+                self._journal.is_stranded = True
         outcomes: list[Acknowledgement | SketchdError] = []
         for position, write in enumerate(writes):
             try:
@@ -115,6 +131,8 @@ class Replica:
                 outcomes.append(refusal.with_traceback(None))
             except Exception as error:
                 raise WriteCrashed(position) from error
+            if warily:
+                self._require_loadable(position, group)
         self._before_slow = int
         if group.version > self.head.version:
             self._commit(group, self._epoch)
@@ -123,6 +141,15 @@ class Replica:
         elif any(isinstance(outcome, Acknowledgement) for outcome in outcomes):
             self._store.confirm(self._address, self.head)
         return Written(self.head, outcomes)
+
+    def _require_loadable(self, position: int, group: Group) -> None:
+        try:
+            if group.entries:
+                loadable_entry(group.entries[-1], self.sketch)
+            if not self._journal.is_stranded:
+                loadable_snapshot(self.sketch)
+        except Unloadable as error:
+            raise WriteCrashed(position) from error
 
     def _receipts(self, writes: Sequence[Write]) -> dict[str, bytes]:
         if not (names := list({name for write in writes if (name := write.receipt_name)})):
@@ -144,23 +171,30 @@ class Replica:
         batches.require_input(self.sketch, write.what)
         target = decoding.target_of(self.sketch, write.what, write.body, self._limits)
         batch = self._intake.decode(decoding.decode_batch, write.body, target, before_slow=self._before_slow)
+        as_sent = batch
         if isinstance(batch, batches.UpdateBatch):
             batch = batches.located(batch, self.sketch)
-        digest = None if write.key is None else batches.digest(batch)
+        digest = None if write.key is None else self._digest(as_sent, batch, group.digest_of_key(write))
         if repeat := group.repeat_of_key(write, digest):
             return repeat
         if isinstance(batch, batches.RowBatch):
             batch = batches.settled(batch, self.sketch)
         if batch.new_labels != _NO_LABELS:
             self._require_own_names()
-        return self._apply_batch(write, batch, group, digest)._replace(warning=batch.warning)
+        done = self._apply_batch(write, batch, group, digest)
+        return done._replace(warning="; ".join(filter(None, (batch.warning, done.warning))) or None)
+
+    def _digest(self, as_sent: Batch, located: Batch, earlier: str | None) -> str:
+        """The shards of an open sketch each have their own indices, which an export does not keep."""
+        by_ids = earlier.startswith(_BY_IDS) if earlier else self.head.shards > 1 and self.sketch.spec.is_open
+        return _BY_IDS + batches.digest(as_sent) if by_ids else batches.digest(located)
 
     def _apply_batch(
         self, write: Write, batch: Batch | LabelBatch, group: Group, digest: str | None
     ) -> Acknowledgement:
         self._admit(write, group)
         if batch.new_labels != _NO_LABELS:
-            require_room(self.sketch, (batch.new_labels.rows, batch.new_labels.columns), self._limits)
+            self._admit_names((batch.new_labels.rows, batch.new_labels.columns), group)
         batches.apply(batch, self.sketch)
         return group.add(write, batch, len(batch), digest)
 
@@ -170,18 +204,52 @@ class Replica:
             group.version > self.head.version or self.head.identity not in write.if_match
         ):
             raise PreconditionFailed("the sketch has changed since that ETag; nothing was written", "If-Match")
-        if write.key is not None and self._usage > self._limits.tenant_bytes:
-            cause = f"with its receipts, the tenant is past its limit of {self._limits.tenant_bytes:,} (tenant_bytes)"
+        excess = self._usage - self._limits.tenant_bytes
+        if excess <= 0 or write.what == "replace":  # a rollback may be what gives the room back
+            return
+        cause = (
+            f"with its names and receipts, the tenant is past its limit of {self._limits.tenant_bytes:,} (tenant_bytes)"
+        )
+        if write.producer is not None and not group.knows(write) and excess > _PRODUCERS_GRACE_BYTES:
+            raise QuotaExceeded(f"{cause}; delete a sketch, or go on as a producer that this sketch knows")
+        if write.key is not None:
             raise QuotaExceeded(f"{cause}; delete a sketch, or stream, which needs one receipt for each producer")
+
+    def _admit_names(self, new: Iterable[Sequence[str]], group: Group) -> None:
+        size = counted_bytes(*self.sketch.axis_names, *new)
+        self._limits.require("label_bytes", size, "labels")
+        if more := self._charge_for_names(size) - self._charge_for_names(counted_bytes(*self.sketch.axis_names)):
+            self._require_quota(more, "names", group)
+
+    def _charge_for_names(self, size: int) -> int:
+        """Where all shards have the same names, the first pays for all: no other can then refuse what it took."""
+        if self.sketch.spec.is_open:
+            return size
+        return size * self.head.shards if self._address == whole_address(self._address) else 0
+
+    def _require_quota(self, more: int, what: str, group: Group) -> None:
+        """Room for so many bytes `more`, besides what the group's earlier writes have taken."""
+        names = self._charge_for_names(counted_bytes(*self.sketch.axis_names))
+        most_usage = self._limits.tenant_bytes - more - (names - self.head.name_bytes) - group.restored_bytes
+        if self._usage > most_usage:
+            self._usage = self._store.usage(self._address.tenant)
+        if self._usage > most_usage:
+            cause = (
+                f"{more:,} more bytes of {what} would take the tenant past its limit of {self._limits.tenant_bytes:,}"
+            )
+            raise QuotaExceeded(f"{cause} (tenant_bytes); delete a sketch. Nothing was written", what)
+        group.most_usage = most_usage
 
     def _name(self, write: Write, group: Group) -> Acknowledgement:
         fields = self._intake.decode(bodies.decode_object, write.body, before_slow=self._before_slow)
         names = new_names(fields, self.sketch)
-        return (
-            self._apply_batch(write, names, group, None)
-            if len(names)
-            else Acknowledgement(0, group.version, repeat=True)
-        )
+        return self._apply_batch(write, names, group, None) if len(names) else self._leave_as_it_is(write, group)
+
+    def _leave_as_it_is(self, write: Write, group: Group) -> Acknowledgement:
+        """A producer's write takes its number even if it changes nothing."""
+        if write.producer is None:
+            return Acknowledgement(0, group.version, repeat=True)
+        return self._apply_batch(write, LabelBatch(_NO_LABELS), group, None)
 
     def _raise_memory(self, write: Write, group: Group) -> Acknowledgement:
         """The quota comes first: if the commit then fails, the tenant has only been charged early."""
@@ -193,7 +261,7 @@ class Replica:
             raise InvalidInput(f"is not part of a {sketch.spec.kind} sketch's spec", "memory")
         spec = sketch.spec.with_memory(fields["memory"])
         if spec == sketch.spec:
-            return Acknowledgement(0, group.version, repeat=True)
+            return self._leave_as_it_is(write, group)
         self._limits.require("sketch_bytes", spec.max_bytes(), "memory")
         self._config.require_fit(spec, "memory")
         self._store.reserve(self._address, self.head.uid, spec.max_bytes() * self.head.shards, self._limits)
@@ -211,24 +279,38 @@ class Replica:
             return repeat
         self._admit(write, group)
         other = self._stored_sketch(write.source) if write.source else sc.from_bytes(data, self._limits.sketch_bytes)
-        del data
-        require_room(other, (), self._limits)
+        require_room(other, self._limits)
         count = other.summary()[other.takes[0]]
         if write.what == "merge":
-            return group.add(write, self._merge(other), count, digest)
+            del data
+            return group.add(write, self._merge(other, group), count, digest)
         if unsharded(other.spec) != unsharded(self.sketch.spec):
             cause = "its spec differs from this sketch's; delete the sketch first, or use another name"
             raise Conflict(cause, "snapshot")
         self._require_unsharded("a snapshot in its place; merge it into a new one")
+        warning = self._replace(other, data, group)
+        return group.add(write, None, count, digest)._replace(warning=warning)
+
+    def _replace(self, other: sc.Sketch, data: bytes, group: Group) -> str | None:
+        """The receipts go back with the rows. Gives any warning."""
+        store = self._store.all_receipts
+        brought = carried.receipts_of(data, other, self._address, store, group.version + 1)
+        before = store.scan(self._address).receipts if group.restored is None else group.restored
+        receipts, warning = after_replacement(group.new_receipts | before | group.new_receipts, brought)
+        for_receipts = charge_for(receipts) - charge_for(before)
+        more = for_receipts + counted_bytes(*other.axis_names) - counted_bytes(*self.sketch.axis_names)
+        if more > 0:
+            self._require_quota(more, "names and receipts", group)
+        group.restore(receipts, for_receipts)
         other.spec = self.sketch.spec
         self.sketch = other
-        return group.add(write, None, count, digest)
+        return warning
 
-    def _merge(self, other: sc.Sketch) -> Merge | None:
+    def _merge(self, other: sc.Sketch, group: Group) -> Merge | None:
         """Gives the log's entry, where that is much smaller than a snapshot."""
         if any(new := names_from_merge(self.sketch, other)):
             self._require_own_names()
-            require_room(self.sketch, new, self._limits)
+            self._admit_names(new, group)
         self.sketch.merge(other)
         return Merge(other.to_bytes()) if 2 * bytes_with_names(other) < self.nbytes else None
 
@@ -248,7 +330,10 @@ class Replica:
             spec=group.spec or self.head.spec,
             summary=summary_of(self.sketch),
             updated=time.time(),
+            name_bytes=self._charge_for_names(counted_bytes(*self.sketch.axis_names)),
         )
         self.nbytes = bytes_with_names(self.sketch)
-        commit = Commit(self.head, head, epoch, group.new_receipts)
+        commit = Commit(
+            self.head, head, epoch, group.new_receipts, restored=group.restored, most_usage=group.most_usage
+        )
         self._usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)

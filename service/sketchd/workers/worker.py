@@ -13,6 +13,7 @@ from typing import Any
 import xxhash
 
 import sketch_core as sc
+from sketch_core.naming.names import counted_bytes
 from sketch_core.spec import Spec
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import SNAPSHOT, read_json
@@ -23,15 +24,18 @@ from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.connection import connect
 from sketchd.store.heads import Head
 from sketchd.store.operators import OperatorStore
+from sketchd.store.receipts import Receipts
 from sketchd.store.shards import gathered_from, whole_address
-from sketchd.store.sketches import Fenced, SketchStore
-from sketchd.store.staging import Staged
-from sketchd.workers import decoding, learned
+from sketchd.store.sketches import Fenced, NoRoom, SketchStore
+from sketchd.workers import carried, decoding, learned
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import EXPORT_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
+from sketchd.workers.exports import export
 from sketchd.workers.gathered import Gathered
+from sketchd.workers.groups import Group
 from sketchd.workers.historian import Historian
 from sketchd.workers.intake import Intake
+from sketchd.workers.journal import Unloadable, loadable_snapshot
 from sketchd.workers.naming import require_room
 from sketchd.workers.replica import Replica, WorkerContext, WriteCrashed, summary_of, unsharded
 from sketchd.workers.slots import Slot, Slots
@@ -96,36 +100,47 @@ class Worker:
         """For the front end, which is spared loading them."""
         return sc.registry.describe_kinds()
 
-    def create(
-        self, address: Address, body: Body, key: str | None = None, staged: Staged | None = None
-    ) -> tuple[Head, bool]:
-        """From a spec or a snapshot. Gives the head, and whether this request, now or before, made the sketch."""
+    def create(self, address: Address, body: Body, write: Write | None = None) -> tuple[Head, bool]:
+        """From a spec or a `write`'s snapshot. Gives the head, and whether this request, now or before, made it."""
+        write = write or Write("replace", body)
         if body.media_type == SNAPSHOT:
-            data = self._intake.snapshot(body, staged, self._store.staging)
+            data = self._intake.snapshot(body, write.staged, self._store.staging)
             sketch = sc.from_bytes(data, self._limits.sketch_bytes)
             sketch.spec = spec = unsharded(sketch.spec)
-            require_room(sketch, (), self._limits)
+            require_room(sketch, self._limits)
         else:
             data = body.plain(self._limits)
             sketch = None
             self._limits.require("spec_bytes", len(data), "spec")
             spec = sc.parse_spec(read_json(data, "spec"), self._limits.sketch_bytes)
         # An import that is sent again finds its own uid, and so does not replace what has been written since.
-        hasher = xxhash.xxh3_64((key or secrets.token_hex(8)).encode())
+        sender = write.key if write.producer is None else f"{write.producer}:{write.sequence}"
+        hasher = xxhash.xxh3_64((sender or secrets.token_hex(8)).encode())
         hasher.update(data)
         uid = hasher.hexdigest()
-        del data
         with suppress(NotFound):
             head = _same_spec(address, self._store.head(address), spec)
             self._store.confirm(address, head)
             return head, head.uid == uid
         self._config.require_fit(spec, "spec")
+        receipts = self._first_receipts(address, write, data, sketch) if sketch else {}
+        del data
         sketch = sketch or self._new_sketch(address.tenant, spec)
         now = time.time()
         reserved = spec.max_bytes() * (spec.shards or 1)
-        new = Head(uid, 0, sketch.spec.as_json(), summary_of(sketch), now, now)
-        head = self._store.create(address, new, sketch.snapshot_parts(), reserved, self._limits)
+        new = Head(
+            uid, 0, sketch.spec.as_json(), summary_of(sketch), now, now, name_bytes=counted_bytes(*sketch.axis_names)
+        )
+        head = self._store.create(address, new, loadable_snapshot(sketch), reserved, self._limits, receipts)
         return _same_spec(address, head, sketch.spec), head.uid == uid
+
+    def _first_receipts(self, address: Address, write: Write, data: bytes, sketch: sc.Sketch) -> Receipts:
+        """Those that come with an import, and its producer's. Its key needs none: that is in the uid."""
+        receipts = carried.receipts_of(data, sketch, address, self._store.all_receipts, 0) or {}
+        group = Group(-1, dict(receipts))
+        if write.producer is not None and not group.repeat_in_sequence(write):
+            group.add(write, None, sketch.summary()[sketch.takes[0]], None)
+        return receipts | group.new_receipts
 
     def _new_sketch(self, tenant: str, spec: Spec) -> sc.Sketch:
         if (name := getattr(spec, "operator", None)) is None:
@@ -148,6 +163,7 @@ class Worker:
     def write(self, address: Address, writes: Sequence[Write]) -> Written:
         crashed: dict[int, SketchdError] = {}
         claims = 0
+        warily = False
         with self._slots.using(address) as slot, slot.lock:
             while claims < _CLAIM_ATTEMPTS:
                 positions = [at for at in range(len(writes)) if at not in crashed]
@@ -157,7 +173,13 @@ class Worker:
                 try:
                     if not isinstance(replica, Replica):
                         replica = Replica(address, self._context, to_write=True)
-                    head, outcomes = _write_beside_views(slot, replica, [writes[at] for at in positions])
+                    head, outcomes = _write_beside_views(slot, replica, [writes[at] for at in positions], warily)
+                except Unloadable as error:
+                    if warily:
+                        raise _internal(error) from None
+                    warily = True
+                except NoRoom:
+                    claims += 1  # the next replica sees the room that is left, and refuses only what needs more
                 except Fenced:
                     # Another front end's worker wants the sketch too. Random pauses let one of the two through.
                     time.sleep(random.uniform(0, 0.002 * (2**claims - 1)))
@@ -177,10 +199,10 @@ class Worker:
     def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
         """The answer is of `head`, which the caller has just read, or of a later one; or else young enough."""
         with self._slots.using(address) as slot:
+            if question.media_type == SNAPSHOT:
+                return self._export(whole_address(address), slot, question)
             slot.max_age = max(slot.max_age, question.max_age)
             view, age = _view_at_hand(slot, head, question.max_age) or (self._current_view(address, slot), 0.0)
-            if question.media_type == SNAPSHOT:
-                return self._export(address, view, age)
             content = answer(view.sketch, view.head.version, question, self._intake)
             view.cached_bytes = view.sketch.cached_bytes
             if slot.answered is None or slot.answered.current_at < view.current_at:
@@ -227,11 +249,11 @@ class Worker:
                     slot.replica = Replica(address, self._context, to_write=False)
             return _view_of(slot, slot.replica, now)
 
-    def _export(self, address: Address, view: View, age: float) -> Answer:
-        parts = view.sketch.snapshot_parts()
+    def _export(self, address: Address, slot: Slot, question: Question) -> Answer:
+        head, parts = export(address, slot, self._context, with_receipts=question.parameters.get("receipts", False))
         if sum(map(len, parts)) <= EXPORT_PIECE_BYTES:
-            return Answer(view.head, b"".join(parts), age)
-        return Answer(view.head, b"", age, self._downloads.keep(address.tenant, parts))
+            return Answer(head, b"".join(parts))
+        return Answer(head, b"", download=self._downloads.keep(address.tenant, parts))
 
     def _frozen(self, address: Address, head: Head) -> tuple[sc.Sketch, Head]:
         """A copy of its own, which leaves no view or factors behind."""
@@ -264,10 +286,10 @@ def _view_at_hand(slot: Slot, head: Head | None, max_age: float) -> tuple[View, 
     return None
 
 
-def _write_beside_views(slot: Slot, replica: Replica, writes: Sequence[Write]) -> Written:
+def _write_beside_views(slot: Slot, replica: Replica, writes: Sequence[Write], warily: bool) -> Written:
     started = time.monotonic()
     base = replica.head
-    written = replica.write(writes, lambda: _view_of(slot, replica, 0.0))
+    written = replica.write(writes, lambda: _view_of(slot, replica, 0.0), warily=warily)
     # The write has shown that nothing had changed since its base.
     if (view := slot.latest) and view.head is base:
         view.current_at = started
@@ -282,5 +304,7 @@ def _same_spec(address: Address, head: Head, spec: Spec) -> Head:
 
 
 def _internal(error: BaseException | None) -> SketchdError:
+    if isinstance(error, Unloadable):
+        return SketchdError(error.cause)
     cause = "ran out of memory" if isinstance(error, MemoryError) else "failed; the server's log has the cause"
     return SketchdError(f"the worker {cause}")

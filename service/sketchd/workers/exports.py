@@ -1,0 +1,44 @@
+"""An export: a sketch's snapshot, and the receipts of the very same commit."""
+
+import logging
+
+from sketch_core.snapshot import Buffer
+from sketchd.errors import SketchdError
+from sketchd.model.addresses import Address
+from sketchd.store.heads import Head, head_of
+from sketchd.store.shards import combined, shard_addresses
+from sketchd.workers import carried
+from sketchd.workers.gathered import Gathered
+from sketchd.workers.replica import Replica, WorkerContext
+from sketchd.workers.slots import Slot
+
+log = logging.getLogger(__name__)
+
+
+def export(address: Address, slot: Slot, context: WorkerContext, *, with_receipts: bool) -> tuple[Head, list[Buffer]]:
+    store = context.store
+    shards = shard_addresses(address, store.head(address).shards)
+    scans = {shard: store.all_receipts.scan(shard) for shard in shards}
+
+    def is_current(head: Head) -> bool:
+        return combined([head_of(shard, scan.catch_up()) for shard, scan in scans.items()]).identity == head.identity
+
+    if (view := slot.latest) and is_current(view.head):
+        sketch, head = view.sketch.copy(), view.head
+    else:
+        with slot.lock:
+            if slot.replica is None or not is_current(slot.replica.head):
+                slot.replica = None  # its memory is free before the next is loaded
+                if len(shards) > 1:
+                    slot.replica = Gathered(address, context, scans)
+                else:
+                    slot.replica = Replica(address, context, to_write=False, scan=scans[address])
+            sketch, head = slot.replica.sketch.copy(), slot.replica.head
+    parts = sketch.snapshot_parts()
+    receipts = carried.packed(scan.receipts for scan in scans.values())
+    try:
+        limit = context.config.limits.tenant_bytes
+        store.all_receipts.remember(address, head.uid, carried.digest_of(parts), receipts, limit)
+    except SketchdError as error:  # a full store is when an export is needed most
+        log.warning("the receipts of an export of %s were not remembered: %s", address, error)
+    return head, carried.attached(parts, receipts) if with_receipts else parts
