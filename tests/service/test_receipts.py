@@ -15,6 +15,7 @@ from sketchd.workers.calls import Question
 from tests.service.test_write_path import address, count, snapshot, store, unit, worker  # noqa: F401
 from tests.service.test_write_safety import sketch_write
 
+pytestmark = pytest.mark.filterwarnings("error::sketch_core.SketchWarning")
 ROW = np.ones((1, 3))
 
 
@@ -195,7 +196,7 @@ def test_receipts_travel_in_pages_and_are_bounded(worker, address, store, monkey
     worker.write(address, [write for number in range(2500) for write in unit(key=str(number))])
     asked = Question("snapshot", {"receipts": True}, media_type="application/octet-stream")
     data, usage = worker.query(address, asked).content, store.usage(address.tenant)
-    worker.write(address, unit(key="later") + [sketch_write("replace", data)] + unit(key="later") + unit(key="7"))
+    worker.write(address, [*unit(key="later"), sketch_write("replace", data), *unit(key="later"), *unit(key="7")])
     assert count(worker, address) == 2501 and len(store.all_receipts.scan(address).receipts) == 2502
     assert usage < store.usage(address.tenant) < usage + 40_000
     monkeypatch.setattr("sketchd.workers.carried.KEPT_RECEIPTS", 2499)

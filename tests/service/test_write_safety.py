@@ -78,8 +78,8 @@ def test_a_write_whose_snapshot_does_not_load_is_refused_alone(redis_server, fra
     other = sc.create(SPEC)
     other.update(np.ones((600, 100)))
     merge = sketch_write("merge", other.to_bytes())
-    written = worker.write(address, [random_rows(1), random_rows(1500), merge, merge, random_rows(2)])
-    assert refused(written) == [False, True, False, True, False] and "would not load" in str(written.outcomes[1])
+    written = worker.write(address, [random_rows(1), merge, merge, random_rows(500), random_rows(2)])
+    assert refused(written) == [False, False, True, True, False] and "would not load" in str(written.outcomes[2])
     assert stored_rows(redis_server, address) == 603
 
 

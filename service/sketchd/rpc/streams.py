@@ -68,4 +68,6 @@ async def _submit(catalog: Catalog, what: Literal["rows", "updates"], batch: byt
         body.data = buffer = ticket.buffer(len(batch))
         buffer[:] = batch
     write = Write(what, body, producer=header.producer, sequence=header.sequence)
+    if batch.startswith(naming := pb.BatchHeader(tenant=header.tenant, name=header.name).SerializeToString()):
+        write.content_from = len(naming)
     return header.name, header.producer, await catalog.submit(address, write, ticket)

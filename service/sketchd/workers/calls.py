@@ -75,6 +75,8 @@ class Write:
     """Where the bytes of a snapshot are, if not in the body."""
     shards: int = 1
     """Among how many shards the catalog chose."""
+    content_from: int = 0
+    """The body's bytes before this only name the sketch, and so differ for the same batch once that has moved."""
 
     @property
     def receipt_name(self) -> str | None:

@@ -70,7 +70,9 @@ class Group:
         if write.sequence > last:
             return None
         warning = None
-        if earlier.get("digests", {}).get(str(write.sequence)) not in (None, _digest_of_bytes(write)):
+        stored = earlier.get("digests", {}).get(str(write.sequence))
+        # Earlier releases took the digest of the whole body.
+        if stored and all(stored != _digest_of_bytes(write, start) for start in {write.content_from, 0}):
             warning = (
                 f"batch {write.sequence} of this producer was stored before with other content, so this one and all "
                 f"up to {last} were dropped; give new data a new producer id"
@@ -100,7 +102,7 @@ class Group:
             earlier = self._receipt(name).get("digests", {})
             recent = map(str, (1, *range(write.sequence - _RECENT_DIGESTS + 1, write.sequence)))
             digests = {number: earlier[number] for number in recent if number in earlier}
-            digests[str(write.sequence)] = _digest_of_bytes(write)
+            digests[str(write.sequence)] = _digest_of_bytes(write, write.content_from)
             mark = {} if write.mark is None else {"mark": write.mark}
             self._keep(name, {"sequence": write.sequence, "digests": digests} | mark | flags)
         if entry is None:
@@ -136,6 +138,6 @@ def after_replacement(current: Receipts, carried: Receipts | None) -> tuple[Rece
     return lasting | (carried or doubted) | lasting, warning
 
 
-def _digest_of_bytes(write: Write) -> str:
+def _digest_of_bytes(write: Write, start: int) -> str:
     """Of the bytes as they came: a digest of their numbers would slow a stream by a tenth."""
-    return xxhash.xxh3_64_hexdigest(write.body.data)[:8]
+    return xxhash.xxh3_64_hexdigest(memoryview(write.body.data)[start:])[:8]
