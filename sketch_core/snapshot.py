@@ -45,6 +45,10 @@ class State:
             raise damaged(f"{name} must be an integer from {low} to {high}, not {quoted(value)}")
         return value
 
+    def counter(self, name: str) -> int:
+        """A tally that merges can double without end, and whose exact value stops mattering long before its cap."""
+        return min(self.integer(name, 0, 2**512), 2**62)
+
     def number(self, name: str, low: float = -math.inf, high: float = math.inf) -> float:
         value: Any = self.fields.get(name)
         if type(value) not in (int, float) or not abs(value) <= 1.7976931348623157e308 or not low <= value <= high:

@@ -124,6 +124,10 @@ class CertifiedBlocks(Engine):
     def largest(self) -> float:
         return max(super().largest(), self._corrections.largest(), self.waiting.energy if self.waiting else 0)
 
+    def is_sound(self, norms: np.ndarray) -> bool:
+        is_positive = (self._corrections.taken.diagonal() + self.kept.energies > 0).all()
+        return bool(is_positive) and (not self.waiting or self.waiting.is_sound()) and super().is_sound(norms)
+
     @property
     def nbytes(self) -> int:
         return super().nbytes + self._corrections.nbytes + (self.waiting.nbytes if self.waiting else 0)

@@ -53,6 +53,9 @@ class RandomRows(Engine):
         if np.abs(self.rows).max() > MAX_STORED_ENERGY:
             raise damaged("rows is out of range")
 
+    def _held_rows(self) -> np.ndarray:
+        return self.rows
+
     def _scale_held_columns(self, ratios: np.ndarray) -> None:
         self.rows = self.rows * ratios
 

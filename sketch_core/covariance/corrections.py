@@ -119,7 +119,6 @@ class Corrections:
     def restore(cls, state: State, spec: CovarianceOptions, kept: Spectrum) -> "Corrections":
         blank = vars(cls.zeros(spec, len(kept)))
         arrays = {name: state.array(name, like.dtype, like.shape) for name, like in blank.items()}
-        is_huge = any(np.abs(array).max(initial=0) > np.float64(MAX_STORED_ENERGY) for array in arrays.values())
-        if is_huge or (arrays["taken"].diagonal() + kept.energies <= 0).any():
+        if any(np.abs(array).max(initial=0) > np.float64(MAX_STORED_ENERGY) for array in arrays.values()):
             raise damaged("the corrections are out of range")
         return cls(**arrays)

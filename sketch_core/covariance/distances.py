@@ -13,12 +13,15 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from sketch_core.covariance import monitor_kernels
+from sketch_core.covariance.options import MAX_ENERGY
 from sketch_core.covariance.segment import Segment
 from sketch_core.snapshot import State, damaged
 from sketch_core.validation import Rows
 
 # On the unit diagonal. Columns that are exact combinations of others then still have a finite distance.
 RIDGE = 1e-3
+# Twice what the ridge allows in a projection.
+_LARGEST_ENTRY = 2 / math.sqrt(RIDGE)
 # The inverse takes d³ operations for each step of a monitor, and d² for each row.
 MOST_INVERTED_COLUMNS = 1024
 # Any change in a column that has been constant counts as so many times a usual row's distance.
@@ -92,9 +95,12 @@ class Mahalanobis:
     def restore(cls, state: State, width: int, most_columns: int) -> "Mahalanobis":
         mean, gains = (state.array(name, np.float64, (width,)) for name in ("mean", "gains"))
         projection = state.array("projection", np.float32, (width, None))
-        if projection.shape[1] > most_columns or np.abs(projection).max(initial=0) > 2 / math.sqrt(RIDGE):
-            raise damaged("the monitor's model is out of range")
-        return cls(mean, gains, projection, bool(state.integer("is_low_rank", 0, 1)))
+        is_low_rank = bool(state.integer("is_low_rank", 0, 1))
+        if not (0 if is_low_rank else width) <= projection.shape[1] <= most_columns:
+            raise damaged("the monitor's model has the wrong shape")
+        if np.abs(mean).max() > 2 * math.sqrt(MAX_ENERGY):
+            raise damaged("the monitor's mean is out of range")
+        return cls(mean, gains, projection.clip(-_LARGEST_ENTRY, _LARGEST_ENTRY), is_low_rank)
 
     @cached_property
     def _precisions(self) -> np.ndarray:
@@ -124,7 +130,9 @@ def _inverse_root(correlations: np.ndarray) -> np.ndarray:
     """P with P·Pᵀ the inverse of the matrix, once that has the ridge on its diagonal."""
     np.fill_diagonal(correlations, 1 + RIDGE)
     upper, failure = lapack.dpotrf(correlations)
-    if failure:  # rounding has made it indefinite
+    root = lapack.dtrtri(upper)[0]
+    if failure or not np.abs(root).max() <= _LARGEST_ENTRY:  # rounding has made it indefinite, or nearly so
         values, vectors = np.linalg.eigh(np.clip(correlations, -2, 2))
         upper, _ = lapack.dpotrf(vectors * np.maximum(values, RIDGE) @ vectors.T)
-    return np.ascontiguousarray(lapack.dtrtri(upper)[0], np.float32)
+        root = lapack.dtrtri(upper)[0]
+    return np.ascontiguousarray(root, np.float32)

@@ -10,13 +10,16 @@ import numpy as np
 from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.options import CovarianceOptions
-from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
+from sketch_core.covariance.spectrum import LEAST_ENERGY, MAX_STORED_ENERGY, Spectrum
+from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
 
 Bound = Any
 """A number b that stands for the matrix b·I. In a standardized sketch it is a vector, and stands for diag(b)."""
 FLOAT32_FROM = 1e-20
 """The least energy of a block whose squares are normal numbers in float32."""
+# The random methods can hold more than their rows have, but not so many times their norm.
+_MOST_OVERSHOOT = 1e3
 
 
 class Reading(NamedTuple):
@@ -116,6 +119,24 @@ class Engine(ABC):
         tops = [getattr(self, name).top for name in self._parts]
         return max([*tops, *(norm_of(getattr(self, name)) for name in (*self._bounds, *self._energies))], default=0.0)
 
+    def is_sound(self, norms: np.ndarray) -> bool:
+        """Whether a restored state agrees with itself, and with the exact `norms` of its rows' columns."""
+        is_plausible = math.sqrt(self.largest()) <= _MOST_OVERSHOOT * safe_norm(norms)
+        return is_plausible and all(getattr(self, name).is_orthogonal() for name in self._parts)
+
+    def rebuilt(self, norms: np.ndarray) -> Self:
+        """A sound engine, from as much of this one's rows as the `norms` allow. Its bounds promise nothing of them."""
+        rows = self._held_rows()
+        lengths = np.linalg.norm(rows, axis=0)
+        rows = rows * np.divide(np.minimum(norms, lengths), lengths, out=np.zeros(self.width), where=lengths > 0)
+        fresh = type(self)(self.spec)
+        fresh.draws = self.draws
+        if Block(rows).energy > LEAST_ENERGY:
+            fresh.add(Block(rows))
+        for name in self._bounds:
+            setattr(fresh, name, getattr(fresh, name) + float(norms @ norms))
+        return fresh
+
     @property
     def nbytes(self) -> int:
         vectors = 8 * self.width * len(self._bounds) if self.spec.standardize else 0
@@ -130,7 +151,7 @@ class Engine(ABC):
         return state
 
     def restore(self, state: State) -> None:
-        self.draws = state.integer("draws", 0, 2**62)
+        self.draws = state.counter("draws")
         vectors = self._bounds if self.spec.standardize else ()
         for name in (*self._bounds, *self._energies):
             value = (
@@ -141,6 +162,10 @@ class Engine(ABC):
             setattr(self, name, value)
         for name in self._parts:
             setattr(self, name, Spectrum.restore(state.part(name), self.width, self.max_rows(self.spec)))
+
+    def _held_rows(self) -> np.ndarray:
+        """Rows whose Gram matrix is about the one that it holds, also if it is not sound."""
+        return np.vstack([getattr(self, name).rows for name in self._parts])
 
     def _scale_held_columns(self, ratios: np.ndarray) -> None:
         for name in self._parts:

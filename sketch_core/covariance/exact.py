@@ -10,7 +10,7 @@ from sketch_core.covariance.blocks import Block
 from sketch_core.covariance.engine import FLOAT32_FROM, Bound, Engine, Reading, float32_rounding, norm_of
 from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.options import CovarianceOptions
-from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
+from sketch_core.covariance.spectrum import LEAST_ENERGY, MAX_STORED_ENERGY, Spectrum
 from sketch_core.snapshot import State, damaged
 
 # Up to this many times `size` columns, float64 costs little, and keeps the digits that `solve` can use.
@@ -90,12 +90,17 @@ class ExactGram(Engine):
     def restore(self, state: State) -> None:
         super().restore(state)
         self._triangle = state.array("triangle", np.float64, self._triangle.shape)
-        norms = np.sqrt(np.maximum(self._diagonal(self._triangle), 0))
-        if (
-            self.largest() > MAX_STORED_ENERGY
-            or (np.abs(self._triangle) > 2 * packed(np.outer(norms, norms)) + 1e-9 * norms.max() ** 2 + 1e-280).any()
-        ):
-            raise damaged("the triangle is not that of a Gram matrix")
+        if self.largest() > MAX_STORED_ENERGY:
+            raise damaged("the triangle is out of range")
+
+    def is_sound(self, norms: np.ndarray) -> bool:
+        own = np.sqrt(np.maximum(self._diagonal(self._triangle), 0))
+        most = 2 * packed(np.outer(own, own)) + 1e-9 * own.max() ** 2 + LEAST_ENERGY
+        return super().is_sound(norms) and bool((np.abs(self._triangle) <= most).all())
+
+    def _held_rows(self) -> np.ndarray:
+        energies, vectors = np.linalg.eigh(self.gram()[0])
+        return (vectors * np.sqrt(np.maximum(energies, 0))).T
 
     def _scale_held_columns(self, ratios: np.ndarray) -> None:
         self._triangle = packed(self.gram()[0] * ratios * ratios[:, None])

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from sketch_core.covariance.blocks import COMPILED_PASS_FROM, Block
 from sketch_core.validation import Rows
 
-# Inside this range, sums of squares neither overflow nor lose a column within 10⁵⁰ of the largest.
+# Inside this range, sums of squares neither overflow nor lose their terms to underflow.
 _SAFE_ENERGIES = 1e-200, 1e200
 # Its reciprocal is still a float.
 _LEAST_UNIT = 1e-300
@@ -89,7 +89,9 @@ class Increment:
         if self.centre is None:
             return Block(matrix)
         offset = self.centre[1] if self.gains is None else self.centre[1] * self.gains
-        return Block(matrix, (roots.astype(dtype), offset.astype(dtype)))
+        # Only their product is in the engine's units. A power of two moves the weights' size across, with no rounding.
+        power = math.frexp(roots.max())[1]
+        return Block(matrix, (np.ldexp(roots, -power).astype(dtype), np.ldexp(offset, power).astype(dtype)))
 
 
 def column_moments(
@@ -98,16 +100,27 @@ def column_moments(
     """Each column's weighted mean less `pivot`, and its weighted norm: about that mean, or with no pivot about zero."""
     heaviest = 1.0 if weights is None else float(weights.max())
     shares = np.ones(rows.shape[0]) if weights is None else weights / heaviest
-    unit = 1.0
+    unit: np.ndarray | float = 1.0
     with np.errstate(over="ignore", invalid="ignore"):
         sums, squares = _power_sums(rows, shares, pivot, has_compiler)
-        if not _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]:
-            nearby = rows - (np.float64(0) if pivot is None else pivot) if isinstance(rows, np.ndarray) else rows
-            unit = max(float(abs(nearby).max()), _LEAST_UNIT)
-            sums, squares = _power_sums(nearby / unit, shares, None, has_compiler)
+        has_underflowed = sums[squares < _SAFE_ENERGIES[0]].any()
+        if has_underflowed or not _SAFE_ENERGIES[0] < squares.sum() < _SAFE_ENERGIES[1]:
+            sums, squares, unit = _power_sums_in_own_units(rows, shares, pivot)
     means = sums / (len(shares) if weights is None else shares.sum())
     scatter = squares if pivot is None else np.maximum(squares - sums * means, 0)
     return means * unit, np.sqrt(scatter) * unit * math.sqrt(heaviest)
+
+
+def _power_sums_in_own_units(
+    rows: Rows, weights: np.ndarray, pivot: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_power_sums`, but with each column over its largest weighted value; and those units."""
+    roots = np.sqrt(weights)
+    weighted = sp.diags_array(roots) @ (rows - pivot if isinstance(rows, np.ndarray) and pivot is not None else rows)
+    peaks = abs(weighted).max(axis=0)
+    units = np.maximum(peaks if isinstance(peaks, np.ndarray) else peaks.toarray().ravel(), _LEAST_UNIT)
+    weighted = weighted * (1 / units)
+    return roots @ weighted, (weighted * weighted).sum(axis=0), units
 
 
 def _power_sums(

@@ -11,6 +11,8 @@ from sketch_core.covariance.blocks import Block
 
 # Callers stop as soon as a bound is good enough; this only ends a run that gets nowhere.
 _STEPS = 60
+# Among smaller floats, 1% can be less than one step, and a bisection would never end.
+_LEAST_BOUND = 1e-300
 
 FAILURE_PROBABILITY = 1e-9
 """Of any of one stream's randomised bounds being wrong."""
@@ -36,8 +38,8 @@ class Bracket:
 
     def high(self, known: float) -> float:
         """The least such value, to 1%, given one that is `known` to be a bound."""
-        low = max(self.low, known * 1e-18)
-        while known > 1.01 * low and low > 0:
+        low = max(self.low, known * 1e-18, _LEAST_BOUND)
+        while known > 1.01 * low:
             middle = math.sqrt(low) * math.sqrt(known)
             low, known = (low, middle) if self.excludes(middle) else (middle, known)
         return known

@@ -35,6 +35,8 @@ _SAMPLED = 256
 _OVERFIT_SIZES = 6
 # For rows that are mostly all the same.
 _LEAST_USUAL = 0.1
+# Far beyond what a model can make of values that are cut off.
+_LARGEST_DISTANCE = 1e30
 _ROW, _TIME, _DISTANCE, _THRESHOLD, _COLUMNS = range(5)
 
 
@@ -170,7 +172,7 @@ class Monitor:
         self.step_left = state.integer("step_left", 0, max(self._warm_up, _LONGEST_STEP))
         self._scored = state.integer("scored", 0, count)
         self._threshold = state.number("threshold", 0, 1e11) if "threshold" in state.fields else math.inf
-        self._usual = state.number("usual", 0, 1e30)
+        self._usual = state.number("usual", 0, _LARGEST_DISTANCE)
         self._sample = state.array("sample", np.float64, (None,))[:_SAMPLED]
         self._histogram = state.array("histogram", np.float64, self._histogram.shape)
         self._levels = state.array("levels", np.float64, self._levels.shape)
@@ -183,6 +185,8 @@ class Monitor:
         if (
             len(alarms) > KEPT_ALARMS
             or not is_inside
+            or 0 < self._usual < _LEAST_USUAL
+            or (self._sample > _LARGEST_DISTANCE).any()
             or not self._levels.min() >= 0
             or not 0 <= self._histogram.min() <= self._histogram.max() <= 2**62
         ):

@@ -80,6 +80,8 @@ class Pending:
 
     def held(self) -> Piece:
         """Views of all that is held. They last until `clear`."""
+        if not self.count:  # the form of the rows that have left is no part of the state
+            return Piece(np.empty((0, self._width)), None, times=np.empty(0) if self._is_timed else None)
         values = self._values.values
         weights = self._weights.values if self._weights else None
         times = self._times.values if self._times else None

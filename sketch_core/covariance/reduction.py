@@ -72,9 +72,13 @@ class Waiting:
     def restore(cls, state: State, spec: CovarianceOptions, most: int) -> "Waiting":
         rows = state.array("rows", np.float32, (None, spec.dim))
         basis = state.array("hashed_basis", np.float32, (bucket_count(spec), len(rows)))
-        if not 0 < len(rows) <= most or max(np.abs(rows).max(), np.abs(basis).max()) > 1e12:
-            raise damaged("the waiting rows are too many, or out of range")
+        if not 0 < len(rows) <= most:
+            raise damaged("the waiting rows are too many, or none")
         return cls(rows, basis, state.integer("blocks", 1, MOST_WAITING_BLOCKS))
+
+    def is_sound(self) -> bool:
+        """Whether its values are safe to square in float32."""
+        return bool(max(np.abs(self.rows).max(), np.abs(self.hashed_basis).max()) <= 1e12)
 
 
 class Reduction:

@@ -15,6 +15,7 @@ from sketch_core.covariance.increments import Increment
 from sketch_core.covariance.methods import engine_type
 from sketch_core.covariance.options import MAX_ENERGY, MAX_WEIGHT, CovarianceOptions
 from sketch_core.covariance.pieces import Piece
+from sketch_core.covariance.spectrum import LEAST_ENERGY
 from sketch_core.covariance.summary import Summary, relative_rounding
 from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
@@ -30,6 +31,10 @@ _GAIN_DRIFT = 0.1
 _FADED_SPREAD = 1e-30
 # ...or too small to divide by.
 _LEAST_SPREAD = 1e-290
+# Its square is the most that an engine may store. Each update brings the norm far below it.
+_LARGEST_ENGINE_NORM = 1e20
+# Of two, for an energy in the data's units that leaves room for a sum of them.
+_LARGEST_POWER = 1022
 
 
 class Segment:
@@ -72,6 +77,7 @@ class Segment:
             weights = fading if weights is None else weights * fading
         weight = count if weights is None else float(weights.sum())
         if not weight:
+            self._fit_units(self.norms, _GAIN_DRIFT)  # the earlier rows have faded all the same
             return
         if self.mean:
             increments, self.mean = centred(rows, weights, self.mean, self.weight, bool(self.spec.monitor))
@@ -89,6 +95,7 @@ class Segment:
         later._age(0, self.earliest, self.latest)
         self._average_in(later.average, later.averaged)
         if not later.weight:
+            self._fit_units(self.norms, _GAIN_DRIFT)
             return
         between = np.zeros(self.spec.dim)
         if self.mean and later.mean:
@@ -148,7 +155,7 @@ class Segment:
     def restore(self, state: State) -> None:
         dim = self.spec.dim
         self.count = state.integer("count", 0, 2**62)
-        self.steps = state.integer("steps", 0, 2**62)
+        self.steps = state.counter("steps")
         self.weight = state.number("weight", 0, 2 * self.count * MAX_WEIGHT)
         self.exponent = state.integer("exponent", LEAST_EXPONENT, 512)
         self.engine.restore(state.part("engine"))
@@ -163,17 +170,38 @@ class Segment:
             self.average = state.array("average", np.float64, (dim,))
         if self.mean:
             self.mean = Mean(*state.array("mean", np.float64, (2, dim)))
-            if max(abs(self.mean.high).max(), abs(self.mean.low).max()) > math.sqrt(MAX_ENERGY / max(self.weight, 1)):
+            if max(abs(self.mean.high).max(), abs(self.mean.low).max()) > 2 * math.sqrt(MAX_ENERGY):
                 raise damaged("the mean is out of range")
         if self.gains is not None:
             self.gains = state.array("gains", np.float64, (dim,))
-            if self._has_drifted(self.gains_for(self.norms), 2 * _GAIN_DRIFT):
-                raise damaged("the gains do not fit the column norms")
+        self._mend()
+
+    def norm(self) -> float:
+        """At least that of its weighted rows about zero. It may be infinite."""
+        mean = np.abs(self.mean.high) + np.abs(self.mean.low) if self.mean else self.average
+        mean_norm = safe_norm(mean) * math.sqrt(self.weight if self.mean else self.averaged)
+        return (math.hypot if self.mean else max)(safe_norm(self.norms), mean_norm)
+
+    def _mend(self) -> None:
+        """Make a restored engine agree with the exact norms.
+
+        Updates can widen any disagreement that a check would let through, so one is repaired and not refused.
+        """
         with np.errstate(over="ignore"):
-            norm = safe_norm(self.engine_norms())
-        largest = self.engine.largest()
-        if not math.sqrt(largest) <= 1e3 * norm <= 1e23 or (largest and math.log2(largest) + 2 * self.exponent > 1022):
-            raise damaged("the sketch holds more than its rows' energy allows")
+            norms = self.engine_norms()
+        if not safe_norm(norms) <= _LARGEST_ENGINE_NORM or norms.min() < 0:
+            raise damaged("the units do not fit the column norms")
+        largest = self.engine.largest() if self.engine.is_sound(norms) else math.inf
+        if largest and math.log2(largest) + 2 * self.exponent > _LARGEST_POWER:
+            self.engine = self.engine.rebuilt(norms)
+            self._fit_units(self.norms, math.inf)
+        if self.gains is not None and self._has_drifted(gains := self.gains_for(self.norms), 2 * _GAIN_DRIFT):
+            # Formats 2 and 3 may hold gains from before rows of no weight. Fading has put all columns off alike.
+            with np.errstate(over="ignore"):
+                ratio = float(self._ratios(gains).max())
+            if not ratio * safe_norm(self.norms * self.gains) <= 2 * self.spec.dim * safe_norm(self.norms * gains):
+                raise damaged("the gains do not fit the column norms")
+            self._fit_units(self.norms, _GAIN_DRIFT)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         arrays = {"norms": self.norms} | ({"average": self.average} if self.averaged else {})
@@ -197,7 +225,7 @@ class Segment:
         for increment in increments:
             if self.gains is not None or self.exponent:
                 increment = increment.scaled(self._in_engine_units(np.ones(self.spec.dim)))
-            if increment.norms.any():
+            if increment.energy > LEAST_ENERGY:
                 self.engine.take(increment)
                 self.steps += 1 + len(increment) // (4 * self.spec.size)
 
@@ -231,14 +259,18 @@ class Segment:
 
     def _set_units(self, gains: np.ndarray | None, exponent: int) -> None:
         shift = self.exponent - exponent
-        before = self.gains
+        ratios = self._ratios(gains) if gains is not None and (shift or gains is not self.gains) else None
         self.gains = gains
         self.exponent = exponent
-        if gains is not None and before is not None and (shift or gains is not before):
-            ratios = np.divide(gains, before, out=np.zeros_like(gains), where=before > 0)
+        if ratios is not None:
             self.engine.scale_columns(np.ldexp(ratios, shift), safe_norm(self.engine_norms()) ** 2)
         elif shift:
             self.engine.scale(2.0 ** max(min(2 * shift, 1000), -1100))
+
+    def _ratios(self, gains: np.ndarray) -> np.ndarray:
+        """Of these gains to its own; zero for a column that the engine has nothing of."""
+        assert self.gains is not None
+        return np.divide(gains, self.gains, out=np.zeros_like(gains), where=(self.gains > 0) & (self.norms > 0))
 
     def _age(self, count: int, earliest: float, latest: float) -> None:
         """Before so many more rows, of those times, are added."""

@@ -12,8 +12,8 @@ from sketch_core.snapshot import State, damaged
 
 # Far above what an engine's units allow, and safe to square and sum.
 MAX_STORED_ENERGY = 1e40
-# A direction with less energy is dropped, before its square underflows.
-_LEAST_ENERGY = 1e-280
+LEAST_ENERGY = 1e-280
+"""A direction or a block with less is dropped, before its squares underflow."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ class Spectrum:
     @classmethod
     def of_basis(cls, basis: np.ndarray, energies: np.ndarray) -> "Spectrum":
         """The leading rows of an orthonormal basis, with these descending energies."""
-        energies = energies[energies > _LEAST_ENERGY]
+        energies = energies[energies > LEAST_ENERGY]
         return cls(np.sqrt(energies)[:, None] * basis[: len(energies)], energies)
 
     def __len__(self) -> int:
@@ -71,7 +71,7 @@ class Spectrum:
     def with_energies(self, energies: np.ndarray) -> "Spectrum":
         """The leading directions with new, descending energies."""
         energies = energies[: len(self)]
-        energies = energies[energies > _LEAST_ENERGY]
+        energies = energies[energies > LEAST_ENERGY]
         count = len(energies)
         return Spectrum(self.rows[:count] * np.sqrt(energies / self.energies[:count])[:, None], energies)
 
@@ -88,12 +88,13 @@ class Spectrum:
         sound = (energies > 0).all() and (energies < MAX_STORED_ENERGY).all() and (np.diff(energies) <= 0).all()
         if len(rows) > min(most, width) or not sound or np.abs(rows).max(initial=0) > MAX_STORED_ENERGY:
             raise damaged("the sketch's rows are too many, or their energies do not descend")
-        spectrum = cls(rows, energies)
+        return cls(rows, energies)
+
+    def is_orthogonal(self) -> bool:
+        """Nearly enough for its rows to be independent, and about as long as their energies say."""
         with np.errstate(all="ignore"):
-            basis = spectrum.basis()
-            if not np.abs(basis @ basis.T - np.eye(len(rows))).sum(axis=1).max(initial=0) < 0.9:
-                raise damaged("the sketch's rows are not orthogonal")
-        return spectrum
+            basis = self.basis()
+            return bool(np.abs(basis @ basis.T - np.eye(len(self))).sum(axis=1).max(initial=0) < 0.9)
 
 
 class Stack:
@@ -131,7 +132,7 @@ class Stack:
 
     def spectrum(self, energies: np.ndarray) -> Spectrum:
         """The leading directions with these descending energies."""
-        energies = energies[energies > _LEAST_ENERGY]
+        energies = energies[energies > LEAST_ENERGY]
         return Spectrum(self.rows(np.arange(len(energies)), energies), energies)
 
     def rows(self, directions: np.ndarray, energies: np.ndarray, dtype: Any = np.float64) -> np.ndarray:

@@ -21,6 +21,9 @@ from sketch_core.times import MAX_TIME, Clock
 
 if TYPE_CHECKING:
     from sketch_core.covariance.monitor import Monitor
+    from sketch_core.covariance.segment import Segment
+
+_MOST_ROWS = 2**61
 
 
 class Stream:
@@ -48,6 +51,8 @@ class Stream:
 
     def add(self, batch: Piece, times: np.ndarray | None, most_rows: int | None) -> None:
         """In pieces of up to `most_rows`. A faulty value in any of them changes nothing."""
+        if self.count + batch.count > _MOST_ROWS:
+            raise SketchError("the sketch would have more than 2⁶¹ rows", "rows")
         most = self._piece_rows if most_rows is None else min(self._piece_rows, most_rows)
         if self.spec.needs_times:
             self._add_in_time(batch, np.full(batch.count, time.time()) if times is None else times, most)
@@ -57,7 +62,7 @@ class Stream:
 
     def absorb(self, other: "Stream") -> None:
         """Its rows come after these."""
-        if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self.count + other.count > 2**61:
+        if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self.count + other.count > _MOST_ROWS:
             raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
         # NumPy takes another route, with other rounding, for the product of an array with itself.
         other = copy.deepcopy(other) if other is self else other
@@ -92,7 +97,7 @@ class Stream:
         return state
 
     def restore(self, state: State) -> None:
-        self.count = state.integer("rows", 0, 2**61)
+        self.count = state.integer("rows", 0, _MOST_ROWS)
         self._raw_energy = state.number("raw_energy", 0, MAX_ENERGY)
         timeline = state.part("timeline")
         is_old = format1.is_format_1(timeline)
@@ -102,20 +107,26 @@ class Stream:
             self._restore_clock(state)
         if self.monitor:
             self.monitor.restore(state.part("monitor"), self.count)
-        # The margin is for sums of squares in float32.
-        if not math.hypot(self.timeline.norm(), buffered.norm()) <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
-            raise damaged("the sketch holds more than its rows' energy allows")
+        self._require_covered([*self.timeline.segments, buffered, *([self._lone] if self._lone else [])])
         if buffered.count and not self._pending.offer(buffered):
             if not is_old:
                 raise damaged("more rows are buffered than the spec allows")
             self.timeline.add(buffered)
+
+    def _require_covered(self, parts: "list[Segment | Piece]") -> None:
+        """Updates and merges add as much to the totals as to the parts, so what passes this always will."""
+        # The margins are for sums of squares in float32, and for squares that underflowed before they were weighted.
+        if not math.hypot(*(part.norm() for part in parts)) <= 1.1 * math.sqrt(self._raw_energy) + 1e-90:
+            raise damaged("the sketch holds more than its rows' energy allows")
+        if sum(part.count for part in parts) > self.count:
+            raise damaged("the sketch holds more rows than it has counted")
 
     def _restore_clock(self, state: State) -> None:
         if (clock := state.part("clock")).fields:
             self._clock = Clock(self.spec.horizon, clock.number("now", -MAX_TIME, MAX_TIME))
         if "lone" in state.fields:
             self._lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
-            if self._lone.count != 1 or not self._lone.norm() <= 1.1 * math.sqrt(self._raw_energy) + 1e-140:
+            if self._lone.count != 1:
                 raise damaged("the row that waits for the clock is out of range")
 
     def _add(self, batch: Piece, most: int) -> None:

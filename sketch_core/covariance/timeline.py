@@ -20,7 +20,6 @@ from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.pieces import Piece
 from sketch_core.covariance.segment import Segment
 from sketch_core.covariance.summary import Summary
-from sketch_core.linalg import safe_norm
 from sketch_core.snapshot import State, damaged
 
 # Sparse rows are projected this many at a time, which bounds the dense products of a block.
@@ -103,10 +102,6 @@ class Timeline:
                 total += weight
                 mean += weight / total * (own - mean)
         return mean, total
-
-    def norm(self) -> float:
-        """Of all the segments' rows together, each about its own mean if it has one."""
-        return math.hypot(*(safe_norm(s.norms) if isinstance(s, Segment) else s.norm() for s in self.segments))
 
     @property
     def nbytes(self) -> int:

@@ -64,14 +64,15 @@ def add(first: float, first_history: int, second: float, second_history: int) ->
 
 @compiled(forceinline=True)
 def rounded(key: int, value: float, history: int, dither: np.uint64) -> tuple[float, Any]:
-    """The cell in float32's precision, and its history. Counts stay as they are.
+    """The cell in float32's precision, and its history. Counts stay as they are, and so do subnormal floats,
+    which could become zero.
 
     It rounds up at random, so that a large sum still feels small updates.
     """
     past = np.int64(history)
     # In masks, since whether a cell is whole cannot be predicted and the compiler would branch on it.
     may_round = np.uint64(value != np.floor(value)) | np.uint64(abs(value) >= _WHOLE_BELOW) | np.uint64(past & 1)
-    lost = _ROUNDED_AWAY & -may_round
+    lost = _ROUNDED_AWAY & -(may_round & np.uint64(_exponent(value) != 0))
     # The dither is fresh for each pass, so one multiplication makes the draw uniform.
     draw = (np.uint64(key) + dither) * _GOLDEN >> np.uint64(64 - MANTISSA_BITS + ROUNDED_BITS)
     truncated = float_of((bits_of(value) + (draw & lost)) & ~lost)

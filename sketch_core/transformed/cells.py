@@ -129,16 +129,21 @@ class Cells:
             raise damaged("the blocks of cells do not agree with their index")
         pieces = np.split(data, np.cumsum(sizes, dtype=np.int64))[:-1]
         blocks = list(map(Block, (np.concatenate([piece, _EMPTY.data]) for piece in pieces), counts, starts))
+        has_zeros = False
         for block, end in zip(blocks, [*starts[1:], key_count], strict=False):
             if not packing.is_sound(block.data, block.cells, packing.room_for()):
                 raise damaged("a block of cells is malformed")
             keys, values, histories = block.unpacked()
             is_sorted = 0 <= block.start <= keys[0] and keys[-1] < end and (np.diff(keys) > 0).all()
-            if not is_sorted or not (np.abs(values) <= largest).all() or not values.all():
+            if not is_sorted or not (np.abs(values) <= largest).all():
                 raise damaged("a cell is out of order, or out of range")
             if not rounded and (histories & 1).any():
                 raise damaged("a cell is marked as rounded, but the sketch is not")
+            has_zeros |= not values.all()
         cells = cls(blocks)
+        if has_zeros:  # formats 2 and 3 may hold subnormal values that were rounded to zero
+            cells = cls()
+            cells.add(block.unpacked() for block in blocks)
         cells.rounded = rounded
         return cells
 

@@ -4,7 +4,7 @@ A block is a row of *groups* of up to 32 cells. A group has two fields for each 
 the value. Each field takes the fewest bits that hold it throughout the group, and is stored in planes, so that all 32
 cells are read and written at once, as vectors. A group that no update touches is copied without being read.
 
-Cells travel as three arrays from `room_for`: ascending int64 keys, float64 values, and uint8 histories (see
+Cells travel as three arrays from `room_for`: ascending int64 keys, non-zero float64 values, and uint8 histories (see
 `arithmetic`). Nothing here checks bounds but `is_sound`. A block's bytes must be followed by `PADDING` more.
 """
 

@@ -1,0 +1,135 @@
+"""Each state that a sketch can reach loads again, answers the same, and goes on the same.
+
+For a long run, set SKETCH_HISTORIES to the number of lives for each kind.
+"""
+
+import os
+import pickle
+
+import numpy as np
+import pytest
+
+import sketch_core as sc
+from sketch_core.snapshot import pack, unpack
+from tests.core.histories import HISTORIES
+
+LIVES = int(os.environ.get("SKETCH_HISTORIES", "0"))
+QUICK_LIVES = {"covariance": 60, "transformed": 15, "linear": 5}
+STEPS = 10
+EDITS = 5
+
+every_life = pytest.mark.parametrize(
+    ("kind", "seed"), [(kind, seed) for kind in sc.KINDS for seed in range(LIVES or QUICK_LIVES[kind])]
+)
+
+
+def answers(sketch, questions):
+    found = {"summary": sketch.summary()}
+    for name in sketch.queries:
+        try:
+            found[name] = sketch.answer(name, questions.get(name, {}))
+        except sc.SketchError as error:
+            found[name] = {"refused": str(error)}
+    return found
+
+
+def assert_no_nan(found):
+    for name, answer in found.items():
+        for field, value in answer.items():
+            assert not (isinstance(value, float | np.ndarray) and np.any(value != value)), f"NaN in {name}: {field}"
+
+
+def next_call(history, sketch, other):
+    if history.chance(0.8):
+        return history.update()
+    return "merge", (history.one_of([other, other, None]),), {}
+
+
+def apply(sketch, call):
+    """A merge with `None` is one with itself. Gives whether the call was taken."""
+    verb, arguments, options = call
+    try:
+        getattr(sketch, verb)(*(sketch if value is None else value for value in arguments), **options)
+    except sc.SketchError:
+        return False
+    return True
+
+
+def live(history):
+    """Two sketches take turns. Each call also goes to a twin that was made from the sketch just before."""
+    sketch, other = history.new_sketch(), history.new_sketch()
+    for step in range(STEPS):
+        if history.chance(0.25):
+            sketch, other = other, sketch
+        before = sketch.to_bytes()
+        twin = history.one_of([sc.from_bytes(before), pickle.loads(pickle.dumps(sketch)), sketch.copy()])
+        call = next_call(history, sketch, other)
+        is_taken = apply(sketch, call)
+        after = sketch.to_bytes()
+        assert is_taken or after == before, "a refused call changed the sketch"
+        assert twin.to_bytes() == before, "the twin differs"
+        assert apply(twin, call) == is_taken
+        assert twin.to_bytes() == after, "the twin went on differently"
+        loaded = sc.from_bytes(after)
+        assert loaded.to_bytes() == after, "loading changed the sketch"
+        if step == STEPS - 1 or history.chance(0.25):
+            questions = history.questions(sketch)
+            found = answers(sketch, questions)
+            assert_no_nan(found)
+            np.testing.assert_equal(answers(loaded, questions), found)
+            assert sketch.to_bytes() == after, "a query changed the sketch"
+
+
+def numbers_in(fields, path=""):
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from numbers_in(value, f"{path}{name}/")
+        elif type(value) in (int, float):
+            yield fields, name, path + name
+
+
+def perturbed(history, data):
+    """With a number, or a part or all of an array, changed as by a flipped bit or a wrong unit."""
+    state = unpack(data)
+    factor = history.one_of([0, -1, 0.5, 0.9, 1.1, 2, 16, 1e3, 1e6, 1e-6, 2.0**64, 2.0**-64, 2.0**512, 1e300, 1e-300])
+    if history.chance(0.3):
+        fields, name, place = history.one_of(list(numbers_in(state.fields["sketch"])))
+        fields[name] = type(fields[name])(np.clip(float(fields[name] or 1) * factor, -1e308, 1e308))
+    else:
+        place = history.one_of([name for name, array in state.arrays.items() if array.size] or [None])
+        if place is None:
+            return data
+        state.arrays[place] = array = state.arrays[place].copy()
+        part = history.one_of([slice(None), slice(1), history.rng.integers(array.size, size=1)])
+        with np.errstate(all="ignore"):
+            array.flat[part] = (array.flat[part] * np.float64(factor)).astype(array.dtype)
+    history.edit = f"{place} times {factor:g}"
+    return pack(state)
+
+
+def live_on_after_damage(history):
+    sound = history.new_sketch()
+    for _ in range(4):
+        apply(sound, history.update())
+    for _ in range(EDITS):
+        try:
+            sketch = sc.from_bytes(perturbed(history, sound.to_bytes()))
+        except sc.SnapshotError:
+            continue
+        for _ in range(4):
+            apply(sketch, next_call(history, sketch, sound))
+            loaded = sc.from_bytes(sketch.to_bytes())
+            sketch = history.one_of([sketch, loaded])
+        receiver = sound.copy()
+        apply(receiver, ("merge", (sketch,), {}))
+        sc.from_bytes(receiver.to_bytes())
+
+
+@every_life
+def test_a_damaged_snapshot_is_refused_or_stays_loadable(kind, seed):
+    live_on_after_damage(HISTORIES[kind](seed))
+
+
+@every_life
+def test_each_state_loads_and_answers_and_goes_on_the_same(kind, seed):
+    live(HISTORIES[kind](seed))
