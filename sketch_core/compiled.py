@@ -10,16 +10,17 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.cpython.unsafe import numbers
 
+from sketch_core.loop_cache import LoopCache
+
 
 def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
     """`numba.njit` that releases the GIL, and caches its machine code wherever a folder is writable."""
     if function is None:
         return lambda function: compiled(function, **options)
     settings: Any = {"nogil": True, "error_model": "numpy"} | options
-    try:
-        return numba.njit(cache=True, **settings)(function)
-    except RuntimeError:
-        return numba.njit(**settings)(function)
+    loop = numba.njit(**settings)(function)
+    loop._cache = LoopCache(function)  # where `cache=True` would put numba's own
+    return loop
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
