@@ -11,6 +11,7 @@ COPY --from=build /opt/sketchd /opt/sketchd
 ENV PATH=/opt/sketchd/bin:$PATH \
     SKETCHD_HOST=0.0.0.0 \
     SKETCHD_PORT=8080 \
+    SKETCHD_ADDRESS_FILE=/dev/shm/sketchd-address \
     SKETCHD_DATA_DIR=/data \
     NUMBA_CACHE_DIR=/home/sketchd/.cache/numba
 USER 10001
@@ -19,6 +20,6 @@ VOLUME /data
 EXPOSE 8080 50051
 
 HEALTHCHECK --interval=10s --timeout=5s --start-period=60s \
-    CMD ["python", "-c", "import http.client, os; c = http.client.HTTPConnection('127.0.0.1', int(os.environ['SKETCHD_PORT']), timeout=4); c.request('GET', '/readyz'); raise SystemExit(c.getresponse().status != 200)"]
+    CMD ["python", "-m", "sketchd.runtime.health"]
 ENTRYPOINT ["sketchd"]
 CMD ["serve", "--create-admin-key"]

@@ -20,7 +20,7 @@ from sketchd.access.keys import KeyFile
 from sketchd.catalog import Catalog
 from sketchd.catalog.status import Status
 from sketchd.errors import SketchdError, Unavailable
-from sketchd.model.addresses import is_loopback, join_address
+from sketchd.model.addresses import is_loopback, join_address, local_host
 from sketchd.operators.service import Operators
 from sketchd.operators.trainer import train_for_ever
 from sketchd.rest.app import create_app
@@ -62,6 +62,7 @@ def serve(settings: Settings) -> None:
     guard = Guard(settings)
     with contextlib.ExitStack() as stack:
         listener = stack.enter_context(_bind(settings))
+        _announce(settings, listener)
         redis_url = settings.redis_url
         if redis_url is None:
             most_bytes = int(_REDIS_SHARE * (settings.memory or machine.usable_memory()))
@@ -116,6 +117,18 @@ def _bind(settings: Settings) -> socket.socket:
         ) from None
 
 
+def _local_address(settings: Settings, listener: socket.socket) -> str:
+    return join_address(local_host(settings.host), listener.getsockname()[1])
+
+
+def _announce(settings: Settings, listener: socket.socket) -> None:
+    if settings.address_file:
+        try:
+            settings.address_file.write_text(_local_address(settings, listener))
+        except OSError as error:
+            log.warning("SKETCHD_ADDRESS_FILE cannot be written, so the health check sees no flag: %s", error)
+
+
 async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socket.socket) -> None:
     main = asyncio.current_task()
     assert main is not None
@@ -157,8 +170,7 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
             status.draining = rest.should_exit = True
             await asyncio.gather(serving, rpc.stop(RPC_GRACE_SECONDS))
 
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(settings.host, settings.host)
-        url = f"{'https' if settings.tls_cert else 'http'}://{join_address(host, listener.getsockname()[1])}"
+        url = f"{'https' if settings.tls_cert else 'http'}://{_local_address(settings, listener)}"
         print(f"sketchd is serving {url} (gRPC on port {status.grpc_port})", flush=True)
         if settings.demo:
             ca_file = str(settings.tls_cert) if settings.tls_cert else None

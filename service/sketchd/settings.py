@@ -24,6 +24,7 @@ class Settings(BaseSettings):
         0, ge=0, le=64, description="So many of Redis's replicas must have a write before its answer."
     )
     root_path: str = Field("", pattern=r"^(/[\w.~-]+)*/?$", description="A prefix that a proxy leaves on each path.")
+    address_file: Path | None = Field(None, description="Gets the REST address, for `sketchd.runtime.health`.")
     dask_scheduler: str | None = None
     demo: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
