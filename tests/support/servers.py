@@ -208,6 +208,19 @@ class RedisServer:
         self.client.close()
 
 
+class SentinelServer(RedisServer):
+    """Watches each of `primaries`, a port by name. `settings` are further lines of its file."""
+
+    def __init__(self, folder, primaries, *settings, password=None):
+        super().__init__(folder)
+        lines = ["bind 127.0.0.1", f"port {self.port}", *([f"requirepass {password}"] if password else [])]
+        for name, port in primaries.items():
+            lines += [f"sentinel monitor {name} 127.0.0.1 {port} 1", f"sentinel down-after-milliseconds {name} 1000"]
+        (folder / "sentinel.conf").write_text("\n".join([*lines, *settings, ""]))
+        self.command = [server_binary(), folder / "sentinel.conf", "--sentinel"]
+        self.client = redis.Redis("127.0.0.1", self.port, password=password, socket_timeout=20, retry=None)
+
+
 class ReplicatedRedis:
     """A primary and a replica behind one address, which leads new connections to the primary, as a DNS name does."""
 

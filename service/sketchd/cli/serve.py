@@ -15,7 +15,9 @@ def serve(
     data_dir: Annotated[Path | None, typer.Option(help="Where data is kept. Default: ./sketchd-data.")] = None,
     workers: Annotated[int | None, typer.Option(help="Worker processes. Default: one a core, up to 8.")] = None,
     memory: Annotated[str | None, typer.Option(help="The server's budget. Default: 80% of what it may use.")] = None,
-    redis_url: Annotated[str | None, typer.Option(help="Your own Redis, in place of the bundled one.")] = None,
+    redis_url: Annotated[
+        str | None, typer.Option(help="Your own Redis, cluster or Sentinels. Default: bundled.")
+    ] = None,
     replicas: Annotated[int | None, typer.Option(help="Answer a write once so many Redis replicas have it.")] = None,
     root_path: Annotated[str | None, typer.Option(help="A sub-path that a proxy leaves in place, such as /a.")] = None,
     dask_scheduler: Annotated[str | None, typer.Option(help="Run the workers on this Dask cluster.")] = None,

@@ -1,15 +1,20 @@
 """Connecting to Redis, following its primary, and what its settings mean for an acknowledgement."""
 
-from collections.abc import Iterator, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import redis
 from redis.backoff import NoBackoff
 from redis.cluster import RedisCluster
+from redis.crc import key_slot
 from redis.retry import Retry
+from redis.sentinel import MasterNotFoundError
 
 from sketchd.errors import SketchdError, Unavailable
+from sketchd.store import sentinels
 
 # Well above a large commit on a slow disk, and below the time after which a worker counts as hung.
 TIMEOUT_SECONDS = 20
@@ -43,38 +48,61 @@ def reaching_redis() -> Iterator[None]:
 
 
 def connect(url: str, timeout: float = TIMEOUT_SECONDS) -> Any:
-    """A thread-safe client of the server or the cluster at `url`."""
+    """A thread-safe client of the server or the cluster at `url`, or of the primary that the Sentinels there name."""
     options: dict[str, Any] = {
         "socket_timeout": timeout,
         "socket_connect_timeout": min(timeout, 5),
         "socket_read_size": 2**20,
         "protocol": 2,
     }
-    try:
-        # The one retry replaces a connection that died while idle. Every command sent here is safe to run twice.
-        client = _Following.from_url(url, retry=Retry(NoBackoff(), 1, (redis.ConnectionError,)), **options)
-    except ValueError as error:
-        raise SketchdError(str(error), "--redis-url") from None
     with reaching_redis():
-        version, is_cluster = _version_and_mode(client)
+        client, version, mode = _open(url, options)
         if int(version.partition(".")[0]) < 7:
             raise SketchdError(f"needs Redis 7 or later, or Valkey, not Redis {version}", "--redis-url")
-        if not is_cluster:
+        if mode != "cluster":
             return client
         client.close()
         return RedisCluster.from_url(url, **options)
 
 
-def _version_and_mode(client: Any) -> tuple[str, bool]:
+def _open(url: str, options: dict[str, Any]) -> tuple[Any, str, str]:
+    """A client of one server that is no Sentinel, with that server's version and mode."""
+    if not sentinels.names_sentinels(url):
+        try:
+            client, version, mode = _greet(redis.ConnectionPool.from_url, url, options)
+        except (redis.AuthenticationError, redis.ResponseError):
+            # A Sentinel refuses a database's number, and a password that is only its primary's.
+            with suppress(MasterNotFoundError):
+                if not url.startswith("unix:"):
+                    return _greet(sentinels.primary_pool, url, options)
+            raise
+        if mode != "sentinel":
+            return client, version, mode
+        client.close()
+    return _greet(sentinels.primary_pool, url, options)
+
+
+def _greet(make_pool: Callable[..., Any], url: str, options: dict[str, Any]) -> tuple[Any, str, str]:
+    try:
+        # The one retry replaces a connection that died while idle. Every command sent here is safe to run twice.
+        pool = make_pool(url, retry=Retry(NoBackoff(), 1, (redis.ConnectionError,)), **options)
+    except ValueError as error:
+        raise SketchdError(str(error), "--redis-url") from None
+    client = _Following.from_pool(pool)
+    return client, *_version_and_mode(client)
+
+
+def _version_and_mode(client: Any) -> tuple[str, str]:
     try:
         server = client.info()
-        return str(server.get("redis_version", "7")), bool(server.get("cluster_enabled"))
+        mode = "cluster" if server.get("cluster_enabled") else server.get("redis_mode", server.get("server_mode", ""))
+        return str(server.get("redis_version", "7")), mode
     except redis.ResponseError:  # INFO counts as dangerous, and HELLO does not
         with client.client() as single:
             single.connection.send_command("HELLO", 2)
             reply = single.connection.read_response()
         greeting = dict(zip(reply[::2], reply[1::2], strict=True))
-        return greeting[b"version"].decode(), greeting[b"mode"] == b"cluster"
+        return greeting[b"version"].decode(), greeting[b"mode"].decode()
 
 
 def _primaries(client: Any) -> list[Any]:
@@ -85,18 +113,20 @@ def _primaries(client: Any) -> list[Any]:
 
 def check_writable(client: Any) -> None:
     """Raise `Unavailable` unless every primary would take a commit now."""
-
-    def probe() -> None:
-        for node in _primaries(client):
-            # Writes nothing, but is refused like a commit: by a replica, a full memory or a failing disk.
-            node.eval("#!lua\nreturn 1", 0)
-
+    slots = [0]
+    if isinstance(client, RedisCluster):
+        slots = list({nodes[0].name: slot for slot, nodes in list(client.nodes_manager.slots_cache.items())}.values())
     with reaching_redis():
-        if isinstance(client, RedisCluster):
-            with suppress(*_ERRORS):
-                return probe()
-            client.nodes_manager.initialize()  # only a command with a key would refresh the map by itself
-        probe()
+        for slot in slots:
+            # Writes nothing, but is refused like a commit: by a replica, a full memory or a failing disk.
+            # The key leads to the slot's primary, and some managed services refuse a script that has none.
+            client.eval("#!lua\nreturn 1", 1, _key_in(slot))
+
+
+@functools.cache
+def _key_in(slot: int) -> str:
+    keys = (f"sketchd:probe:{number}" for number in itertools.count())
+    return next(key for key in keys if key_slot(key.encode()) == slot)
 
 
 def wait_for_replicas(client: Any, count: int, script: Any, keys: Sequence[str], arguments: Sequence[str]) -> None:
