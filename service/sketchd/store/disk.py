@@ -23,6 +23,10 @@ class Disk:
         self._content = 0
         self._read_at = -_FRESH_SECONDS
 
+    @property
+    def is_bundled(self) -> bool:
+        return self._folder is not None
+
     def require(self, size: int) -> None:
         """Raise `Unavailable` unless so many more bytes may be stored."""
         if self._folder is None:

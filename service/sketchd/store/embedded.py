@@ -104,6 +104,7 @@ class EmbeddedRedis:
         self._folder = data_dir.absolute()
         self._socket = self._folder / SOCKET
         self._socket_folder = ""
+        self._rewriter = upkeep.Rewriter(self._folder)
         self._stopping = threading.Event()
         self._cleanup = contextlib.ExitStack()
 
@@ -137,6 +138,8 @@ class EmbeddedRedis:
     def _start(self) -> None:
         if obstacle := logfiles.why_not_start(self._folder):
             raise SketchdError(f"{obstacle}; {_ADVICE}", "--data-dir")
+        for leftover in logfiles.temporary_files(self._folder):  # now, since Redis may need their room to start
+            leftover.unlink(missing_ok=True)
         upkeep.adjust_ballast(self._folder)
         logfiles.cut_zeros(self._folder)
         logs = [path for path in logfiles.listed_files(self._folder) if path.exists()]
@@ -215,7 +218,7 @@ class EmbeddedRedis:
                     upkeep.adjust_ballast(self._folder)
                     client.ping()  # refused while it is loading
                     self._warn_of_truncation()
-                    upkeep.rewrite_if_due(client, self._folder)
+                    self._rewriter.step(client)
 
     def _stop(self) -> None:
         self._stopping.set()

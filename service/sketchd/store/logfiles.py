@@ -1,7 +1,7 @@
 """The bundled Redis's files: a base, the logs that follow it, and a manifest that lists them.
 
 Left alone, Redis starts empty if the manifest is missing, and does not start at all after a power cut has left zeros at
-the end of a log. Everything here needs the folder's lock, and no server running.
+the end of a log. Whatever changes a file here needs the folder's lock, and no server running.
 """
 
 import logging
@@ -29,6 +29,11 @@ def listed_files(folder: Path) -> list[Path]:
     manifest = manifest_of(folder)
     text = manifest.read_text(errors="replace") if manifest.exists() else ""
     return [manifest.parent / name for name, _, _ in sorted(_LISTED.findall(text), key=lambda entry: entry[2])]
+
+
+def temporary_files(folder: Path) -> list[Path]:
+    """Those of rewrites. Only the Redis that began one removes it, so after a crash it would stay for good."""
+    return list(folder.glob("temp-rewriteaof-*.aof"))
 
 
 def has_data(folder: Path) -> bool:

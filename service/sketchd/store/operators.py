@@ -12,6 +12,7 @@ from sketchd.model.limits import Limits
 from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis
 from sketchd.store.disk import Disk
+from sketchd.store.erasures import erasing
 from sketchd.store.heads import tenant_keys
 
 # A dead trainer's job is soon taken up, and a living one renews ten times in that time.
@@ -28,7 +29,7 @@ class OperatorStore:
         self._disk = disk or Disk(None, client)
         scripts = files(__package__) / "scripts"
         self._script = client.register_script((scripts / "operator.lua").read_text())
-        self._delete = client.register_script((scripts / "delete_operator.lua").read_text())
+        self._delete = client.register_script(erasing((scripts / "delete_operator.lua").read_text(), self._disk))
 
     def create(self, address: Address, digest: str, limits: Limits, **fields: Any) -> bool:
         """False if the same request was stored before."""

@@ -24,8 +24,8 @@ from sketch_core.spec import MAX_SHARDS
 from sketchd.errors import Damaged, NotFound, PreconditionFailed, Unavailable
 from sketchd.model.addresses import Address
 from sketchd.model.limits import Limits
+from sketchd.store import erasures, tenants
 from sketchd.store import receipts as kept
-from sketchd.store import tenants
 from sketchd.store.connection import reaching_redis, wait_for_replicas
 from sketchd.store.disk import Disk
 from sketchd.store.heads import LAYOUT_VERSION, Head, as_dict, head_of, not_found, sketch_keys, tenant_keys
@@ -36,6 +36,7 @@ from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 # Lua copies and hashes each argument, so only so many bytes travel inside a script.
 INLINE_BYTES = 2**20
 _SCRIPTS = "create", "reserve", "claim", "read", "commit", "compact", "confirm", "delete"
+_ERASING = "delete", "compact", "erasing commit"
 _PARTS = "head", "snapshot", "log", "receipts", "receipt-times", "staging"
 # A load in pieces is spoilt by a new snapshot. After so many, it asks for all at once.
 _LOADS_IN_PIECES = 2
@@ -72,6 +73,8 @@ class Commit:
     """Receipts to take the place of all that the sketch has, before `receipts` are added."""
     most_usage: int | None = None
     """Where the commit needs room: the most that the tenant may have used before it."""
+    erases: bool = False
+    """Whether it removes data, which must then leave the disk too."""
 
 
 class SketchStore:
@@ -88,7 +91,10 @@ class SketchStore:
         self.history = HistoryStore(client, self.disk)
         self.all_receipts = kept.ReceiptStore(client, self.disk)
         scripts = files(__package__) / "scripts"
-        self._scripts = {name: client.register_script((scripts / f"{name}.lua").read_text()) for name in _SCRIPTS}
+        sources = {name: (scripts / f"{name}.lua").read_text() for name in _SCRIPTS}
+        sources["erasing commit"] = sources["commit"]
+        sources |= {name: erasures.erasing(sources[name], self.disk) for name in _ERASING}
+        self._scripts = {name: client.register_script(source) for name, source in sources.items()}
 
     def create(
         self,
@@ -244,9 +250,11 @@ class SketchStore:
             counts = [staged.chunks, kept.KEPT_RECEIPTS, kept.KEPT_RECEIPT_SECONDS, len(progress), len(commit.entries)]
             counts += [restored.number, restored.long_bytes, head.name_bytes]
             counts += [-1 if commit.most_usage is None else commit.most_usage]
-            reply, usage = self._scripts["commit"](
+            reply, usage = self._scripts["erasing commit" if commit.erases else "commit"](
                 keys, [*fixed, inline, *counts, *progress, *commit.entries, *_flat(commit.receipts)]
             )
+            if reply == b"fenced" and staged.chunks:  # they may have come after a delete and its rewrite
+                erasures.mark(self._redis, self.disk)
         if reply == b"fenced":
             raise Fenced
         if reply == b"no room":

@@ -336,4 +336,5 @@ class Replica:
         commit = Commit(
             self.head, head, epoch, group.new_receipts, restored=group.restored, most_usage=group.most_usage
         )
+        commit.erases = group.restored is not None  # a snapshot has taken the sketch's place
         self._usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)
