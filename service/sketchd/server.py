@@ -31,6 +31,7 @@ from sketchd.runtime.logs import configure_logging
 from sketchd.settings import Settings
 from sketchd.store.connection import connect
 from sketchd.store.embedded import EmbeddedRedis
+from sketchd.store.identity import Identity
 from sketchd.store.operators import OperatorStore
 from sketchd.store.sketches import SketchStore
 from sketchd.workers.calls import WorkerConfig
@@ -147,7 +148,8 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         catalog = Catalog(pool, store, settings)
         status = Status(settings, redis, store.disk, pool)
         stack.push_async_callback(catalog.drain, DRAIN_SECONDS)
-        rpc = RpcServer(catalog, guard)
+        identity = Identity(redis if settings.redis_url else None)
+        rpc = RpcServer(catalog, guard, identity)
         status.grpc_port = rpc.bind(settings)
         await pool.start()
         for warning in (await status.durability())["warnings"]:
@@ -158,6 +160,7 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
             asyncio.create_task(train_for_ever(operators, redis_url, settings.limits.training_seconds)).cancel
         )
         app = create_app(catalog, Operators(catalog, operators), status, guard, settings.root_path.rstrip("/"))
+        app.state.identity = identity
         # What start-up has made stays for good; a full collection that walked it would stall a request.
         gc.collect()
         gc.freeze()

@@ -9,11 +9,11 @@ from sketchd.client.http import Http
 from sketchd.client.pieces import PIECE_BYTES
 from sketchd.client.trust import trusted_pem
 from sketchd.codecs.values import NPZ, read_npz_values, write_npz_values
-from sketchd.errors import InvalidInput
-from sketchd.model.addresses import is_loopback, join_address
+from sketchd.errors import InvalidInput, SketchdError
+from sketchd.model.addresses import Address, is_loopback, join_address
 
 if TYPE_CHECKING:
-    import grpc
+    from sketchd.client.endpoint import Endpoint
 
 # Well inside the time after which load balancers forget an idle connection.
 _PING_MILLISECONDS = 10_000
@@ -34,7 +34,7 @@ class Session:
         self.retry_for = retry_for
         self._grpc_address = grpc_address
         self._ca_file = ca_file
-        self._channel: grpc.Channel | None = None
+        self._endpoint: Endpoint | None = None
         self._lock = threading.Lock()
 
     @functools.cached_property
@@ -58,23 +58,31 @@ class Session:
         options = {"max_age": max_age} if max_age else {}
         return read_npz_values(self.http.request("POST", path, content=body, headers=headers, params=options).content)
 
-    def open_stream(self, method: str, batches: Iterator[bytes], *, anew: bool = False) -> Any:
+    def open_stream(self, method: str, sketch: Address, batches: Iterator[bytes], *, anew: bool = False) -> Any:
         """Start the streaming RPC `method` on serialised batches; with `anew`, on a new connection."""
         from sketchd.v1.sketchd_pb2 import Acknowledgement
 
         with self._lock:
             # The old channel may carry other threads' streams, and closes when the last of them lets go of it.
-            channel = self._channel = self._open_channel() if anew or self._channel is None else self._channel
-        call: Any = channel.stream_stream(f"/sketchd.v1.SketchService/{method}", None, Acknowledgement.FromString)
+            endpoint = self._endpoint = self._connect() if anew or self._endpoint is None else self._endpoint
+        try:
+            endpoint.require_same_service(sketch)
+        except SketchdError:
+            self._endpoint = None  # its connection may have gone silent
+            raise
+        route = f"/sketchd.v1.SketchService/{method}"
+        call: Any = endpoint.channel.stream_stream(route, None, Acknowledgement.FromString)
         return call(batches, metadata=tuple(self.http.authorization.items()))
 
     def close(self) -> None:
         self.http.close()
-        if self._channel is not None:
-            self._channel.close()
+        if self._endpoint is not None:
+            self._endpoint.channel.close()
 
-    def _open_channel(self) -> "grpc.Channel":
+    def _connect(self) -> "Endpoint":
         import grpc  # only for those who stream
+
+        from sketchd.client.endpoint import Endpoint
 
         host = self.http.url.host
         address = self._grpc_address or join_address(host, self.server["grpc"]["port"])
@@ -92,5 +100,7 @@ class Session:
             ("grpc.service_config_disable_resolution", 1),
         ]
         if self.http.url.scheme == "http":
-            return grpc.insecure_channel(address, options)
-        return grpc.secure_channel(address, grpc.ssl_channel_credentials(trusted_pem(self._ca_file)), options)
+            channel = grpc.insecure_channel(address, options)
+        else:
+            channel = grpc.secure_channel(address, grpc.ssl_channel_credentials(trusted_pem(self._ca_file)), options)
+        return Endpoint(self.http, address, channel, self.timeout)

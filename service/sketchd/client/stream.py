@@ -67,7 +67,12 @@ class _Connection:
         self.events: queue.SimpleQueue[pb.Acknowledgement | SketchdError] = queue.SimpleQueue()
         for batch in batches:
             self.outbox.put(batch)
-        self._call = open_call(iter(self.outbox.get, None))
+        try:
+            self._call = open_call(iter(self.outbox.get, None))
+        except SketchdError as error:
+            self._call = None
+            self.events.put(error)
+            return
         self._reader = threading.Thread(target=self._read, daemon=True)
         self._reader.start()
 
@@ -81,8 +86,9 @@ class _Connection:
 
     def close(self, linger: float = 0) -> None:
         self.outbox.put(None)
-        self._reader.join(linger)
-        self._call.cancel()
+        if self._call is not None:
+            self._reader.join(linger)
+            self._call.cancel()
 
 
 class BatchStream:
@@ -91,14 +97,14 @@ class BatchStream:
     def __init__(
         self, open_call: Callable[..., Any], address: Address, producer: str, timeout: float, retry_for: float
     ) -> None:
-        self._open_call = open_call
+        self._open_call = functools.partial(open_call, address)
         self._address = address
         self._producer = producer
         self._timeout = timeout
         self._backoff = Backoff(retry_for)
         self._unacknowledged: deque[tuple[int, int, bytes]] = deque()  # sequence, rows or updates, message
         self._bytes = self._sequence = self._durable = self._accepted = self._version = 0
-        self._connection = _Connection(open_call, ())
+        self._connection = _Connection(self._open_call, ())
         self.broken = False
         self.warning: str | None = None
         """The first that the server has sent."""

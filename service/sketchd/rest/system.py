@@ -1,5 +1,6 @@
 """The server's own routes."""
 
+import asyncio
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -24,6 +25,7 @@ _INFO = doc.record(
     "durability",
     version=doc.TEXT,
     grpc=doc.record(address=doc.TEXT, port=doc.COUNT, tls=doc.FLAG),
+    identity={"type": ["string", "null"]},
     workers=doc.COUNT,
     memory=doc.COUNT,
     limits=doc.record(**Limits.model_json_schema(mode="serialization")["properties"]),
@@ -68,8 +70,14 @@ async def readiness(request: Request) -> Response:
     },
 )
 async def server_info(request: Request) -> Response:
-    """The version, the gRPC address, the limits, and what an acknowledgement means with this Redis."""
-    return json_response(await request.app.state.status.info(request.url.hostname or "localhost"))
+    """The version, the gRPC address, the limits, and what an acknowledgement means with this Redis.
+
+    The gRPC call `Identify` gives the same `identity` only on a port of this service.
+    """
+    state = request.app.state
+    host = request.url.hostname or "localhost"
+    info, identity = await asyncio.gather(state.status.info(host), state.identity.current())
+    return json_response(info | {"identity": identity})
 
 
 @router.get(

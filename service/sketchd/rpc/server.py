@@ -18,24 +18,27 @@ from sketchd.access.guard import Guard
 from sketchd.catalog import Catalog
 from sketchd.codecs import messages
 from sketchd.codecs.values import write_json
-from sketchd.errors import Busy, SketchdError
+from sketchd.errors import Busy, SketchdError, Unavailable
 from sketchd.model.addresses import join_address
 from sketchd.rpc.streams import acknowledge
 from sketchd.rpc.unary import UnaryCalls
 from sketchd.runtime import metrics
 from sketchd.runtime.logs import request_id
 from sketchd.settings import Settings
+from sketchd.store.identity import Identity
 from sketchd.v1 import sketchd_pb2 as pb
 
 log = logging.getLogger(__name__)
 
 SERVICE = pb.DESCRIPTOR.services_by_name["SketchService"]
+_IDENTITY_SERVICE = pb.DESCRIPTOR.services_by_name["IdentityService"]
 _STREAMS: dict[str, Literal["rows", "updates"]] = {"StreamRows": "rows", "StreamUpdates": "updates"}
 _READING = {"GetInfo", "ListSketches", "GetSketch", "GetCovariance", "GetFactors", "Product", "Query"}
 
 
 class RpcServer:
-    def __init__(self, catalog: Catalog, guard: Guard) -> None:
+    def __init__(self, catalog: Catalog, guard: Guard, identity: Identity) -> None:
+        self._identity = identity
         self._catalog = catalog
         self._guard = guard
         self._unary = UnaryCalls(catalog)
@@ -50,9 +53,13 @@ class RpcServer:
         )
         handlers = {method.name: self._handler(method) for method in SERVICE.methods}
         self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE.full_name, handlers)])
+        keyless: Any = {"Identify": grpc.unary_unary_rpc_method_handler(self._identify)}
+        self._server.add_generic_rpc_handlers(
+            [grpc.method_handlers_generic_handler(_IDENTITY_SERVICE.full_name, keyless)]
+        )
         self._health = health.aio.HealthServicer()
         health_pb2_grpc.add_HealthServicer_to_server(self._health, self._server)
-        names = [SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
+        names = [SERVICE.full_name, _IDENTITY_SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME]
         reflection.enable_server_reflection(names, self._server)
 
     def bind(self, settings: Settings) -> int:
@@ -103,6 +110,12 @@ class RpcServer:
         if method.name in _STREAMS:
             return grpc.stream_stream_rpc_method_handler(stream)
         return grpc.unary_unary_rpc_method_handler(unary)
+
+    async def _identify(self, _: bytes, context: grpc.aio.ServicerContext) -> bytes:
+        async with _handling("Identify", context):
+            if (identity := await self._identity.current()) is None:
+                raise Unavailable("Redis takes no writes")
+        return pb.IdentifyReply(identity=identity).SerializeToString()
 
     async def _admit_batch(self, authorization: str | None, tenant: str) -> None:
         """For each batch, so that revoking a key ends its open streams too."""

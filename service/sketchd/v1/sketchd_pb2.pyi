@@ -152,6 +152,16 @@ class Acknowledgement(_message.Message):
     warning: str
     def __init__(self, name: _Optional[str] = ..., producer: _Optional[str] = ..., sequence: _Optional[int] = ..., version: _Optional[int] = ..., accepted: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
+class IdentifyRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class IdentifyReply(_message.Message):
+    __slots__ = ("identity",)
+    IDENTITY_FIELD_NUMBER: _ClassVar[int]
+    identity: str
+    def __init__(self, identity: _Optional[str] = ...) -> None: ...
+
 class SketchRequest(_message.Message):
     __slots__ = ("tenant", "name", "max_age", "plain")
     TENANT_FIELD_NUMBER: _ClassVar[int]

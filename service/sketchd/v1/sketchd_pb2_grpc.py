@@ -579,3 +579,79 @@ class SketchService:
             timeout,
             metadata,
             _registered_method=True)
+
+
+class IdentityServiceStub:
+    """Needs no key, so that a client can tell whose port this is before it shows its own.
+    """
+
+    def __init__(self, channel):
+        """Constructor.
+
+        Args:
+            channel: A grpc.Channel.
+        """
+        self.Identify = channel.unary_unary(
+                '/sketchd.v1.IdentityService/Identify',
+                request_serializer=sketchd_dot_v1_dot_sketchd__pb2.IdentifyRequest.SerializeToString,
+                response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.IdentifyReply.FromString,
+                _registered_method=True)
+
+
+class IdentityServiceServicer:
+    """Needs no key, so that a client can tell whose port this is before it shows its own.
+    """
+
+    def Identify(self, request, context):
+        """Where the answer is the "identity" in GET /v1/info, this port and that URL lead to the same service.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+
+def add_IdentityServiceServicer_to_server(servicer, server):
+    rpc_method_handlers = {
+            'Identify': grpc.unary_unary_rpc_method_handler(
+                    servicer.Identify,
+                    request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.IdentifyRequest.FromString,
+                    response_serializer=sketchd_dot_v1_dot_sketchd__pb2.IdentifyReply.SerializeToString,
+            ),
+    }
+    generic_handler = grpc.method_handlers_generic_handler(
+            'sketchd.v1.IdentityService', rpc_method_handlers)
+    server.add_generic_rpc_handlers((generic_handler,))
+    server.add_registered_method_handlers('sketchd.v1.IdentityService', rpc_method_handlers)
+
+
+ # This class is part of an EXPERIMENTAL API.
+class IdentityService:
+    """Needs no key, so that a client can tell whose port this is before it shows its own.
+    """
+
+    @staticmethod
+    def Identify(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/sketchd.v1.IdentityService/Identify',
+            sketchd_dot_v1_dot_sketchd__pb2.IdentifyRequest.SerializeToString,
+            sketchd_dot_v1_dot_sketchd__pb2.IdentifyReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
