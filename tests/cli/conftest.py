@@ -34,3 +34,9 @@ def run(monkeypatch, capsys, tmp_path):
         return Outcome(stopped.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def own_tenant(run, server, tenant, monkeypatch):
+    monkeypatch.setenv("SKETCHD_URL", server.url)
+    monkeypatch.setenv("SKETCHD_TENANT", tenant)

@@ -1,5 +1,6 @@
 """The bundled Redis's folder: power cuts, lost files, and the commands check, backup and restore."""
 
+import contextlib
 import json
 import os
 import stat
@@ -100,8 +101,12 @@ def test_backups_of_a_running_and_a_stopped_server_are_private_and_restore(run, 
 
 def test_the_folder_stays_near_its_content_and_a_dead_watchdog_is_replaced(tmp_path):
     def watchdogs():
-        children = {child: str(child.as_dict(["cmdline"])) for child in psutil.Process().children()}
-        return [child for child, line in children.items() if str(tmp_path) in line and "sketchd-watchdog" in line]
+        found = []
+        for child in psutil.Process().children():
+            with contextlib.suppress(psutil.Error):  # it has just ended
+                line = str(child.cmdline())
+                found += [child] if str(tmp_path) in line and "sketchd-watchdog" in line else []
+        return found
 
     with EmbeddedRedis(tmp_path) as store, redis.Redis.from_url(store.url) as client:
         (first,) = wait_until(watchdogs)

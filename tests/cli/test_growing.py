@@ -11,11 +11,7 @@ import pytest
 
 from tests.support.servers import wait_until
 
-
-@pytest.fixture(autouse=True)
-def own_tenant(run, server, tenant, monkeypatch):
-    monkeypatch.setenv("SKETCHD_URL", server.url)
-    monkeypatch.setenv("SKETCHD_TENANT", tenant)
+pytestmark = pytest.mark.usefixtures("own_tenant")
 
 
 def table(numbers):

@@ -15,11 +15,7 @@ from tests.support.servers import wait_until
 
 ROWS = np.random.default_rng(0).normal(size=(50, 6))
 
-
-@pytest.fixture(autouse=True)
-def own_tenant(run, server, tenant, monkeypatch):
-    monkeypatch.setenv("SKETCHD_URL", server.url)
-    monkeypatch.setenv("SKETCHD_TENANT", tenant)
+pytestmark = pytest.mark.usefixtures("own_tenant")
 
 
 def test_files_of_rows_add_up(run):

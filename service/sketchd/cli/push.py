@@ -2,6 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,10 +17,12 @@ from sketchd.errors import InvalidInput, NotFound
 if TYPE_CHECKING:
     from sketch_core.spec import Spec
     from sketchd.cli.following import Followed
+    from sketchd.cli.ledger import Novelty, Plan
     from sketchd.client import Client, RemoteSketch
     from sketchd.formats.content import Content
     from sketchd.formats.files import Part
     from sketchd.formats.sources import Source, Target
+    from sketchd.model.batches import Batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +37,33 @@ class _Job:
 @dataclasses.dataclass
 class _Tally:
     is_new: bool
-    is_part: bool = False
-    """Whether the file at hand is one of several, and so may be empty."""
     added: int = 0
     skipped: int = 0
+
+
+@dataclasses.dataclass
+class _Files:
+    """Read as one table, in the check and in the push alike, so that what the first settles holds for all."""
+
+    parts: list["Part"]
+    source: "Source" = dataclasses.field(init=False)
+    _reached: int = 0
+
+    def reach(self, number: int) -> None:
+        self._reached = number
+
+    def each(self, label: str, total: int | None) -> Iterator[tuple[int, Iterator["Batch"]]]:
+        """The number and the batches of each file that has any. The parts of a whole matrix count as one file."""
+        batches = output.with_progress(self.source.batches(), label, total)
+        return itertools.groupby(batches, lambda _: 0 if self.source.is_whole_matrix else self._reached)
+
+    def content(self, number: int) -> "Content":
+        part = self.parts[number]
+        return part[0] if isinstance(part, tuple) else part.content
+
+    def is_text(self, number: int) -> bool:
+        part = self.parts[number]
+        return not isinstance(part, tuple) and part.can_follow and not self.source.is_whole_matrix
 
 
 def push(
@@ -52,7 +80,8 @@ def push(
     """Add files to a sketch, creating the sketch if it is missing.
 
     All are checked first, so a bad one changes nothing. Of a file that has grown, or after an interruption,
-    only the rest is added. With no --shape, text ids and sparse numbers make an open sketch, which grows.
+    only the rest is added, and an edited copy of an earlier file is refused.
+    With no --shape, text ids and sparse numbers make an open sketch, which grows.
 
     \b
     sketchd push telemetry monday.csv --size 128 --center
@@ -69,48 +98,87 @@ def push(
         if follow:
             _follow(job, paths[0], again)
         else:
-            _push_all(job, inputs.contents_of(paths), again)
+            _push_all(job, inputs.contents_of(paths), "again" if again else "unknown")
 
 
 def _follow(job: _Job, file: Path, again: bool) -> None:
     from sketchd.cli.following import Followed
+    from sketchd.cli.memos import Memos
 
-    while True:
-        with contextlib.closing(Followed(file)) as followed:
-            if content := followed.start():
-                # What a pipe brings is new: it cannot be read ahead to compare it.
-                _push_all(job, [content], again or not followed.is_file, followed)
+    with contextlib.closing(Followed(file)) as followed:
+        sketch, _ = _stored(job)
+        memo = _memo_of(followed)
+        followed.resume(Memos(sketch).read([memo]).get(memo) if sketch and not again else None)
+        while True:
+            if content := followed.start(functools.partial(_is_table, job, followed)):
+                novelty: Novelty = "again" if again else "unknown"
+                if not followed.is_file:
+                    novelty = "piped"
+                elif followed.seam and followed.seam.was_kept:
+                    novelty = "resumed" if followed.is_resumed else "rotated"
+                own_job = job if followed.has_own_header else _with_header(job, followed)
+                _push_all(own_job, [content], novelty, followed)
             if not followed.is_file:
                 return
-        output.print_note(f"{file} has been replaced; following the new file")
+            output.print_note(f"{file} has been rotated or replaced; following the new file")
 
 
-def _push_all(job: _Job, contents: list["Content"], again: bool, followed: "Followed | None" = None) -> None:
-    """Each file has its own record on the server, so a folder may gain files anywhere in its order."""
-    from sketchd.cli import specs
+def _memo_of(followed: "Followed") -> str:
+    from sketchd.cli.memos import path_digest
+
+    return f"follow:{path_digest(followed.name)}"
+
+
+def _with_header(job: _Job, followed: "Followed") -> _Job:
+    """Where a log has no header, a generation's first row must not be taken for one."""
+    return job if followed.header else dataclasses.replace(job, reading=dataclasses.replace(job.reading, header=False))
+
+
+def _is_table(job: _Job, followed: "Followed", lines: bytes) -> bool:
     from sketchd.formats import files
+    from sketchd.formats.content import Content
+
+    content = Content.of_bytes(followed.name, lines, None)
+    content.notes.date_format = followed.notes.date_format
+    sketch, target = _stored(job)
+    try:
+        parts: list[Any] = files.open_parts([content], _with_header(job, followed).reading.checked(), target)
+        if isinstance(parts[0], tuple) or parts[0].header_lines != (followed.header or b"").count(b"\n"):
+            return False
+        list(_opened(job, _Files(parts), sketch, target)[0].batches())
+    except InvalidInput:
+        return False
+    return True
+
+
+def _push_all(job: _Job, contents: list["Content"], novelty: "Novelty", followed: "Followed | None" = None) -> None:
+    from sketchd.cli import specs
+    from sketchd.cli.following import header_of
+    from sketchd.cli.memos import Memos
+    from sketchd.formats.files import open_parts
 
     sketch, target = _stored(job)
     if sketch:
         specs.require_agreement(sketch.spec, job.chosen)
-    reading = job.reading.checked()
     tally = _Tally(is_new=sketch is None)
-    parts = files.open_parts(contents, reading, target)
-    source, spec = _opened(job, parts, contents[0].name, sketch, target)
+    files = _Files(open_parts(contents, job.reading.checked(), target))
+    source, spec = _opened(job, files, sketch, target)
+    files.source = source
     if followed and not source.can_follow:
         raise InvalidInput("can follow only CSV, other text tables and NDJSON", "--follow")
     try:
-        if len(parts) == 1 or source.is_whole_matrix:
-            _push(job, contents[0], source, sketch or spec, target, tally, again, followed)
-        else:
-            if not files.survey(output.with_progress(source.batches(), "Checking", None))[0]:
-                raise InvalidInput(f"holds no {source.holds}", contents[0].name)
-            job.client.create(job.name, spec.as_json())
-            tally.is_part = True
-            for part in parts:
-                sketch, target = _stored(job)
-                content = part[0] if isinstance(part, tuple) else part.content
-                _push(job, content, files.source_of([part], reading, target), sketch or spec, target, tally, again)
+        if not (plans := _checked(job, files, sketch, spec, target, novelty)):
+            if followed and followed.seam:
+                return
+            raise InvalidInput(f"holds no {source.holds}", contents[0].name)
+        sketch = sketch or job.client.create(job.name, spec.as_json())
+        if followed:
+            table: Any = files.parts[0]
+            followed.header = header_of(contents[0], table.header_lines)
+            if followed.is_file:
+                Memos(sketch).write(_memo_of(followed), followed.state(), plans[0].blank)
+            contents[0].later = followed.later()
+        _send(files, plans, sketch, target, tally, novelty, is_followed=bool(followed))
     except KeyboardInterrupt:
         if followed and (tally.added or not tally.is_new):
             _report(job, source.holds, tally)
@@ -118,51 +186,63 @@ def _push_all(job: _Job, contents: list["Content"], again: bool, followed: "Foll
     _report(job, source.holds, tally)
 
 
-def _push(
-    job: _Job,
-    content: "Content",
-    source: "Source",
-    to: "RemoteSketch | Spec",
+def _checked(
+    job: _Job, files: _Files, sketch: "RemoteSketch | None", spec: "Spec", target: "Target", novelty: "Novelty"
+) -> dict[int, "Plan"]:
+    """Each file has its own record on the server, so a folder may gain files anywhere in its order."""
+    from sketchd.cli.bounds import Bounds
+    from sketchd.cli.ledger import Ledger, Survey
+
+    ledger = Ledger(sketch)
+    bounds = Bounds(spec, target.labels, job.client.server_info()["limits"]["label_bytes"])
+    plans = {}
+    for number, batches in files.each("Checking", None):
+        survey = Survey(ledger, files.content(number), files.is_text(number))
+        for batch in batches:
+            with files.content(number).naming_faults():
+                bounds.require_room(batch)
+            survey.add(batch)
+        if survey.total:
+            plans[number] = survey.plan(options.given(**vars(job.reading)), novelty)
+    return plans
+
+
+def _send(
+    files: _Files,
+    plans: dict[int, "Plan"],
+    sketch: "RemoteSketch",
     target: "Target",
     tally: _Tally,
-    again: bool,
-    followed: "Followed | None" = None,
+    novelty: "Novelty",
+    *,
+    is_followed: bool,
 ) -> None:
-    """One file, to a sketch, or to a new one of a spec."""
     from sketch_core import Labels
-    from sketchd.cli import ledger
     from sketchd.cli.sending import Sender
-    from sketchd.client import RemoteSketch
 
-    size, digest, last_byte = ledger.digest_of_start(content) if source.can_follow else (0, "", b"\n")
-    survey = ledger.Survey(to if isinstance(to, RemoteSketch) and not again else None, content)
-    for batch in output.with_progress(source.batches(), "Checking", None):
-        survey.add(batch)
-    if not survey.total:
-        if tally.is_part:
-            return
-        raise InvalidInput(f"holds no {source.holds}", content.name)
-    position = ledger.Position() if again else survey.position(options.given(**vars(job.reading)))
-    if position.has_cut_row:
-        output.print_warning(f"row {position.skipped:,} was pushed while its line was half written, and stays so")
-    sketch = to if isinstance(to, RemoteSketch) else job.client.create(job.name, to.as_json())
-    if source.roles:
-        sketch.set_roles(source.roles)
-    sender = Sender(sketch, position, Labels(tuple(target.labels.rows), tuple(target.labels.columns)))
-    content.later = followed.later() if followed else None
+    for position in (plan.position for plan in plans.values()):
+        tally.skipped += position.skipped
+        if position.has_cut_row:
+            output.print_warning(f"row {position.skipped:,} was pushed while its line was half written, and stays so")
+    if files.source.roles:
+        sketch.set_roles(files.source.roles)
+    if not (due := [number for number, plan in plans.items() if is_followed or not plan.is_done]):
+        return
+    sender = Sender(sketch, Labels(tuple(target.labels.rows), tuple(target.labels.columns)))
+    total = None if is_followed else sum(plan.total for plan in plans.values())
     try:
-        if followed or position.skipped < survey.total or not position.is_recorded:
-            batches = output.with_progress(
-                source.batches(), f"Pushing {source.holds}", None if followed else survey.total
-            )
-            sender.send(batches, survey.total, None if last_byte in b"\r\n" else (size, digest), beyond=bool(followed))
+        for number, batches in files.each(f"Pushing {files.source.holds}", total):
+            if number in plans:
+                sender.send(batches, plans[number], beyond=is_followed)
+            if number >= due[-1]:
+                break
+            sender.pass_over(batches)
     except Exception as error:
-        if not again:
+        if novelty not in ("again", "piped"):
             error.add_note("Run the same command again to add what is missing, and nothing twice.")
         raise
     finally:
         tally.added += sender.added
-        tally.skipped += position.skipped
 
 
 def _stored(job: _Job) -> tuple["RemoteSketch | None", "Target"]:
@@ -184,19 +264,18 @@ def _stored(job: _Job) -> tuple["RemoteSketch | None", "Target"]:
     return sketch, Target(takes, spec.matrix_shape(), sketch.labels(), bool(info[takes]), roles=roles)
 
 
-def _opened(
-    job: _Job, parts: list["Part"], name: str, sketch: "RemoteSketch | None", target: "Target"
-) -> tuple["Source", "Spec"]:
+def _opened(job: _Job, files: _Files, sketch: "RemoteSketch | None", target: "Target") -> tuple["Source", "Spec"]:
     """The file, and the spec of the sketch that it is known to fit."""
     from sketch_core import parse_spec
     from sketch_core.registry import sketch_type
     from sketchd.cli import specs
-    from sketchd.formats import files
+    from sketchd.formats.files import source_of
 
-    source = files.source_of(parts, job.reading.checked(), target)
+    name = files.content(0).name
+    source = source_of(files.parts, job.reading.checked(), target, files.reach)
     is_open = False
     if not sketch and source.shape is None and job.reading.ids != "index" and specs.may_be_open(job.chosen):
-        by_name = files.source_of(parts, job.reading.checked(), dataclasses.replace(target, is_open=True))
+        by_name = source_of(files.parts, job.reading.checked(), dataclasses.replace(target, is_open=True), files.reach)
         if is_open := job.reading.ids is not None or specs.has_names(by_name):
             source = by_name
     spec = parse_spec(sketch.spec) if sketch else specs.spec_for(source, job.chosen, is_open=is_open)

@@ -5,32 +5,38 @@ import warnings
 from collections.abc import Iterable, Iterator
 
 from sketch_core import Labels, SketchWarning
-from sketchd.cli.ledger import End, Position, Prefix, key_of_whole
+from sketchd.cli.ledger import End, Plan, Prefix, key_of_whole
 from sketchd.client import RemoteSketch
 from sketchd.errors import Conflict
 from sketchd.model.batches import Batch, UpdateBatch
 
 
 class Sender:
-    def __init__(self, sketch: RemoteSketch, position: Position, known: Labels) -> None:
+    """Of one file after another."""
+
+    def __init__(self, sketch: RemoteSketch, known: Labels) -> None:
         self.added = 0
         self._sketch = sketch
-        self._position = position
         self._labels = known
+
+    def send(self, batches: Iterable[Batch], plan: Plan, *, beyond: bool) -> None:
+        """The rows that have been checked, less the skipped ones; and any more, if to go `beyond`."""
+        self._position = plan.position
         self._prefix = Prefix()
-
-    def send(self, batches: Iterable[Batch], total: int, open_line: tuple[int, str] | None, *, beyond: bool) -> None:
-        """The first `total` rows, which have been checked, less the skipped ones; and any more, if to go `beyond`.
-
-        `open_line` is the size and digest of a file whose last line has no line break.
-        """
         for batch in batches:
             self._name(batch.new_labels)
-            for piece in self._pieces(batch, total):
-                is_last = self._prefix.count + len(piece) == total
-                self._send(piece, is_last, open_line if is_last else None)
+            for piece in () if plan.is_done and not beyond else self._pieces(batch, plan.total):
+                is_last = self._prefix.count + len(piece) == plan.total
+                self._send(piece, is_last, plan.open_line if is_last else None)
+                if is_last and not plan.is_done:
+                    plan.record(self._sketch)
                 if is_last and not beyond:
                     return
+
+    def pass_over(self, batches: Iterable[Batch]) -> None:
+        """Rows that a file has gained since its check. The next file's indices count on their names."""
+        for batch in batches:
+            self._name(batch.new_labels)
 
     def _name(self, new: Labels) -> None:
         if new.rows or new.columns:

@@ -88,6 +88,7 @@ def table_of(content: Content, text: Text, dialect: Dialect, notation: Notation,
         start.empty,
         are_names_sure=start.are_names_sure,
         can_follow=True,
+        header_lines=start.after,
     )
 
 

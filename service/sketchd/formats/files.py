@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -77,15 +77,18 @@ def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target
     return parts
 
 
-def source_of(parts: Sequence[Any], options: ReadOptions, target: Target) -> Source:
+def source_of(
+    parts: Sequence[Any], options: ReadOptions, target: Target, reached: Callable[[int], Any] = int
+) -> Source:
+    """Of several parts, each one's number goes to `reached` before its batches come. No batch spans two."""
     if isinstance(parts[0], tuple):
         content = parts[0][0]
-        source = _chained(parts, options, target)
+        source = _chained(parts, options, target, reached)
     else:
         from sketchd.formats import table_parts, table_sources
 
         content = parts[0].content
-        source = table_sources.source_of(table_parts.stacked(parts), options, target)
+        source = table_sources.source_of(table_parts.stacked(parts, reached), options, target)
     has_places = bool(target.shape and target.shape[0])
     for_rows = {"--weights": options.weights, "--time": options.time, "--missing mean": options.missing == "mean"}
     flag = next((flag for flag, value in for_rows.items() if value), None)
@@ -102,7 +105,9 @@ def _members(content: Content) -> list[Content]:
     return folders.of_zip(content) if is_collection else [content]
 
 
-def _chained(parts: Sequence[tuple[Content, str]], options: ReadOptions, target: Target) -> Source:
+def _chained(
+    parts: Sequence[tuple[Content, str]], options: ReadOptions, target: Target, reached: Callable[[int], Any]
+) -> Source:
     """Files of arrays, one below the other. Each is opened when its turn comes, since an open one holds memory."""
 
     def opened(part: tuple[Content, str], target: Target) -> Source:
@@ -118,7 +123,8 @@ def _chained(parts: Sequence[tuple[Content, str]], options: ReadOptions, target:
         first = opened(parts[0], target)
 
     def batches() -> Iterator[Batch]:
-        for part in parts:
+        for number, part in enumerate(parts):
+            reached(number)
             source = opened(part, target)
             if source.holds != first.holds or (source.shape or (0, 0))[1] != (first.shape or (0, 0))[1]:
                 cause = f"must hold {first.holds} as wide as those of {parts[0][0].name}"

@@ -43,7 +43,8 @@ def open_ndjson(content: Content, options: ReadOptions, target: Target) -> Table
         for lines in itertools.chain([text.lines()], map(io.StringIO, text.later())):
             yield parsed(((next(numbers), line) for line in lines), exact)
 
-    return dataclasses.replace(_open(content, runs, "line", options, target), can_follow=True)
+    table = _open(content, runs, "line", options, target)
+    return dataclasses.replace(table, can_follow=True, header_lines=options.skip_lines)
 
 
 def open_json(content: Content, options: ReadOptions, target: Target) -> Table:

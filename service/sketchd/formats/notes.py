@@ -10,6 +10,8 @@ class Notes:
     def __init__(self, listener: Callable[[str], Any] = str) -> None:
         self._said: dict[str, str] = {}
         self._listener = listener
+        self.date_format: str | None = None
+        """As the last file spelled its dates, for a next one that may have the day or the month first."""
 
     def say(self, topic: str, text: str) -> None:
         if topic not in self._said:

@@ -1,7 +1,7 @@
 """Several files as one table."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from sketch_core.errors import quoted
@@ -37,9 +37,10 @@ def like_first(table: Table, first: Table) -> Table:
     return dataclasses.replace(first, content=table.content, blocks=blocks, can_follow=table.can_follow)
 
 
-def stacked(tables: Sequence[Any]) -> Table:
+def stacked(tables: Sequence[Any], reached: Callable[[int], Any] = int) -> Table:
     def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[Block]:
-        for table in tables:
+        for number, table in enumerate(tables):
+            reached(number)
             yield from table.blocks(wanted, as_text)
 
     return tables[0] if len(tables) == 1 else dataclasses.replace(tables[0], blocks=blocks, can_follow=False)

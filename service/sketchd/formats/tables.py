@@ -45,6 +45,8 @@ class Table:
     are_names_sure: bool = True
     """If not, names that are unrelated to a sketch's are passed over."""
     can_follow: bool = False
+    header_lines: int = 0
+    """Of a table that can be followed: all the lines above its rows."""
 
     @property
     def name(self) -> str:

@@ -113,12 +113,15 @@ class TimeColumn:
                 if formats[1:]
                 else []
             )
+            notes = self._table.content.notes
+            fitting = [f for f in fitting if notes.date_format and f.startswith(notes.date_format)] or fitting
             formats = fitting or formats
             if fitting[1:] and fitting[1].startswith("%m"):
                 spellings = " or ".join(f"--time-format '{format}'" for format in fitting[:2])
                 place = self._table.cell(block, texts.index(first), self._column)
                 raise InvalidInput(f"{quoted(first)} may have the day or the month first; give {spellings}", place)
             date = next((date for date in _DATES if formats and formats[0].startswith(date)), None)
+            notes.date_format = date
             # Spreadsheets leave out midnight, and seconds that are zero.
             related = [format for format in _FORMATS if date and format.startswith(date)]
             self._parsers = [*map(_parser_of, formats[:1] + related), email.utils.parsedate_to_datetime]
