@@ -124,8 +124,14 @@ def test_an_import_that_does_not_load_a_second_time_is_refused(fragile, store, m
 def test_a_log_entry_that_does_not_read_back_is_refused_alone(redis_server, fragile, monkeypatch):
     worker, address = fragile
     encode = batches.to_log_entry
-    monkeypatch.setattr(batches, "to_log_entry", lambda batch: encode(batch)[: -1 if len(batch) == 2 else None])
-    assert refused(worker.write(address, [random_rows(count) for count in (1, 2, 3)])) == [False, True, False]
+    monkeypatch.setattr(
+        batches, "to_log_entry", lambda batch: encode(batch)[: -1 if batch.rows.dtype == "f4" else None]
+    )
+    assert refused(worker.write(address, [random_rows(1), rows(np.ones((2, 100), "f4")), random_rows(3)])) == [
+        False,
+        True,
+        False,
+    ]
     assert stored_rows(redis_server, address) == 4
 
 

@@ -58,6 +58,10 @@ class ReceiptScan:
     def __init__(self, script: Any, address: Address) -> None:
         self._script = script
         self._keys = sketch_keys(address, "head", "receipts", "receipt-times")
+        self.receipts: Receipts = {}
+        """The newest first."""
+        self._since = 0
+        self._lineage = _lineage({})
         self._scan()
 
     def catch_up(self) -> dict[bytes, bytes]:
@@ -72,8 +76,7 @@ class ReceiptScan:
         raise Unavailable("the sketch kept being replaced while it was being read")
 
     def _scan(self) -> None:
-        self.receipts: Receipts = {}
-        """The newest first."""
+        self.receipts = {}
         for start in range(0, KEPT_RECEIPTS, _PAGE):
             now, fields, page = self._read(start, start + _PAGE - 1, "REV")
             if not start:

@@ -10,7 +10,7 @@ No snapshot takes the place of what is stored until it has been loaded once.
 import logging
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from sketch_core import Sketch, from_bytes
@@ -36,6 +36,8 @@ _LEAST_MERGE_SHARE = 1 / 64
 _ENTRY_OVERHEAD = 128
 # Whatever failed, such as a full disk, is unlikely to mend by the next commit.
 _RETRY_SECONDS = 5
+# Reading new names back takes as long as adding them, which matters only for a batch with more.
+_MOST_READ_NAMES = 1000
 
 
 class Unloadable(SketchdError):
@@ -60,13 +62,35 @@ def loadable_snapshot(sketch: Sketch) -> list[Buffer]:
     return parts
 
 
-def loadable_entry(entry: Entry, sketch: Sketch) -> bytes:
-    """It is read back, but not applied again: that would double the work, and `sketch` has just taken it."""
+def loadable_entries(entries: Sequence[Entry], sketch: Sketch) -> list[bytes]:
+    """Their bytes for the log. Every merge is loaded, and one of each other form is read back.
+
+    A batch's entry only spells what `sketch` has just checked and taken, so whether it reads depends on its form and
+    not on its values. Reading all would slow small writes by a tenth, and applying them again would double the work.
+    """
     with _loading():
-        data = batches.to_log_entry(entry)
-        if isinstance(read := batches.from_log_entry(data, sketch), batches.Merge):
-            from_bytes(read.snapshot)
-    return data
+        logged = [batches.to_log_entry(entry) for entry in entries]
+        for data in {_form(entry, at): logged[at] for at, entry in enumerate(entries) if _is_quick(entry)}.values():
+            if isinstance(read := batches.from_log_entry(data, sketch), batches.Merge):
+                from_bytes(read.snapshot)
+    return logged
+
+
+def _form(entry: Entry, position: int) -> Hashable:
+    if not isinstance(entry, batches.Batch):
+        return position
+    return (
+        bool(entry.new_labels.rows),
+        bool(entry.new_labels.columns),
+        *((n, a.dtype) for n, a in entry.arrays().items()),
+    )
+
+
+def _is_quick(entry: Entry) -> bool:
+    return (
+        not isinstance(entry, batches.Batch)
+        or len(entry.new_labels.rows + entry.new_labels.columns) <= _MOST_READ_NAMES
+    )
 
 
 class Journal:
@@ -104,7 +128,7 @@ class Journal:
                 if entries is None or not self.is_stranded or self._log_bytes + size > most:
                     raise
         if entries is not None and commit.snapshot is None:
-            commit.entries = [loadable_entry(entry, sketch) for entry in entries]
+            commit.entries = loadable_entries(entries, sketch)
             size = sum(map(self._weight, entries, map(len, commit.entries)))
         with self._lock:
             self.head, usage = self._store.commit(self._address, commit)

@@ -30,7 +30,7 @@ from sketchd.workers import carried, decoding
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
 from sketchd.workers.groups import Group, after_replacement
 from sketchd.workers.intake import Intake
-from sketchd.workers.journal import Journal, Unloadable, loadable_entry, loadable_snapshot
+from sketchd.workers.journal import Journal, Unloadable, loadable_entries, loadable_snapshot
 from sketchd.workers.naming import names_from_merge, new_names, require_room
 
 log = logging.getLogger(__name__)
@@ -145,7 +145,7 @@ class Replica:
     def _require_loadable(self, position: int, group: Group) -> None:
         try:
             if group.entries:
-                loadable_entry(group.entries[-1], self.sketch)
+                loadable_entries(group.entries[-1:], self.sketch)
             if not self._journal.is_stranded:
                 loadable_snapshot(self.sketch)
         except Unloadable as error:
