@@ -140,7 +140,9 @@ def test_a_snapshot_past_the_limit_on_bodies_is_exported_imported_and_merged(cli
     data = local.to_bytes()
     assert len(data) > max(LIMITS["body_bytes"], EXPORT_PIECE_BYTES)
     first = client.import_sketch("first", data)
-    second = client.import_sketch("second", first.export())
+    first.push_updates([0], [0], [0], key="k")
+    second = client.import_sketch("second", first.export(receipts=True))
+    assert second.push_updates([0], [0], [0], key="k").repeat
     for source in ("first", data):
         second.merge(source)
     ones = np.ones(50_000)

@@ -1,6 +1,6 @@
 """The limit on a sketch's names, and `POST S/labels`, which gives names outright."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sketch_core import Labels, Sketch
@@ -57,5 +57,5 @@ def names_from_merge(sketch: Sketch, other: Sketch) -> list[Sequence[str]]:
     return [ours.place(theirs)[1] if sketch.spec.is_open else theirs[len(ours) :] for ours, theirs in pairs]
 
 
-def require_room(sketch: Sketch, limits: Limits) -> None:
-    limits.require("label_bytes", counted_bytes(*sketch.axis_names), "labels")
+def require_room(sketch: Sketch, new: Iterable[Sequence[str]], limits: Limits) -> None:
+    limits.require("label_bytes", counted_bytes(*sketch.axis_names, *new), "labels")

@@ -7,24 +7,22 @@ that span, the exception leaves `Replica.write` and the worker throws the whole 
 import dataclasses
 import logging
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import xxhash
 
 import sketch_core as sc
-from sketch_core.naming.names import counted_bytes
 from sketch_core.spec import Spec
 from sketchd.codecs import bodies
 from sketchd.codecs.values import read_json_object
-from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, QuotaExceeded, SketchdError, Unavailable
+from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, SketchdError, Unavailable
 from sketchd.model import batches
 from sketchd.model.addresses import Address
 from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.receipts import ReceiptScan, charge_for
-from sketchd.store.shards import whole_address
 from sketchd.store.sketches import Commit, Fenced, SketchStore
 from sketchd.workers import carried, decoding
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
@@ -32,12 +30,11 @@ from sketchd.workers.groups import Group, after_replacement
 from sketchd.workers.intake import Intake
 from sketchd.workers.journal import Journal, Unloadable, loadable_entries, loadable_snapshot
 from sketchd.workers.naming import names_from_merge, new_names, require_room
+from sketchd.workers.quota import Quota
 
 log = logging.getLogger(__name__)
 
 _NO_LABELS = sc.Labels()
-# A tenant at its quota can still start a few thousand streams.
-_PRODUCERS_GRACE_BYTES = 2**20
 # Marks a digest of updates by their ids, and not by their indices.
 _BY_IDS = "ids:"
 
@@ -78,8 +75,9 @@ class Replica:
         self._address = address
         self._store, self._config, self._intake, self._stored_sketch = context
         self._limits = self._config.limits
-        self._usage = self._store.usage(address.tenant) if to_write else 0
-        """The tenant's, when last seen. The commit has the last word."""
+        self._quota = Quota(address, self._store, self._limits)
+        if to_write:
+            self._quota.refresh()
         # Claim first: what is loaded afterwards can then no longer change under us.
         self._epoch = self._store.claim(address) if to_write else None
         stored = self._store.load(address, scan.catch_up if scan else None)
@@ -157,8 +155,7 @@ class Replica:
         head, receipts = self._store.read(self._address, names)
         if head.identity != self.head.identity:
             raise Fenced
-        if self._usage > self._limits.tenant_bytes:
-            self._usage = self._store.usage(self._address.tenant)
+        self._quota.refresh_if_spent()
         return receipts
 
     def _apply(self, write: Write, group: Group) -> Acknowledgement:
@@ -204,41 +201,12 @@ class Replica:
             group.version > self.head.version or self.head.identity not in write.if_match
         ):
             raise PreconditionFailed("the sketch has changed since that ETag; nothing was written", "If-Match")
-        excess = self._usage - self._limits.tenant_bytes
-        if excess <= 0 or write.what == "replace":  # a rollback may be what gives the room back
-            return
-        cause = (
-            f"with its names and receipts, the tenant is past its limit of {self._limits.tenant_bytes:,} (tenant_bytes)"
-        )
-        if write.producer is not None and not group.knows(write) and excess > _PRODUCERS_GRACE_BYTES:
-            raise QuotaExceeded(f"{cause}; delete a sketch, or go on as a producer that this sketch knows")
-        if write.key is not None:
-            raise QuotaExceeded(f"{cause}; delete a sketch, or stream, which needs one receipt for each producer")
+        self._quota.admit_receipt(write, group)
 
-    def _admit_names(self, new: Iterable[Sequence[str]], group: Group) -> None:
-        size = counted_bytes(*self.sketch.axis_names, *new)
-        self._limits.require("label_bytes", size, "labels")
-        if more := self._charge_for_names(size) - self._charge_for_names(counted_bytes(*self.sketch.axis_names)):
-            self._require_quota(more, "names", group)
-
-    def _charge_for_names(self, size: int) -> int:
-        """Where all shards have the same names, the first pays for all: no other can then refuse what it took."""
-        if self.sketch.spec.is_open:
-            return size
-        return size * self.head.shards if self._address == whole_address(self._address) else 0
-
-    def _require_quota(self, more: int, what: str, group: Group) -> None:
-        """Room for so many bytes `more`, besides what the group's earlier writes have taken."""
-        names = self._charge_for_names(counted_bytes(*self.sketch.axis_names))
-        most_usage = self._limits.tenant_bytes - more - (names - self.head.name_bytes) - group.restored_bytes
-        if self._usage > most_usage:
-            self._usage = self._store.usage(self._address.tenant)
-        if self._usage > most_usage:
-            cause = (
-                f"{more:,} more bytes of {what} would take the tenant past its limit of {self._limits.tenant_bytes:,}"
-            )
-            raise QuotaExceeded(f"{cause} (tenant_bytes); delete a sketch. Nothing was written", what)
-        group.most_usage = most_usage
+    def _admit_names(self, new: Sequence[Sequence[str]], group: Group) -> None:
+        require_room(self.sketch, new, self._limits)
+        more = self._quota.name_bytes(self.sketch, new) - self._quota.name_bytes(self.sketch)
+        self._quota.require(more, "names", self.sketch, self.head, group)
 
     def _name(self, write: Write, group: Group) -> Acknowledgement:
         fields = self._intake.decode(bodies.decode_object, write.body, before_slow=self._before_slow)
@@ -279,7 +247,7 @@ class Replica:
             return repeat
         self._admit(write, group)
         other = self._stored_sketch(write.source) if write.source else sc.from_bytes(data, self._limits.sketch_bytes)
-        require_room(other, self._limits)
+        require_room(other, (), self._limits)
         count = other.summary()[other.takes[0]]
         if write.what == "merge":
             del data
@@ -288,6 +256,7 @@ class Replica:
             cause = "its spec differs from this sketch's; delete the sketch first, or use another name"
             raise Conflict(cause, "snapshot")
         self._require_unsharded("a snapshot in its place; merge it into a new one")
+        other.spec = self.sketch.spec
         warning = self._replace(other, data, group)
         return group.add(write, None, count, digest)._replace(warning=warning)
 
@@ -298,11 +267,9 @@ class Replica:
         before = store.scan(self._address).receipts if group.restored is None else group.restored
         receipts, warning = after_replacement(group.new_receipts | before | group.new_receipts, brought)
         for_receipts = charge_for(receipts) - charge_for(before)
-        more = for_receipts + counted_bytes(*other.axis_names) - counted_bytes(*self.sketch.axis_names)
-        if more > 0:
-            self._require_quota(more, "names and receipts", group)
+        more = for_receipts + self._quota.name_bytes(other) - self._quota.name_bytes(self.sketch)
+        self._quota.require(more, "snapshot", self.sketch, self.head, group)
         group.restore(receipts, for_receipts)
-        other.spec = self.sketch.spec
         self.sketch = other
         return warning
 
@@ -330,11 +297,11 @@ class Replica:
             spec=group.spec or self.head.spec,
             summary=summary_of(self.sketch),
             updated=time.time(),
-            name_bytes=self._charge_for_names(counted_bytes(*self.sketch.axis_names)),
+            name_bytes=self._quota.name_bytes(self.sketch),
         )
         self.nbytes = bytes_with_names(self.sketch)
         commit = Commit(
             self.head, head, epoch, group.new_receipts, restored=group.restored, most_usage=group.most_usage
         )
         commit.erases = group.restored is not None  # a snapshot has taken the sketch's place
-        self._usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)
+        self._quota.usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)

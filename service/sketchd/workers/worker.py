@@ -107,7 +107,7 @@ class Worker:
             data = self._intake.snapshot(body, write.staged, self._store.staging)
             sketch = sc.from_bytes(data, self._limits.sketch_bytes)
             sketch.spec = spec = unsharded(sketch.spec)
-            require_room(sketch, self._limits)
+            require_room(sketch, (), self._limits)
         else:
             data = body.plain(self._limits)
             sketch = None
