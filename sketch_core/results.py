@@ -1,5 +1,6 @@
 """What queries return."""
 
+import time
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,17 @@ _OCCASIONAL = {"occasional": True}
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
+class _Dated:
+    clock: float | None = field(default=None, kw_only=True, metadata=_OCCASIONAL)
+
+    @property
+    def clock_age(self) -> float | None:
+        """The seconds from `clock` until now. Nothing expires while no rows come, so the answer is that old."""
+        return None if self.clock is None else time.time() - self.clock
+
+
+@dataclass(frozen=True, eq=False)
+class Factors(_Dated):
     """A rank-k factorisation: ``left * singular_values @ right`` approximates the matrix.
 
     Fields that a kind of sketch cannot give are `None`.
@@ -39,6 +50,7 @@ class Factors:
     - `explained_variance_ranges`: (k, 2), `intervals` as shares of the whole variance.
     - `trusted`: whether each factor's variance is certain to within a ratio of two. One that is not may still be close.
     - `advised_size`: about the `size` at which all these factors would be trusted, where a larger one would help.
+    - `clock`: from a sketch that forgets by time: the time of its latest row, in Unix seconds. See `clock_age`.
     """
 
     singular_values: np.ndarray
@@ -108,7 +120,7 @@ class Ranking:
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class Scores(_Dated):
     """How unusual each row is. `residual` and `leverage` are against the top k factors.
 
     - `residual`: the row's distance from their span: large for a row that breaks the pattern.
@@ -116,6 +128,7 @@ class Scores:
     - `distance`: the Mahalanobis distance on standardized columns, as a monitor measures it: about √d for a usual row.
     - `contributions`: (m, d), each column's part of the squared distance. `None` past 2²⁴ values, as is `distance` for
       sparse rows.
+    - `clock`: as in `Factors`.
     """
 
     residual: np.ndarray
@@ -125,7 +138,7 @@ class Scores:
 
 
 @dataclass(frozen=True, eq=False)
-class Alarms:
+class Alarms(_Dated):
     """The latest rows that a monitor has flagged, the oldest first.
 
     - `row`: each one's number in the stream, from 0.
@@ -135,6 +148,7 @@ class Alarms:
     - `columns`: (m, 3), the indices of the columns most to blame, the worst first.
     - `total`: how many alarms there have ever been.
     - `names`: those columns' names, where the sketch has any.
+    - `clock`: as in `Factors`.
     """
 
     row: np.ndarray
@@ -147,7 +161,7 @@ class Alarms:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
+class Regression(_Dated):
     """A least-squares solution, with an `error_bound` from a covariance sketch or a `stderr` from a transformed one.
 
     - `coefficients`: (d,). Where a column is regressed on the others, its own is zero.
@@ -163,6 +177,7 @@ class Regression:
     - `exact_memory`: from a transformed sketch that is not exact: about the `memory` that would have held the whole
       matrix.
     - `column_names`: of the coefficients.
+    - `clock`: as in `Factors`.
     """
 
     coefficients: np.ndarray

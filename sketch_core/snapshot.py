@@ -21,7 +21,7 @@ from numpy.typing import DTypeLike
 from sketch_core.errors import SnapshotError, quoted
 
 MAGIC = b"\x89SKETCH\n"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """The newest that this release reads. Bytes carry the oldest version that holds them, for readers not yet upgraded."""
 _PREFIX = struct.Struct("<8sII")
 _CHECKSUM = struct.Struct("<I")

@@ -1,11 +1,12 @@
-"""Durations, rows' times, and a clock that one absurd time cannot run away with."""
+"""Durations, rows' times, and the time at which a change arrives."""
 
 import contextlib
 import datetime
-import math
 import re
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextvars import ContextVar
+from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
@@ -20,11 +21,6 @@ _UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _DURATION = re.compile(r"\s*(\d{1,12}(?:\.\d{1,6})?)\s*([smhd])\s*")
 # The least and the most, in seconds.
 _DURATIONS = 1e-3, 1e10
-_YEAR = 366 * _UNITS["d"]
-# Until another row bears it out, answers believe a leap of the clock up to this size: the stream may only have paused.
-_BELIEVED_LEAP = _UNITS["d"]
-# More lone rows than this in one batch are no accident.
-_MOST_OUTLIERS = 3
 
 
 def seconds_in(duration: str) -> float:
@@ -86,45 +82,28 @@ def unix_seconds(moment: datetime.datetime) -> float:
     return (moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp()
 
 
-@dataclass(frozen=True)
-class Clock:
-    """The latest time that a sketch goes by.
+@dataclass(slots=True)
+class Arrival:
+    """When a change reached the machine, and what its writer should be told about its times."""
 
-    A row is *lone* if it is further ahead of the clock and of all other rows than the `horizon`, at which the sketch
-    would lose all that it has. If an earlier row follows it, it is an outlier, and counts at the clock's time. If none
-    follows yet, it has to wait.
-    """
+    time: float
+    """In Unix seconds. Infinity if it is not known, so that no row is ahead of it."""
+    warning: str | None = None
 
-    horizon: float
-    now: float = -math.inf
 
-    def require_plausible(self, times: np.ndarray) -> None:
-        """It only ever becomes more lenient, so what it has let in can be replayed."""
-        latest = float(times.max())
-        if latest > time.time() + _YEAR and latest > (self.now if self.now > -math.inf else np.median(times)) + _YEAR:
-            cause = f"{latest:.0f} is over a year ahead of both the present and the other rows"
-            raise SketchError(cause, f"times[{times.argmax()}]")
+_ARRIVAL: ContextVar[Arrival] = ContextVar("arrival")
 
-    def advanced(self, times: np.ndarray) -> tuple["Clock", np.ndarray, bool]:
-        """The clock after these rows, the times at which they count, and whether the last has to wait."""
-        latest = float(times.max())
-        if latest <= self.now + self.horizon:
-            return replace(self, now=max(self.now, latest)), times, False
-        sound = times.copy()
-        for _ in range(_MOST_OUTLIERS):
-            at = len(sound) - 1 - int(sound[::-1].argmax())
-            candidate = sound[at]
-            sound[at] = -math.inf
-            others = max(float(sound.max()), self.now)
-            if candidate <= others + self.horizon or (others == -math.inf and len(sound) > 1):
-                sound[at] = candidate
-                break
-        now = max(float(sound.max()), self.now)
-        is_lone = np.isinf(sound)
-        sound[is_lone] = now
-        sound[-1] = times[-1] if is_lone[-1] else sound[-1]
-        return replace(self, now=now), sound, bool(is_lone[-1])
 
-    def for_answers(self, waiting: float) -> float:
-        """The time at which a lone row counts while it waits."""
-        return waiting if self.now == -math.inf or waiting <= self.now + _BELIEVED_LEAP else self.now
+def arrival() -> Arrival:
+    """Of the change that this thread is making."""
+    return _ARRIVAL.get(None) or Arrival(time.time())
+
+
+@contextlib.contextmanager
+def arriving_at(moment: float) -> Iterator[Arrival]:
+    """Changes made inside take this for the present, so that a replay judges their times as the first run did."""
+    token = _ARRIVAL.set(Arrival(moment))
+    try:
+        yield _ARRIVAL.get()
+    finally:
+        _ARRIVAL.reset(token)

@@ -73,6 +73,9 @@ class Piece:
     def at(self, times: np.ndarray) -> "Piece":
         return Piece(self.rows, self.weights, times=times)
 
+    def dated(self, time: float) -> "Piece":
+        return self.at(np.full(self.count, time))
+
     def _taken(self, places: slice | np.ndarray) -> "Piece":
         weights = None if self.weights is None else self.weights[places]
         return Piece(self.rows[places], weights, times=None if self.times is None else self.times[places])

@@ -64,6 +64,11 @@ class Segment:
         twin.engine = self.engine.copy()
         return twin
 
+    def dated(self, time: float) -> "Segment":
+        twin = self.copy()
+        twin.earliest = twin.latest = time
+        return twin
+
     def add(self, piece: Piece) -> None:
         rows = piece.rows
         weights = piece.weights

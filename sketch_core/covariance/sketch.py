@@ -1,8 +1,9 @@
 """The covariance sketch as users meet it."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.factorization import part_of
 from sketch_core.results import Alarms, Factors, Regression, Scores
 from sketch_core.snapshot import State
-from sketch_core.times import as_times
+from sketch_core.times import Arrival, arrival, as_times
 from sketch_core.validation import (
     Rows,
     as_count,
@@ -38,6 +39,8 @@ MAX_COVARIANCE_COLUMNS = 8192
 _MOST_CONTRIBUTIONS = 2**24
 # Callers ask for few different k, and each costs k rows.
 _CACHED_RANKS = 4
+_UNTIMED = Arrival(math.inf)
+Answer = TypeVar("Answer", Alarms, Factors, Regression, Scores)
 
 
 class FrequentDirections(Sketch):
@@ -130,7 +133,8 @@ class FrequentDirections(Sketch):
           names the columns, and later ones are matched with those names. float32 is faster, where the guarantee has
           room for its rounding.
         - `weights`: m numbers, zero or more, or one for all. A row of weight w counts as w copies of it.
-        - `times`: m Unix seconds or datetimes, or one for all. By default, the present.
+        - `times`: m Unix seconds or datetimes, or one for all. By default, the present. Rows that are too late to
+          count, or that a wrong clock has dated far ahead, raise a `SketchWarning`, and `summary` counts them.
         - `missing`: "mean" fills each NaN or None with its column's running mean. Otherwise they are refused.
         - `piece_rows`: dense rows, memory-mapped too, are read a piece at a time. This makes the pieces smaller.
         """
@@ -141,9 +145,12 @@ class FrequentDirections(Sketch):
         most_rows = None if piece_rows is None else as_count(piece_rows, "piece_rows")
         if not batch.count:
             return
-        self._stream.add(batch, None if times is None else as_times(times, batch.count), most_rows)
+        now = arrival() if self.spec.needs_times else _UNTIMED
+        warning = self._stream.add(batch, None if times is None else as_times(times, batch.count), most_rows, now.time)
         self._take_names(names)
         self._forget_answers()
+        if warning:
+            self._tell(now, warning)
 
     def filled(self, rows: Any, missing: Literal["mean"] = "mean") -> Any:
         """The `rows` as `update` would add them with this `missing`: each NaN is its column's running mean."""
@@ -156,7 +163,7 @@ class FrequentDirections(Sketch):
         """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`."""
         if not self._stream.monitor:
             raise SketchError("the sketch has no monitor; make one with monitor in its spec", "alarms")
-        return self._stream.monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1))
+        return self._dated(self._stream.monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1)))
 
     def sketch(self) -> np.ndarray:
         """B, of up to (size, dim): orthogonal rows, the longest first. It is biased low, so read `factors` instead."""
@@ -203,7 +210,7 @@ class FrequentDirections(Sketch):
         The sketch does not learn them. `residual` and `leverage` are against the top `k` factors; up to 10 by default.
         """
         factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
-        found = pca.scores(factors, rows)
+        found = self._dated(pca.scores(factors, rows))
         is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
@@ -225,7 +232,7 @@ class FrequentDirections(Sketch):
         if len(columns) != 1:
             raise SketchError("must be one column, by its index or its name", "target")
         found = ridge_regression(self._read(), int(columns[0]), as_weight(ridge, "ridge"))
-        return dataclasses.replace(found, column_names=self._names_of(1))
+        return self._dated(dataclasses.replace(found, column_names=self._names_of(1)))
 
     @property
     def nbytes(self) -> int:
@@ -237,7 +244,16 @@ class FrequentDirections(Sketch):
         return ranks + sum(part.nbytes for part in (self._summary, self._model) if part)
 
     def summary(self) -> dict[str, Any]:
-        return {"rows": self._stream.count} | ({"alarms": self._stream.monitor.total} if self._stream.monitor else {})
+        stream = self._stream
+        found: dict[str, Any] = {"rows": stream.count} | ({"alarms": stream.monitor.total} if stream.monitor else {})
+        if self.spec.is_timed:
+            found |= {"late_rows": stream.clock.late_for_answers, "misdated_rows": stream.clock.misdated_rows}
+            found["clock"] = self._clock
+        return found
+
+    def answer(self, name: str, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        found = super().answer(name, parameters)
+        return found if self._clock is None or name == "labels" else found | {"clock": self._clock}
 
     @query("sketch")
     def _sketch_answer(self) -> dict[str, Any]:
@@ -271,7 +287,7 @@ class FrequentDirections(Sketch):
             require_affordable(k * self.spec.dim, "k")
             if len(self._factors_by_rank) == _CACHED_RANKS:
                 del self._factors_by_rank[next(iter(self._factors_by_rank))]
-            self._factors_by_rank[k] = answers.factors_of(self._read(), k)
+            self._factors_by_rank[k] = self._dated(answers.factors_of(self._read(), k))
         return self._factors_by_rank[k]
 
     def _factors_and_rows(self, k: int, rows: Any) -> tuple[Factors, Rows]:
@@ -299,8 +315,23 @@ class FrequentDirections(Sketch):
     def _merge(self, other: Self) -> None:
         shared = "dim", "size", "method", "center", "standardize", "half_life", "window", "k", "epsilon", "alpha"
         self._require_same(other, *shared, "monitor")
-        self._stream.absorb(other._stream)
+        now = arrival()
+        warning = self._stream.absorb(other._stream, now.time)
         self._forget_answers()
+        if warning:
+            self._tell(now, warning)
+
+    def _tell(self, now: Arrival, warning: str) -> None:
+        now.warning = warning
+        self._warn(warning)
+
+    def _dated(self, answer: Answer) -> Answer:
+        return dataclasses.replace(answer, clock=self._clock) if self.spec.is_timed else answer
+
+    @property
+    def _clock(self) -> float | None:
+        time = self._stream.clock.for_answers
+        return time if time > -math.inf else None
 
     def _state(self) -> State:
         return self._stream.state()

@@ -4,24 +4,21 @@ import copy
 import itertools
 import math
 import sys
-import time
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sketch_core.covariance import format1, intake
+from sketch_core.covariance import intake
+from sketch_core.covariance.clock import Clock, Judge, Verdict
 from sketch_core.covariance.options import MAX_ENERGY, CovarianceOptions
-from sketch_core.covariance.pending import Pending
 from sketch_core.covariance.pieces import Piece
-from sketch_core.covariance.time_window import TimeWindow
 from sketch_core.covariance.timeline import Timeline
+from sketch_core.covariance.track import Track
 from sketch_core.errors import SketchError
 from sketch_core.snapshot import State, damaged
-from sketch_core.times import MAX_TIME, Clock
 
 if TYPE_CHECKING:
     from sketch_core.covariance.monitor import Monitor
-    from sketch_core.covariance.segment import Segment
 
 _MOST_ROWS = 2**61
 
@@ -29,11 +26,10 @@ _MOST_ROWS = 2**61
 class Stream:
     def __init__(self, spec: CovarianceOptions) -> None:
         self.spec = spec
-        self.timeline = TimeWindow(spec) if spec.window_seconds else Timeline(spec)
-        self._pending = Pending(spec.dim, spec.buffer_bytes, spec.is_timed)
-        self._clock = Clock(spec.horizon)
-        self._lone: Piece | None = None
-        """A row so far ahead of the clock that it waits for the next."""
+        self.clock = Clock(spec.horizon)
+        self._track = Track(spec)
+        self._on_trial: Track | None = None
+        """The rows of the clock's leap, if it has one."""
         self.monitor: Monitor | None = None
         if spec.monitor:
             from sketch_core.covariance import monitor  # loads the compiler
@@ -43,55 +39,65 @@ class Stream:
         self.count = 0
         self._raw_energy = 0.0
 
+    @property
+    def timeline(self) -> Timeline:
+        return self._track.timeline
+
     def copy(self) -> "Stream":
         twin = copy.copy(self)
-        twin._pending = self._pending.copy()
+        twin._track = self._track.copy()
+        twin._on_trial = self._on_trial and self._on_trial.copy()
         twin.monitor = self.monitor and self.monitor.copy()
         return twin
 
-    def add(self, batch: Piece, times: np.ndarray | None, most_rows: int | None) -> None:
-        """In pieces of up to `most_rows`. A faulty value in any of them changes nothing."""
+    def add(self, batch: Piece, times: np.ndarray | None, most_rows: int | None, present: float) -> str | None:
+        """In pieces of up to `most_rows`. A faulty value in any of them changes nothing. Gives any warning."""
         if self.count + batch.count > _MOST_ROWS:
             raise SketchError("the sketch would have more than 2⁶¹ rows", "rows")
         most = self._piece_rows if most_rows is None else min(self._piece_rows, most_rows)
+        warning = None
         if self.spec.needs_times:
-            self._add_in_time(batch, np.full(batch.count, time.time()) if times is None else times, most)
+            warning = self._add_in_time(batch, np.full(batch.count, present) if times is None else times, most, present)
         else:
             self._add(batch, most)
         self.count += batch.count
+        return warning
 
-    def absorb(self, other: "Stream") -> None:
-        """Its rows come after these."""
+    def absorb(self, other: "Stream", present: float) -> str | None:
+        """Its rows come after these. Gives any warning."""
         if not self._raw_energy + other._raw_energy <= MAX_ENERGY or self.count + other.count > _MOST_ROWS:
             raise SketchError(f"the sum of all squares would pass {MAX_ENERGY:g}, or the rows 2⁶¹", "merge")
         # NumPy takes another route, with other rounding, for the product of an array with itself.
         other = copy.deepcopy(other) if other is self else other
-        timeline = self.present()
-        timeline.absorb(other.present())
-        self._clock = Clock(self.spec.horizon, max([-math.inf, *(segment.latest for segment in timeline.segments)]))
-        self._lone = None
+        warning = None
+        if self.spec.is_timed:
+            warning = self._absorb_in_time(other, present)
+        else:
+            self._track.hold(_joined(self._track.flushed(), other._track.flushed()))
         if self.monitor and other.monitor:
             self.monitor.absorb(other.monitor)
         self.count += other.count
         self._raw_energy += other._raw_energy
-        self.timeline = timeline
-        self._pending.clear()
+        return warning
+
+    def present(self) -> Timeline:
+        """All rows, as answers see them."""
+        return self._with_trial(self.clock.now if self.clock.doubts_leap else None)
 
     def mean(self) -> tuple[np.ndarray, float]:
         """Of all rows, and the weight behind it."""
-        return self.timeline.mean([self._pending.held(), *([self._lone] if self._lone else [])])
+        return self.timeline.mean([self._track.pending.held(), *(self._on_trial.parts() if self._on_trial else ())])
 
     @property
     def nbytes(self) -> int:
-        return sum(part.nbytes for part in (self.timeline, self._pending, self._lone, self.monitor) if part)
+        return sum(part.nbytes for part in (self._track, self._on_trial, self.monitor) if part)
 
     def state(self) -> State:
-        state = State({"rows": self.count, "raw_energy": self._raw_energy}, version=2)
-        state.put("timeline", self.timeline.state())
-        state.put("pending", self._pending.held().state())
+        track = self._track.state()
+        state = State({"rows": self.count, "raw_energy": self._raw_energy} | track.fields, track.arrays, version=2)
         if self.spec.is_timed:
-            state.put("clock", State({} if self._clock.now == -math.inf else {"now": self._clock.now}, version=3))
-        for name, part in {"lone": self._lone, "monitor": self.monitor}.items():
+            state.put("clock", self.clock.state())
+        for name, part in {"on_trial": self._on_trial, "monitor": self.monitor}.items():
             if part:
                 state.put(name, part.state())
         return state
@@ -99,22 +105,15 @@ class Stream:
     def restore(self, state: State) -> None:
         self.count = state.integer("rows", 0, _MOST_ROWS)
         self._raw_energy = state.number("raw_energy", 0, MAX_ENERGY)
-        timeline = state.part("timeline")
-        is_old = format1.is_format_1(timeline)
-        self.timeline.restore(format1.upgraded(timeline, self.spec) if is_old else timeline)
-        buffered = Piece.restore(state.part("pending"), self.spec.dim, self.spec.is_timed)
+        self._track.restore(state, self._require_covered)
         if self.spec.is_timed:
             self._restore_clock(state)
         if self.monitor:
             self.monitor.restore(state.part("monitor"), self.count)
-        self._require_covered([*self.timeline.segments, buffered, *([self._lone] if self._lone else [])])
-        if buffered.count and not self._pending.offer(buffered):
-            if not is_old:
-                raise damaged("more rows are buffered than the spec allows")
-            self.timeline.add(buffered)
 
-    def _require_covered(self, parts: "list[Segment | Piece]") -> None:
+    def _require_covered(self, buffered: Piece) -> None:
         """Updates and merges add as much to the totals as to the parts, so what passes this always will."""
+        parts = [buffered, *self._track.parts(), *(self._on_trial.parts() if self._on_trial else ())]
         # The margins are for sums of squares in float32, and for squares that underflowed before they were weighted.
         if not math.hypot(*(part.norm() for part in parts)) <= 1.1 * math.sqrt(self._raw_energy) + 1e-90:
             raise damaged("the sketch holds more than its rows' energy allows")
@@ -122,12 +121,18 @@ class Stream:
             raise damaged("the sketch holds more rows than it has counted")
 
     def _restore_clock(self, state: State) -> None:
-        if (clock := state.part("clock")).fields:
-            self._clock = Clock(self.spec.horizon, clock.number("now", -MAX_TIME, MAX_TIME))
-        if "lone" in state.fields:
-            self._lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
-            if self._lone.count != 1:
+        self.clock = Clock.restore(state.part("clock"), self.spec.horizon)
+        if self.clock.leap:
+            self._on_trial = Track(self.spec)
+            self._on_trial.restore(state.part("on_trial"), self._require_covered)
+        elif "lone" in state.fields:  # format 3 kept one row of a leap apart
+            lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
+            if lone.count != 1:
                 raise damaged("the row that waits for the clock is out of range")
+            self._require_covered(lone)
+            verdict = Judge.of(self.clock, np.array([lone.latest]), math.inf)
+            self._carry_out(verdict)
+            self._learn(lone, verdict.is_on_trial)
 
     def _add(self, batch: Piece, most: int) -> None:
         raw_energy = self._raw_energy
@@ -137,23 +142,23 @@ class Stream:
             raw_energy = _with_energy(raw_energy, energy)
             if timeline:
                 timeline.add(piece)
-            elif stop < batch.count or not self._pending.offer(piece):
-                timeline = self._flushed(piece)
+            elif stop < batch.count or not self._track.pending.offer(piece):
+                timeline = self._track.flushed(piece)
         if timeline:
-            self.timeline = timeline
-            self._pending.clear()
+            self._track.hold(timeline)
         self._raw_energy = raw_energy
 
-    def _add_in_time(self, batch: Piece, times: np.ndarray, most: int) -> None:
+    def _add_in_time(self, batch: Piece, times: np.ndarray, most: int, present: float) -> str | None:
         """All is checked first, since each step of a monitor builds on the one before."""
-        self._clock.require_plausible(times)
+        self.clock.require_plausible(times, present)
         spans = list(itertools.pairwise(intake.starts_of_pieces(batch, most)))
         raw_energy = self._raw_energy
         for start, stop in spans:
             piece, energy = intake.ready(batch.part(start, stop), start, self.spec)
             raw_energy = _with_energy(raw_energy, energy)
         self._raw_energy = raw_energy
-        counted, must_wait = self._advance_clock(times) if self.spec.is_timed else (None, False)
+        if verdict := self.spec.is_timed and Judge.of(self.clock, times, present):
+            self._carry_out(verdict)
         for start, stop in spans:
             piece = piece if len(spans) == 1 else intake.ready(batch.part(start, stop), start, self.spec)[0]
             at = start
@@ -161,55 +166,105 @@ class Stream:
                 end = min(at + self._rows_left_in_step(), stop)
                 step = piece.part(at - start, end - start)
                 step = self.monitor.weighed(step, times[at:end]) if self.monitor else step
-                step = step if counted is None else step.at(counted[at:end])
-                if must_wait and end == batch.count:
-                    self._lone = Piece.joined([step.part(step.count - 1, step.count)])
-                    step = step.part(0, step.count - 1)
-                self._learn(step)
+                if verdict:
+                    self._learn(step.at(verdict.times[at:end]), verdict.is_on_trial[at:end])
+                else:
+                    self._track.add(step)
                 at = end
+        self._keep_in_budget()
+        return verdict.warning if verdict else None
 
-    def _advance_clock(self, times: np.ndarray) -> tuple[np.ndarray, bool]:
-        """As `Clock.advanced`. A row that has been waiting is settled too."""
-        lone = self._lone
-        self._lone = None
-        self._clock, counted, must_wait = self._clock.advanced(np.append(lone.latest, times) if lone else times)
-        if lone:
-            self._learn(lone.at(counted[:1]))
-        return counted[bool(lone) :], must_wait
+    def _absorb_in_time(self, other: "Stream", present: float) -> str | None:
+        """Each track is judged as so many rows at its latest time, the earliest first, whichever sketch it is from."""
+        tracks = [*self._timed_tracks(), *other._timed_tracks()]
+        if not tracks:
+            return None
+        timelines, times, counts = zip(*tracks, strict=True)
+        order = np.argsort(times, kind="stable")
+        late = self.clock.late_for_answers + other.clock.late_for_answers
+        clock = Clock(self.spec.horizon, late_rows=late, misdated_rows=self.clock.misdated_rows)
+        verdict = Judge.of(clock, np.take(times, order), present, [counts[at] for at in order])
+        verdict.clock.misdated_rows += other.clock.misdated_rows
+        joined: dict[bool, Timeline] = {}
+        for timeline, time, place in zip(timelines, times, np.argsort(order), strict=True):
+            if verdict.times[place] != time:
+                timeline = _joined(Track(self.spec).timeline, timeline.dated(verdict.times[place]))
+            is_on_trial = bool(verdict.is_on_trial[place])
+            joined[is_on_trial] = _joined(joined[is_on_trial], timeline) if is_on_trial in joined else timeline
+        self.clock = verdict.clock
+        self._track.hold(joined.get(False) or Track(self.spec).timeline)
+        self._on_trial = Track(self.spec) if True in joined else None
+        if self._on_trial:
+            self._on_trial.hold(joined[True])
+        self._keep_in_budget()
+        return verdict.warning
+
+    def _timed_tracks(self) -> list[tuple[Timeline, float, int]]:
+        """Those that have rows, each with its latest time and the number of rows that vouch for that."""
+        leap = self.clock.leap
+        found = []
+        if self.clock.now > -math.inf:
+            found.append((self._track.flushed(), self.clock.now, max(self.count - (leap.rows if leap else 0), 1)))
+        if leap and self._on_trial:
+            found.append((self._on_trial.flushed(), leap.latest, leap.rows))
+        return found
+
+    def _carry_out(self, verdict: Verdict) -> None:
+        """What it says of the rows from before its batch."""
+        if verdict.ends_trial:
+            self._end_trial(verdict.undone_at)
+        if verdict.set_back_to is not None:
+            misdated = self._track.flushed().dated(verdict.set_back_to)
+            self._track.hold(_joined(Track(self.spec).timeline, misdated))
+            verdict.clock.misdated_rows += misdated.count
+        self.clock = verdict.clock
+        if self.clock.leap and not self._on_trial:
+            self._on_trial = Track(self.spec)
+
+    def _end_trial(self, undone_at: float | None) -> None:
+        self._track.hold(self._with_trial(undone_at))
+        self._on_trial = None
+
+    def _with_trial(self, undone_at: float | None) -> Timeline:
+        timeline = self._track.flushed()
+        if not self._on_trial:
+            return timeline
+        later = self._on_trial.flushed()
+        return _joined(timeline, later if undone_at is None else later.dated(undone_at))
+
+    def _keep_in_budget(self) -> None:
+        """A trial has the room that the buffer and a window's empty slices leave. Past that, its leap is upheld."""
+        if not self._on_trial or self.nbytes <= (budget := self.spec.max_bytes()):
+            return
+        self._track.shrink()
+        if self.nbytes > budget:
+            self._on_trial.shrink()
+        if self.nbytes > budget:
+            self._end_trial(self.clock.now if self.clock.doubts_leap else None)
+            self.clock = self.clock.as_answers_see_it()
 
     def _rows_left_in_step(self) -> int:
         if not self.monitor:
             return sys.maxsize
         if not self.monitor.step_left:
-            self._flush()
-            self.monitor.begin_step(self.timeline.whole())
+            for track in filter(None, (self._track, self._on_trial)):
+                track.flush()
+            self.monitor.begin_step(self.present().whole())
         return self.monitor.step_left
 
-    def _learn(self, piece: Piece) -> None:
-        if piece.count and not self._pending.offer(piece):
-            self._flush(piece)
+    def _learn(self, piece: Piece, is_on_trial: np.ndarray) -> None:
+        if not (self._on_trial and is_on_trial.any()):
+            self._track.add(piece)
+            return
+        self._on_trial.add(piece.chosen(is_on_trial))
+        if not is_on_trial.all():
+            self._track.add(piece.chosen(~is_on_trial))
 
-    def _flush(self, piece: Piece | None = None) -> None:
-        self.timeline = self._flushed(piece)
-        self._pending.clear()
 
-    def _flushed(self, piece: Piece | None = None) -> Timeline:
-        """A timeline that covers the buffered rows, and then `piece`. This stream's own is not touched."""
-        timeline = self.timeline.copy()
-        if self._pending.count:
-            held = self._pending.held()
-            if piece and intake.is_worth_joining(held, piece):
-                piece = Piece.joined([held, piece])
-            else:
-                timeline.add(held)
-        if piece:
-            timeline.add(piece)
-        return timeline
-
-    def present(self) -> Timeline:
-        """All rows, as answers see them."""
-        lone = self._lone
-        return self._flushed(lone and lone.at(np.array([self._clock.for_answers(lone.latest)])))
+def _joined(timeline: Timeline, later: Timeline) -> Timeline:
+    """The first must be the caller's own."""
+    timeline.absorb(later)
+    return timeline
 
 
 def _with_energy(total: float, more: float) -> float:

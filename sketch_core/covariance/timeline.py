@@ -9,7 +9,7 @@ are missing is at most one segment's.
 import copy
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -66,6 +66,17 @@ class Timeline:
             self.segments.append(last)
         self._expire()
 
+    def dated(self, time: float) -> "Timeline":
+        """The same rows, as if all had this time. It serves only to be absorbed."""
+        twin = copy.copy(self)
+        twin.segments = [segment.dated(time) for segment in self.segments if segment.count]
+        return twin
+
+    @property
+    def count(self) -> int:
+        """Of the rows that it holds."""
+        return sum(segment.count for segment in self.segments)
+
     def read(self) -> Summary:
         whole = self.whole()
         summary = whole.read()
@@ -88,7 +99,7 @@ class Timeline:
             _add_in_blocks(whole, piece)
         return whole
 
-    def mean(self, pending: list[Piece]) -> tuple[np.ndarray, float]:
+    def mean(self, pending: Sequence[Segment | Piece]) -> tuple[np.ndarray, float]:
         """Of its rows and these, and the weight behind it."""
         mean = np.zeros(self._spec.dim)
         total = 0.0
@@ -118,7 +129,7 @@ class Timeline:
         self.segments = [self._restored(state.part(str(number))) for number in range(count)]
         if self._rows and self.segments:
             too_long = max(segment.count for segment in self.segments) > self._span
-            expired = self._count() - self._rows
+            expired = self.count - self._rows
             if too_long or expired >= (self.segments[0].count if isinstance(self.segments[0], Segment) else 1):
                 raise damaged("the segments do not fit the window")
 
@@ -133,10 +144,7 @@ class Timeline:
         return piece
 
     def _partly_expired(self) -> Segment | Piece | None:
-        return self.segments[0] if self._rows and self._count() > self._rows else None
-
-    def _count(self) -> int:
-        return sum(segment.count for segment in self.segments)
+        return self.segments[0] if self._rows and self.count > self._rows else None
 
     def _extended(self, last: Segment | Piece | None, piece: Piece) -> Segment | Piece:
         if self._raw_bytes and not isinstance(last, Segment) and piece.nbytes <= self._raw_bytes:
@@ -166,7 +174,7 @@ class Timeline:
             yield from (Piece.joined(alike[start : start + step]) for start in range(0, len(alike), step))
 
     def _expire(self) -> None:
-        while self._rows and (expired := self._count() - self._rows) > 0:
+        while self._rows and (expired := self.count - self._rows) > 0:
             oldest = self.segments[0]
             if expired >= oldest.count:
                 del self.segments[0]

@@ -1,6 +1,7 @@
 """Alarms, times and history through the service."""
 
 import json
+import time
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from sketchd.model.addresses import Address
 from sketchd.store.history import MOST_POINTS
 from sketchd.store.sketches import SketchStore
 from sketchd.workers import drift
+from sketchd.workers.calls import Write
 from tests.core.covariance.test_monitor import WATCHED, shifted, telemetry
 from tests.service.test_write_path import rows as written
 from tests.service.test_write_path import snapshot, worker_of
@@ -63,6 +65,40 @@ def test_a_replay_has_the_times_of_arrival(redis_server, tenant):
         worker.write(address, [written(ROWS[start : start + 30], key=str(start))])
     assert worker.write(address, [written(ROWS[1500:1530], key="1500")]).outcomes[0].repeat
     assert len(SketchStore(redis_server.client).load(address).log) == 10
+    assert snapshot(worker_of(redis_server.url), address) == snapshot(worker, address)
+
+
+def test_late_rows_and_wrong_clocks_are_told_to_every_writer(server, client, tenant):
+    sketch, now = client.create("s", kind="covariance", dim=2, window="15m"), time.time() - 100
+    sketch.push_rows([[1, 0]] * 9, times=now)
+    wrong = sc.create(sketch.spec)
+    wrong.update([[0, 1]] * 5, times=now + 1e7)
+    for told, write in [
+        ("2 rows were dated far ahead", lambda: sketch.push_rows([[0, 1]] * 2, times=now + 1e7)),
+        ("5 rows were dated far ahead", lambda: sketch.merge(wrong)),
+        ("3 rows were too late", lambda: sketch.push_rows([[1, 0]] * 3, times=now - 1e4)),
+        ("1 row was too late", lambda: sketch.stream_rows([{"rows": [[1, 0]], "times": [now - 1e4]}])),
+    ]:
+        with pytest.warns(sc.SketchWarning, match=told):
+            write()
+    assert sketch.covariance().diagonal() == pytest.approx([9, 7])
+    assert (sketch.info()["late_rows"], sketch.info()["misdated_rows"]) == (4, 7)
+    reply = server.http.get(f"/v1/tenants/{tenant}/sketches/s/factors")
+    assert reply.json()["clock"] == sketch.factors().clock == sketch.info()["clock"]
+    assert 0 <= float(reply.headers["sketchd-clock-age"]) <= time.time() - reply.json()["clock"] + 0.001
+    assert (
+        f'sketchd_late_rows_total{{sketch="s",tenant="{tenant}"}} 4'
+        in server.http.get(f"/v1/tenants/{tenant}/metrics").text
+    )
+
+
+def test_a_replay_judges_times_against_the_present_of_their_arrival(redis_server, tenant):
+    worker, address = worker_of(redis_server.url), Address(tenant, "s")
+    worker.create(address, Body(json.dumps({"kind": "covariance", "dim": 1, "window": "15m"}).encode()))
+    for ahead in 0, 1e7, 1e7:
+        body = Body(json.dumps({"rows": [[1]], "times": [time.time() + ahead]}).encode())
+        worker.write(address, [Write("rows", body)])
+    assert len(SketchStore(redis_server.client).load(address).log) == 3
     assert snapshot(worker_of(redis_server.url), address) == snapshot(worker, address)
 
 

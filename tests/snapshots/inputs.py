@@ -14,6 +14,7 @@ SPECS = {f"covariance-{method}": _ROWS | {"method": method} for method in _METHO
     "covariance-standardized": _ROWS | {"center": True, "standardize": True},
     "covariance-monitor": _ROWS | {"center": True, "half_life": "1m", "monitor": {"rate": 0.1, "warm_up": 60}},
     "covariance-time-window": _ROWS | {"size": 4, "window": "100s"},
+    "covariance-leap": _ROWS | {"window": "200s"},
     "transformed-exact": _CELLS | {"memory": "1MiB"},
     "transformed-thinned": _CELLS | {"memory": 22_000},
     "transformed-logsum": _CELLS | {"memory": 50_000, "method": "logsum"},
@@ -31,7 +32,9 @@ def matrix(number):
 
 
 def feed(sketch, a):
-    if sketch.spec.needs_times:
+    if getattr(sketch.spec, "window", None) == "200s":  # the last rows come after a pause
+        sketch.update(a, times=1.7e9 + np.arange(len(a)) + 1000 * (np.arange(len(a)) >= 100))
+    elif sketch.spec.needs_times:
         sketch.update(a, times=1.7e9 + sketch.summary()["rows"] + np.arange(len(a)))
     elif sketch.takes[0] == "rows":
         sketch.update(a[:-3])

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 # A terminal's worth.
 _ROWS_SHOWN = 20
 _COLUMNS_SHOWN = 8
-_NOTED = "warning", "relative_error", "exact_memory", "ids", "lines", "row_names", "column_names"
+_NOTED = "warning", "clock", "relative_error", "exact_memory", "ids", "lines", "row_names", "column_names"
 Unbiased = Annotated[
     bool, typer.Option("--unbiased", help="For a product from a sample: noisier, but right on average.")
 ]
@@ -57,6 +57,7 @@ def factors(
     saving.save_factors(found, to, plot)
     output.note_dominant_columns(found)
     output.note_inexact(vars(found), "the sketch")
+    output.note_clock(vars(found))
     if as_json:
         output.print_json(options.given(**vars(found)))
     else:
@@ -202,6 +203,7 @@ def query(
     if warning := answer.get("warning"):
         output.print_warning(warning)
     output.note_inexact(answer, "the sketch" if "ids" in answer else "this answer")
+    output.note_clock(answer)
     if to:
         saving.save(answer, to)
     if as_json:

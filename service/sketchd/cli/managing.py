@@ -61,6 +61,7 @@ def info(remote: Remote, name: options.Name, as_json: options.AsJson = False) ->
             ["field", "value"], [(n, v if isinstance(v, str) else json.dumps(v)[:200]) for n, v in fields.items()]
         )
         output.note_inexact(found, "the sketch")
+        output.note_clock(found)
 
 
 def raise_memory(

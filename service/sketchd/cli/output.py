@@ -1,7 +1,9 @@
 """Results go to standard output, as JSON or as a table. Progress goes to standard error, if that is a terminal."""
 
+import datetime
 import math
 import sys
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -11,6 +13,8 @@ if TYPE_CHECKING:
     from sketch_core import Factors
 
 Counted = TypeVar("Counted", bound=Sized)
+# A stream whose latest row is younger than this needs no note on its age.
+_LIVE_SECONDS = 60
 _LOADINGS_SHOWN = 3
 # Rounding alone is reported as 2·10⁻⁶.
 _ROUNDING_BELOW = 1e-5
@@ -117,6 +121,14 @@ def note_inexact(fields: Mapping[str, Any], subject: str) -> None:
     how_far = "" if error is None else f" The relative error of {subject} is about {share_text(error)}."
     advice = f"About {size_text(fields['exact_memory'])} of memory would have been exact."
     print_note(f"the matrix did not fit, and {state}.{how_far} {advice}")
+
+
+def note_clock(fields: Mapping[str, Any]) -> None:
+    """For the info or an answer of a sketch that forgets by time, if its rows have stopped or are not live."""
+    if (clock := fields.get("clock")) is None or abs(age := time.time() - clock) < _LIVE_SECONDS:
+        return
+    span = datetime.timedelta(seconds=round(abs(age)))
+    print_note(f"the sketch's clock is its latest row, which is {span} {'old' if age > 0 else 'ahead of the present'}")
 
 
 def line_name(names: Sequence[str] | None, indices: Sequence[int] | None, at: int, unnamed: str = "[{}]") -> str:

@@ -29,6 +29,7 @@ def alarms(
     """
     with remote.connect() as client:
         found = client.sketch(name).alarms(after)
+    output.note_clock(vars(found))
     if as_json:
         output.print_json(options.given(**vars(found)))
     else:

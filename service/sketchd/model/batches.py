@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-import time
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -18,6 +18,7 @@ from sketch_core.naming.addressing import Located
 from sketch_core.naming.ids import Ids, MixedIds
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer, State, damaged, pack, unpack
+from sketch_core.times import arrival, arriving_at
 from sketch_core.validation import as_numbers, is_float32_or_less
 
 ROW_EXTRAS = ("index", "weights", "times")
@@ -44,6 +45,8 @@ class RowBatch:
     """In Unix seconds. In the log, one may stand for all."""
     missing: Literal["mean"] | None = None
     """What is to fill each NaN."""
+    arrived: float = math.inf
+    """For a sketch that forgets by time, the present against which its times are judged. Infinity if unknown."""
 
     def __len__(self) -> int:
         return self.rows.shape[0]
@@ -116,6 +119,8 @@ class LabelBatch:
 
 class Merge(NamedTuple):
     snapshot: Buffer
+    arrived: float = math.inf
+    """As in `RowBatch`."""
 
 
 class MoreMemory(NamedTuple):
@@ -149,13 +154,23 @@ def settled(batch: RowBatch, sketch: Any) -> RowBatch:
         if not hasattr(sketch, "filled"):
             raise SketchError(f"cannot be mean for a {sketch.spec.kind} sketch", "missing")
         batch = dataclasses.replace(batch, rows=sketch.filled(batch.rows), missing=None)
-    if batch.times is None and sketch.spec.needs_times:
-        batch = dataclasses.replace(batch, times=np.array([time.time()]))
+    if sketch.spec.needs_times:
+        now = arrival().time
+        batch = dataclasses.replace(batch, times=np.array([now]) if batch.times is None else batch.times, arrived=now)
     return batch
 
 
-def apply(batch: Entry, sketch: Any) -> None:
-    """Update `sketch`, or raise `SketchError` and leave it as it was."""
+def apply(batch: Entry, sketch: Any) -> str | None:
+    """Update `sketch`, or raise `SketchError` and leave it as it was. Gives any warning about the rows' times."""
+    if not (isinstance(batch, RowBatch | Merge) and sketch.spec.needs_times):
+        _apply(batch, sketch)
+        return None
+    with arriving_at(batch.arrived) as change:
+        _apply(batch, sketch)
+    return change.warning
+
+
+def _apply(batch: Entry, sketch: Any) -> None:
     if isinstance(batch, Merge):
         sketch.merge(from_bytes(batch.snapshot))
     elif isinstance(batch, MoreMemory):
@@ -222,7 +237,7 @@ def digest(batch: Batch) -> str:
 def to_log_entry(batch: Entry) -> bytes:
     """The bytes of a change that a sketch has accepted."""
     if isinstance(batch, Merge):
-        return pack(State({}, {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3))
+        return pack(State(_arrival_of(batch), {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3))
     if isinstance(batch, MoreMemory):
         return pack(State({"memory": batch.memory}, version=3))
     arrays = batch.arrays()
@@ -235,10 +250,15 @@ def to_log_entry(batch: Entry) -> bytes:
     if isinstance(batch, RowBatch):
         # A sketch may work on float32 rows in float32, so a replay must tell them from rows that were downcast.
         state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
+        state.fields |= _arrival_of(batch)
         state.version = 3 if batch.times is not None else 1 if batch.weights is None else 2
     elif batch.roles:
         state.fields["roles"] = list(batch.roles)
     return pack(state)
+
+
+def _arrival_of(entry: RowBatch | Merge) -> dict[str, float]:
+    return {} if entry.arrived == math.inf else {"arrived": entry.arrived}
 
 
 def _is_constant(values: np.ndarray) -> bool:
@@ -248,8 +268,9 @@ def _is_constant(values: np.ndarray) -> bool:
 def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
     state = unpack(entry)
     shape = sketch.spec.matrix_shape()
+    arrived = state.number("arrived") if "arrived" in state.fields else math.inf
     if "snapshot" in state.arrays:
-        return Merge(state.arrays["snapshot"].data)
+        return Merge(state.arrays["snapshot"].data, arrived)
     if "memory" in state.fields:
         return MoreMemory(state.integer("memory"))
     arrays = state.arrays
@@ -261,7 +282,7 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
         if "delta" in arrays:
             delta = np.broadcast_to(arrays["delta"], arrays["i"].shape)
             return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True, roles=roles)
-        extras: dict[str, Any] = {name: arrays.get(name) for name in ROW_EXTRAS}
+        extras: dict[str, Any] = {name: arrays.get(name) for name in ROW_EXTRAS} | {"arrived": arrived}
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)
             return RowBatch(rows, new_labels=labels, **extras)

@@ -58,6 +58,9 @@ INFO = record(
     rows=COUNT,
     updates=COUNT,
     alarms=COUNT,
+    late_rows=COUNT,
+    misdated_rows=COUNT,
+    clock=optional(NUMBER),
     roles=NAMES,
     shape=INDICES,
     bytes=COUNT,
@@ -109,7 +112,7 @@ def gives(description: str, schema: Schema, example: Any, *binary_types: str) ->
 
 
 def answers(example: dict[str, Any], **properties: Schema) -> dict[int | str, Schema]:
-    schema = record("version", version=COUNT, **properties)
+    schema = record("version", version=COUNT, **{"clock": NUMBER} | properties)
     return {200: gives(f"The answer; in binary with `Accept: {NPZ}`.", schema, example | {"version": 1}, NPZ)}
 
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any
@@ -60,7 +61,14 @@ def answer_type(request: Request) -> str:
 
 
 def validators(head: Head, media_type: str = JSON) -> dict[str, str]:
-    return {"ETag": f'"{head.identity}{_VARIANTS[media_type]}"', "Cache-Control": "private, no-cache", "Vary": "Accept"}
+    etag = f'"{head.identity}{_VARIANTS[media_type]}"'
+    return {"ETag": etag, "Cache-Control": "private, no-cache", "Vary": "Accept"} | _clock_age(head)
+
+
+def _clock_age(head: Head) -> dict[str, str]:
+    """In a header, since it grows while the body stays the same and is cached."""
+    clock = head.summary.get("clock")
+    return {} if clock is None else {"Sketchd-Clock-Age": f"{time.time() - clock:.3f}"}
 
 
 def not_modified(request: Request, headers: dict[str, str]) -> Response | None:
@@ -136,7 +144,7 @@ async def answer_post(request: Request, address: Address, query: str) -> Respons
         max_age = _max_age(request) or max_age_in(bytes(body.data))
         question = Question(query, body=body, media_type=answer_type(request), max_age=max_age)
         answer = await catalog_of(request).query(address, question)
-    return Response(answer.content, media_type=question.media_type)
+    return Response(answer.content, 200, _clock_age(answer.head), question.media_type)
 
 
 def _max_age(request: Request) -> float:

@@ -4,12 +4,13 @@ import itertools
 import logging
 import re
 import secrets
+import time
 from collections.abc import Iterator, Mapping
 from functools import cache
 from typing import Any
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
-from prometheus_client.core import CounterMetricFamily
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 log = logging.getLogger("sketchd.requests")
@@ -46,13 +47,22 @@ class SketchCounts(Collector):
         self._tenant = tenant
         self._summaries = summaries
 
-    def collect(self) -> Iterator[CounterMetricFamily]:
-        for field in ("rows", "updates", "alarms"):
-            family = CounterMetricFamily(f"sketchd_{field}", f"A sketch's {field} so far.", labels=["tenant", "sketch"])
+    def collect(self) -> Iterator[CounterMetricFamily | GaugeMetricFamily]:
+        for field in ("rows", "updates", "alarms", "late_rows", "misdated_rows"):
+            family = CounterMetricFamily(
+                f"sketchd_{field}", f"A sketch's {field.replace('_', ' ')} so far.", labels=["tenant", "sketch"]
+            )
             for name, summary in self._summaries.items():
                 if field in summary:
                     family.add_metric([self._tenant, name], summary[field])
             yield family
+        ages = GaugeMetricFamily(
+            "sketchd_clock_age_seconds", "Since a sketch's latest row.", labels=["tenant", "sketch"]
+        )
+        for name, summary in self._summaries.items():
+            if summary.get("clock") is not None:
+                ages.add_metric([self._tenant, name], time.time() - summary["clock"])
+        yield ages
 
 
 def request_id_from(given: str | None) -> str:

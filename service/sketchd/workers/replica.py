@@ -14,6 +14,7 @@ import xxhash
 
 import sketch_core as sc
 from sketch_core.spec import Spec
+from sketch_core.times import arrival, arriving_at
 from sketchd.codecs import bodies
 from sketchd.codecs.values import read_json_object
 from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, SketchdError, Unavailable
@@ -66,6 +67,10 @@ def bytes_with_names(sketch: sc.Sketch) -> int:
 
 def unsharded(spec: Spec) -> Spec:
     return spec.model_copy(update={"shards": None})
+
+
+def _warned(receipt: Acknowledgement, warning: str | None) -> Acknowledgement:
+    return receipt._replace(warning="; ".join(filter(None, (warning, receipt.warning)))) if warning else receipt
 
 
 class Replica:
@@ -178,8 +183,7 @@ class Replica:
             batch = batches.settled(batch, self.sketch)
         if batch.new_labels != _NO_LABELS:
             self._require_own_names()
-        done = self._apply_batch(write, batch, group, digest)
-        return done._replace(warning="; ".join(filter(None, (batch.warning, done.warning))) or None)
+        return _warned(self._apply_batch(write, batch, group, digest), batch.warning)
 
     def _digest(self, as_sent: Batch, located: Batch, earlier: str | None) -> str:
         """The shards of an open sketch each have their own indices, which an export does not keep."""
@@ -192,8 +196,8 @@ class Replica:
         self._admit(write, group)
         if batch.new_labels != _NO_LABELS:
             self._admit_names((batch.new_labels.rows, batch.new_labels.columns), group)
-        batches.apply(batch, self.sketch)
-        return group.add(write, batch, len(batch), digest)
+        warning = batches.apply(batch, self.sketch)
+        return _warned(group.add(write, batch, len(batch), digest), warning)
 
     def _admit(self, write: Write, group: Group) -> None:
         """For a write that is no repeat."""
@@ -251,7 +255,8 @@ class Replica:
         count = other.summary()[other.takes[0]]
         if write.what == "merge":
             del data
-            return group.add(write, self._merge(other, group), count, digest)
+            with arriving_at(time.time()) as change:
+                return _warned(group.add(write, self._merge(other, group), count, digest), change.warning)
         if unsharded(other.spec) != unsharded(self.sketch.spec):
             cause = "its spec differs from this sketch's; delete the sketch first, or use another name"
             raise Conflict(cause, "snapshot")
@@ -279,7 +284,7 @@ class Replica:
             self._require_own_names()
             self._admit_names(new, group)
         self.sketch.merge(other)
-        return Merge(other.to_bytes()) if 2 * bytes_with_names(other) < self.nbytes else None
+        return Merge(other.to_bytes(), arrival().time) if 2 * bytes_with_names(other) < self.nbytes else None
 
     def _require_own_names(self) -> None:
         """Shards of an open sketch are merged by name. Others must agree on every index."""

@@ -118,7 +118,7 @@ function board(tenant, path, { name, spec }) {
 
   async function show(info) {
     rate.add(totalOf(info));
-    total.show(count(totalOf(info)), `last changed ${new Date(info.updated).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" })}`);
+    total.show(count(totalOf(info)), totalNote(info));
     speed.show(rate.text, sparkline(rate.history));
     memory.show(bytes(info.bytes), memoryNote(info));
     empty.hidden = totalOf(info) > 0;
@@ -180,4 +180,12 @@ export function sketchView(tenant, name) {
     await current.show(info);
   }
   return { title: name, node: html("div", { class: "view" }, heading, content), refresh };
+}
+
+const dateText = (date) => new Date(date).toLocaleString([], { dateStyle: "medium", timeStyle: "medium" });
+
+/** A sketch that forgets by time shows the world as of its latest row, however long ago that was. */
+function totalNote({ updated, clock, late_rows: late }) {
+  if (clock == null) return `last changed ${dateText(updated)}`;
+  return `latest row dated ${dateText(1000 * clock)}${late ? `; ${count(late)} too late to count` : ""}`;
 }
