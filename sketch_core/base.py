@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 
 import numpy as np
 
+from sketch_core import allowance
 from sketch_core.errors import SketchError, SketchWarning, quoted
 from sketch_core.labels import AXES, Labels
 from sketch_core.naming import frames
@@ -276,6 +277,7 @@ class Sketch(ABC):
         return dict(result) if isinstance(result, Mapping) else {"value": result}
 
     def _named_labels(self) -> dict[str, Any]:
+        allowance.current().take_names(sum(len(names.data) for names in self._names))
         return self.labels.state().fields
 
     def _names_state(self) -> State:
@@ -320,7 +322,10 @@ class Sketch(ABC):
         """For an answer that lists these rows (axis 0) or columns, or all of them."""
         if not len(self._names[axis]) and not self.spec.is_open:
             return None
-        return list(self._names[axis].as_tuple()) if indices is None else self._addressing(axis).names_at(indices)
+        if indices is not None:
+            return self._addressing(axis).names_at(indices)
+        allowance.current().take_names(len(self._names[axis].data))
+        return list(self._names[axis].as_tuple())
 
     def _require_shape(self) -> None:
         if self.spec.is_open:

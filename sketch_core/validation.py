@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from sketch_core import allowance
 from sketch_core.errors import LimitError, SketchError, quoted
 
 Rows: TypeAlias = np.ndarray | sp.csr_array
@@ -179,9 +180,11 @@ def as_flag(value: Any, place: str) -> bool:
     return bool(value)
 
 
-def require_affordable(values: int, place: str) -> None:
+def require_affordable(values: int, place: str, copies: int = 4) -> None:
+    """Before an array of so many float64 is worked out, which takes up to so many `copies` of it at once."""
     if values > MAX_ANSWER_VALUES:
         raise LimitError(f"the answer would have {values:,} values, past the limit of {MAX_ANSWER_VALUES:,}", place)
+    allowance.current().take_memory(8 * values * copies, place)
 
 
 def _as_sparse_rows(rows: Any, dim: int, place: str, canonical: bool) -> sp.csr_array:

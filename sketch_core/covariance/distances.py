@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from sketch_core import allowance
 from sketch_core.covariance import monitor_kernels
 from sketch_core.covariance.options import MAX_ENERGY
 from sketch_core.covariance.segment import Segment
@@ -121,6 +122,7 @@ class Mahalanobis:
         step = max(_CHUNK_VALUES // width, 64)
         changed = _CONSTANT_CHANGED * math.sqrt(width)
         for start in range(0, rows.shape[0], step):
+            allowance.current().go_on()
             chunk = rows if rows.shape[0] <= step else rows[start : start + step]
             dense = chunk if isinstance(chunk, np.ndarray) else chunk.toarray()
             yield monitor_kernels.standardized(dense, self.mean, self.gains, changed, LARGEST_VALUE)

@@ -269,6 +269,7 @@ class FrequentDirections(Sketch):
         chosen = range(self.spec.dim) if columns is None else self._column_indices(columns, "columns")
         if len(chosen) > MAX_COVARIANCE_COLUMNS:
             raise LimitError(f"choose at most {MAX_COVARIANCE_COLUMNS} of them, not {len(chosen)}", "columns")
+        require_affordable(len(chosen) ** 2, "columns")
         summary = self._read()
         chosen = np.asarray(chosen, np.int64)
         return {

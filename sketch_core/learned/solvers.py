@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from sketch_core import allowance
 from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.learned.constraints import BALLS, Ball
 from sketch_core.learned.solution import Solution
@@ -176,6 +177,7 @@ def solve_with_best(
     best = x = np.zeros((problem.shape[0], problem.b.shape[1]))
     history: list[float] = []
     for done in range(iterations + 1):
+        allowance.current().go_on()
         errors = problem.b - problem.a @ x
         history.append(min(1e20, float(np.linalg.norm(errors))))
         if history[-1] > _RUNAWAY * history[0]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sketch_core import allowance
 from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.labels import AXES
 from sketch_core.naming.ids import MixedIds, as_ids
@@ -73,6 +74,8 @@ class Addressing:
 
     def names_at(self, indices: np.ndarray) -> list[str]:
         count = len(self.names)
+        named = indices[indices < count]
+        allowance.current().take_names(int((self.names.offsets[named + 1] - self.names.offsets[named]).sum()))
         return [self.names[index] if index < count else str(index) for index in indices.tolist()]
 
     @property

@@ -8,15 +8,19 @@ import math
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
+from scipy.sparse.linalg import LinearOperator, lsmr
 
+from sketch_core import allowance
 from sketch_core.errors import LimitError
 from sketch_core.linalg import descending_eigh
 from sketch_core.results import Regression
 from sketch_core.transformed.estimates import Transformed, require_representable
+from sketch_core.validation import require_affordable
 
 # The normal equations then take 128 MiB. An exact sketch that is wider is solved by LSMR.
 MAX_COLUMNS = 4096
+# The Gram matrix, its eigenvectors, its inverse, and the products that give the variances.
+_NORMAL_COPIES = 7
 _ITERATIONS = 2000
 _LSMR_OUT_OF_ITERATIONS = 7
 
@@ -33,16 +37,25 @@ def regress(cells: Transformed, b: np.ndarray, ridge: float, sketch_size: int | 
     if width > MAX_COLUMNS:
         if not exact:
             raise LimitError(f"a sampled matrix may have at most {MAX_COLUMNS} columns, not {width}", "solve")
-        x, stop, *_ = lsmr(matrix, b, damping, atol=1e-13, btol=1e-13, conlim=1e14, maxiter=_ITERATIONS)
+        x, stop, *_ = lsmr(_interruptible(matrix), b, damping, atol=1e-13, btol=1e-13, conlim=1e14, maxiter=_ITERATIONS)
         if stop == _LSMR_OUT_OF_ITERATIONS:
             raise LimitError(f"did not converge in {_ITERATIONS} iterations; give a larger one", "ridge")
         variance = np.zeros(width)
     else:
+        require_affordable(width**2, "solve", _NORMAL_COPIES)
         x, variance = _solve_normal_equations(matrix, noise, b, damping**2, sketch_size, seed)
     residual = math.sqrt(max(float(((matrix @ x - b) ** 2).sum() - (noise @ x**2).sum()), 0))
     with np.errstate(over="ignore", invalid="ignore"):
         x, stderr = (require_representable(part * unit / cells.unit) for part in (x, np.sqrt(variance)))
     return Regression(x, stderr=stderr, residual=residual * unit, exact=exact)
+
+
+def _interruptible(matrix: sp.csr_array) -> LinearOperator:
+    def times(vector: np.ndarray) -> np.ndarray:
+        allowance.current().go_on()
+        return matrix @ vector
+
+    return LinearOperator(matrix.shape, times, matrix.T.dot, dtype=np.float64)
 
 
 def _solve_normal_equations(

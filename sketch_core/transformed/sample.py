@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sketch_core import allowance
 from sketch_core.transformed import kernels
 from sketch_core.transformed.rates import Rates
 from sketch_core.transformed.transforms import Totals
@@ -15,6 +16,8 @@ from sketch_core.validation import require_affordable
 # A difference of two sums that is below this share of their terms is rounding: of float64, and of float32.
 _ROUNDING = 1e-9
 _COARSE_ROUNDING = 1e-5
+# Least squares holds about so many float64 for each cell: its place, its value and its variance, in several matrices.
+_UNPACKED_COPIES = 12
 
 
 class Chunk(NamedTuple):
@@ -59,6 +62,7 @@ class Sample:
                 yield self._chunk((keys[chosen], values[chosen]))
 
     def _chunk(self, cells: tuple[np.ndarray, ...]) -> Chunk:
+        allowance.current().go_on()
         i, j = kernels.places(cells[0], self.stride or self.shape[1])
         return Chunk(i, j, cells[1])
 
@@ -91,7 +95,7 @@ class Sample:
     @cached_property
     def whole(self) -> Chunk:
         """All the cells at once, at ten times their packed size."""
-        require_affordable(sum(len(keys) for keys, *_ in self.read()), "query")
+        require_affordable(sum(len(keys) for keys, *_ in self.read()), "query", _UNPACKED_COPIES)
         nothing = Chunk(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))
         return Chunk(*map(np.concatenate, zip(nothing, *self.chunks(), strict=True)))
 

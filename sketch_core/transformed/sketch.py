@@ -34,6 +34,9 @@ Axis = Literal["rows", "columns"]
 DEFAULT_LENGTH = 10
 # PureSVD's recall is at its best between 10 and 50 factors on ratings.
 DEFAULT_RANKING_RANK = 20
+# Measured peaks, in the sizes of the factors or the product: 3 to 6 for an exact sketch, and up to 8 for a sampled one.
+_WORKING_COPIES = 8
+_SPARE_VECTORS = 64
 
 
 class TransformedSketch(CellwiseSketch):
@@ -274,9 +277,10 @@ class TransformedSketch(CellwiseSketch):
         """At rank k, or at the most that the shape allows."""
         k = min(k, *self.shape)
         transform = self._transform(f)
-        require_affordable(k * sum(self.shape), "k")
 
         def compute() -> Factors:
+            # The eigensolver's basis has some more vectors, however few are asked for.
+            require_affordable(k * sum(self.shape), "k", _WORKING_COPIES + _SPARE_VECTORS // max(k, 1))
             if not k:
                 return Factors(np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0)), None, 0.0, True, relative_error=0.0)
             return dataclasses.replace(self._engine.factors(k, transform), exact_memory=self._exact_memory)
@@ -321,7 +325,7 @@ class TransformedSketch(CellwiseSketch):
             advice = f"; {AXES[1 - axis]} can say which ids it is for" if self.spec.is_open and lines is None else ""
             raise SketchError(cause + advice, place)
         columns = columns if factor.ndim == 2 else columns[:, None]
-        require_affordable(max(outer, inner) * columns.shape[1], place)
+        require_affordable(max(outer, inner) * columns.shape[1], place, _WORKING_COPIES)
         if lines is None:
             return np.ascontiguousarray(columns), factor.ndim == 1
         spread = np.zeros((inner, columns.shape[1]))

@@ -33,7 +33,8 @@ from sketchd.workers.pool import Pool
 
 # A tenant's calls on one worker. They take fewer than half of its threads, so that two busy tenants leave some for a
 # third, and its queries never take the threads of its writes.
-_SLOW_READS = "query", "use_operator", "inspect"
+_QUESTIONS = "query", "use_operator"
+_SLOW_READS = *_QUESTIONS, "inspect"
 _SLOW_READS_AT_ONCE = 2
 _OTHERS_AT_ONCE = 3
 
@@ -196,7 +197,8 @@ class Catalog:
         worker = await self._pool.owner(address)
         is_slow = method in _SLOW_READS
         async with self._turn((address.tenant, worker, is_slow), _SLOW_READS_AT_ONCE if is_slow else _OTHERS_AT_ONCE):
-            return await self._pool.call(worker, method, address, *arguments)
+            call = self._pool.ask if method in _QUESTIONS else self._pool.call
+            return await call(worker, method, address, *arguments)
 
     async def drain(self, timeout: float) -> None:
         await self._lanes.drain(timeout)

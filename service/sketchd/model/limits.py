@@ -21,7 +21,7 @@ class Limits(BaseModel):
     message_bytes: ByteCount = Field(64 * MIB, le=GIB, description="A gRPC message.")
     spec_bytes: ByteCount = Field(16 * MIB, description="A spec, as JSON.")
     batch_bytes: ByteCount = Field(1 * GIB, description="A batch once decoded, at eight bytes a value.")
-    answer_bytes: ByteCount = Field(256 * MIB, description="The arrays of one answer, at eight bytes a value.")
+    answer_bytes: ByteCount = Field(256 * MIB, description="One answer: its names, and eight bytes for a value.")
     factor_bytes: ByteCount = Field(1 * GIB, description="The factors behind one answer, however few of them it gives.")
     sketch_bytes: ByteCount = Field(3 * GIB, description="The most memory that one spec may ask for.")
     queue_bytes: ByteCount = Field(1 * GIB, description="Requests waiting in one front end. A tenant gets half.")

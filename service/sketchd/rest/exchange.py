@@ -16,6 +16,7 @@ from sketchd.codecs.values import JSON, NPZ, SNAPSHOT, max_age_in, write_json
 from sketchd.errors import InvalidInput, NotFound, PreconditionFailed
 from sketchd.model.addresses import NAME_PATTERN, Address
 from sketchd.rest.bodies import body_of, catalog_of
+from sketchd.rest.departures import while_wanted
 from sketchd.store.heads import Head
 from sketchd.workers.calls import Acknowledgement, Question, Write
 
@@ -129,7 +130,7 @@ async def answer_get(request: Request, address: Address, question: Question) -> 
     ):
         return unchanged
     question.max_age = _max_age(request)
-    answer = await catalog.query(address, question)
+    answer = await while_wanted(request, catalog.query(address, question))
     headers = validators(answer.head, question.media_type)
     if answer.download:
         headers["Content-Length"] = str(answer.download.size)
@@ -143,7 +144,7 @@ async def answer_post(request: Request, address: Address, query: str) -> Respons
         body.options = {}
         max_age = _max_age(request) or max_age_in(bytes(body.data))
         question = Question(query, body=body, media_type=answer_type(request), max_age=max_age)
-        answer = await catalog_of(request).query(address, question)
+        answer = await while_wanted(request, catalog_of(request).query(address, question))
     return Response(answer.content, 200, _clock_age(answer.head), question.media_type)
 
 

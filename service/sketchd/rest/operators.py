@@ -9,6 +9,7 @@ from sketchd.model.addresses import Address, checked_name
 from sketchd.operators.service import Operators
 from sketchd.rest import documents as doc
 from sketchd.rest.bodies import body_of
+from sketchd.rest.departures import while_wanted
 from sketchd.rest.documents import COUNT, FLAG, MATRIX, NUMBER, TEXT, VECTOR
 from sketchd.rest.exchange import TENANT, Name, Tenant, answer_type, json_response, require_parameters
 from sketchd.workers.calls import Question
@@ -78,7 +79,8 @@ async def _use(request: Request, address: Address, method: str) -> Response:
     require_parameters(request)
     async with body_of(request, address.tenant) as body:
         question = Question(method, body=body, media_type=answer_type(request))
-        return Response(await _operators(request).use(address, question), media_type=question.media_type)
+        content = await while_wanted(request, _operators(request).use(address, question))
+    return Response(content, media_type=question.media_type)
 
 
 def _using(example: dict[str, Any], answer: dict[str, Any], **fields: Any) -> dict[str, Any]:

@@ -16,6 +16,8 @@ from sketchd.v1 import sketchd_pb2 as pb
 from sketchd.workers.calls import Question
 from sketchd.workers.intake import Intake
 
+_BULKY = np.ndarray, list, tuple
+
 
 def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
     limits = intake.limits
@@ -33,7 +35,7 @@ def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> 
         limits.require("answer_bytes", 8 * sketch.spec.matrix_shape()[1] ** 2, "columns")
     _require_affordable(sketch, question.name, parameters, limits)
     result = sketch.answer(question.name, parameters)
-    limits.require("answer_bytes", sum(8 * v.size for v in result.values() if isinstance(v, np.ndarray)), "answer")
+    limits.require("answer_bytes", sum(_size_of(v) for v in result.values() if isinstance(v, _BULKY)), "answer")
     return encode(result, version, question.media_type)
 
 
@@ -62,6 +64,13 @@ def _require_affordable(sketch: Sketch, query: str, parameters: dict[str, Any], 
     limits.require("answer_bytes", 8 * count, "query")
     if (work := vectors * sketch.nbytes / 8) > limits.query_work:
         raise TooLarge(f"its work of {work:.1e} is past the limit of {limits.query_work:.1e} (query_work)", "query")
+
+
+def _size_of(value: Any) -> int:
+    """Eight bytes for a number, and one for each character of a name."""
+    if isinstance(value, list | tuple):
+        return sum(map(len if value and isinstance(value[0], str) else _size_of, value))
+    return 8 * getattr(value, "size", 1)
 
 
 def _shape(value: Any) -> tuple[int, ...]:

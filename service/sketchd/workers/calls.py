@@ -40,17 +40,22 @@ class WorkerConfig:
     keeps_history: bool = False
 
     def held_bytes(self) -> int:
-        return self.memory_bytes or min(self._budget() // 2 // self.workers, _MOST_HELD_BYTES)
+        return self.memory_bytes or min(self.share(), _MOST_HELD_BYTES)
 
     def require_fit(self, spec: Spec, place: str) -> None:
         """One sketch may take half of the budget at its peak, which leaves the other half to all the rest."""
         shards = spec.shards or 1
         needed = spec.peak_bytes() + spec.max_bytes() * (shards - 1 + shards * _REDIS_COPIES * bool(self.data_dir))
+        self.require_within_half("sketch", needed, place)
+
+    def require_within_half(self, what: str, needed: int, place: str) -> None:
         if needed > (budget := self._budget()) // 2:
-            cause = (
-                f"this sketch could need {needed:,} bytes at its peak, and one may have half of the server's {budget:,}"
-            )
-            raise TooLarge(f"{cause} (the limit --memory)", place)
+            cause = f"this {what} could need {needed:,} bytes at its peak, and one may have half of the server's"
+            raise TooLarge(f"{cause} {budget:,} (the limit --memory)", place)
+
+    def share(self) -> int:
+        """This worker's part of half the budget."""
+        return self._budget() // 2 // self.workers
 
     def _budget(self) -> int:
         return self.budget or machine.usable_memory()
@@ -111,6 +116,8 @@ class Question:
     """Of the answer."""
     max_age: float = 0.0
     """The answer may lack the writes of the last so many seconds."""
+    token: int = 0
+    """By which it is withdrawn, should its caller leave."""
 
 
 class Download(NamedTuple):

@@ -12,7 +12,7 @@ from distributed import Client
 from sketchd.errors import SketchdError, Unavailable
 from sketchd.workers import frames
 from sketchd.workers.calls import WorkerConfig
-from sketchd.workers.pool import CALLS_PER_WORKER, Pool
+from sketchd.workers.pool import CALLS_PER_WORKER, IMMEDIATE_CALLS, Pool
 from sketchd.workers.worker import Worker
 
 log = logging.getLogger(__name__)
@@ -38,8 +38,8 @@ class WorkerActor:
             # Dask may build an actor anew and send it a call that its predecessor had already carried out.
             if identity != self._identity:
                 raise Unavailable("the worker was lost")
-            if method == "tidy":
-                result = self._worker.call(method)
+            if method in IMMEDIATE_CALLS:
+                result = self._worker.call(method, *arguments)
             else:
                 loop = asyncio.get_running_loop()
                 result = await loop.run_in_executor(self._threads, self._worker.call, method, *arguments)

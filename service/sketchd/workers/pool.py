@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import dataclasses
+import itertools
 import logging
 import mmap
 from abc import ABC, abstractmethod
@@ -13,17 +15,22 @@ import xxhash
 from sketchd.errors import SketchdError, Unavailable
 from sketchd.model.addresses import Address
 from sketchd.runtime import metrics
+from sketchd.workers.calls import Question
 
 log = logging.getLogger(__name__)
 
 CALLS_PER_WORKER = 12
 """Calls that a worker runs at once: NumPy releases the GIL, and one sketch's commit overlaps another's arithmetic."""
+IMMEDIATE_CALLS = "tidy", "withdraw"
+"""A worker answers these at once, however busy its threads are."""
 # Far longer than any call keeps Python's lock.
 HUNG_SECONDS = 60
 # A larger buffer takes memory only as its bytes arrive.
 _LAZY_BYTES = 2**16
 _WAIT_SECONDS = 20
 _TIDY_SECONDS = 1
+# A query that has not begun cannot be withdrawn yet, so that is tried again after so long.
+_WITHDRAW_SECONDS = 0.1
 
 
 class Handle(Protocol):
@@ -39,6 +46,7 @@ class Pool(ABC):
         """What each worker last said that it holds."""
         self._ready: dict[str, Handle] = {}
         self._joined = asyncio.Event()
+        self._asked = itertools.count(1)
 
     @abstractmethod
     async def start(self) -> None: ...
@@ -65,6 +73,22 @@ class Pool(ABC):
         if worker not in self._ready:
             raise Unavailable("the worker was lost")
         return await self._ready[worker].call(method, *arguments)
+
+    async def ask(self, worker: str, method: str, address: Address, question: Question, *arguments: Any) -> Any:
+        """As `call`. If cancelled, it stops the worker's work, and waits for that: its caller's turn lasts as long."""
+        question = dataclasses.replace(question, token=next(self._asked))
+        if (handle := self._ready.get(worker)) is None:
+            raise Unavailable("the worker was lost")
+        reply = asyncio.ensure_future(handle.call(method, address, question, *arguments))
+        try:
+            return await asyncio.shield(reply)
+        except asyncio.CancelledError:
+            with contextlib.suppress(SketchdError):
+                while not reply.done():
+                    await handle.call("withdraw", question.token)
+                    await asyncio.wait([reply], timeout=_WITHDRAW_SECONDS)
+            reply.add_done_callback(lambda done: done.cancelled() or done.exception())  # nobody is left to hear it
+            raise
 
     def allocate(self, size: int) -> memoryview:
         """Room for a request's body, from which a worker can read it at the least cost."""

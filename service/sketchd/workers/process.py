@@ -12,7 +12,7 @@ from typing import Any
 from sketchd.errors import SketchdError
 from sketchd.runtime.logs import configure_logging
 from sketchd.workers import frames
-from sketchd.workers.pool import CALLS_PER_WORKER
+from sketchd.workers.pool import CALLS_PER_WORKER, IMMEDIATE_CALLS
 from sketchd.workers.worker import Worker
 
 # Below the front end, so that polls are answered at once while the workers keep every core busy.
@@ -66,7 +66,7 @@ def main(channel_fd: int, arena_fd: int) -> None:
         query_threads = ThreadPoolExecutor(CALLS_PER_WORKER, initializer=_give_way)
         while True:
             number, method, arguments = receive()
-            if method == "tidy":
+            if method in IMMEDIATE_CALLS:
                 run(number, method, arguments)
             else:
                 (query_threads if method == "query" else threads).submit(run, number, method, arguments)

@@ -28,6 +28,7 @@ from sketchd.store.receipts import Receipts
 from sketchd.store.shards import gathered_from, whole_address
 from sketchd.store.sketches import Fenced, NoRoom, SketchStore
 from sketchd.workers import carried, decoding, learned
+from sketchd.workers.allowances import Allowances
 from sketchd.workers.answers import answer
 from sketchd.workers.calls import EXPORT_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.exports import export
@@ -54,6 +55,7 @@ class Worker:
         self._slots = Slots(config.held_bytes())
         self._intake = Intake(config.limits)
         self._downloads = Downloads()
+        self._allowances = Allowances(config)
 
     # On first use, so that a worker can start while Redis is away.
     @cached_property
@@ -155,7 +157,12 @@ class Worker:
         return learned.create(self._operators, address, body, self._intake)
 
     def use_operator(self, address: Address, question: Question) -> bytes:
-        return learned.use(self._operators, address, question, self._intake)
+        with self._allowances.granted(question.token):
+            return learned.use(self._operators, address, question, self._intake)
+
+    def withdraw(self, token: int) -> bool:
+        self._allowances.withdraw(token)
+        return True
 
     def inspect(self, _: Address, body: Body) -> dict[str, Any]:
         return self._intake.decode(decoding.inspect_body, body)
@@ -203,7 +210,8 @@ class Worker:
                 return self._export(whole_address(address), slot, question)
             slot.max_age = max(slot.max_age, question.max_age)
             view, age = _view_at_hand(slot, head, question.max_age) or (self._current_view(address, slot), 0.0)
-            content = answer(view.sketch, view.head.version, question, self._intake)
+            with self._allowances.granted(question.token):
+                content = answer(view.sketch, view.head.version, question, self._intake)
             view.cached_bytes = view.sketch.cached_bytes
             if slot.answered is None or slot.answered.current_at < view.current_at:
                 slot.answered = view
