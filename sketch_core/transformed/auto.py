@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from sketch_core.compiled import salt_of
+from sketch_core.compiled import frozen, salt_of, sum_of_magnitudes
 from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import format1
 from sketch_core.transformed.cells import BLOCK_CELLS, NO_DITHER, Cells, Run
@@ -84,6 +84,10 @@ class PackedCells(SamplingEngine):
     @property
     def nbytes(self) -> int:
         return self._cells.nbytes + self._pending.nbytes + self._line_bytes
+
+    def least_volume(self) -> float:
+        magnitudes = sum(sum_of_magnitudes(frozen(run.values)) for run in self._cells)
+        return magnitudes + self._pending.volume()
 
     def accuracy(self) -> dict[str, Any]:
         if self._loss is None:
@@ -163,7 +167,7 @@ class PackedCells(SamplingEngine):
         else:
             self._dithers = state.integer("dithers")
             self._cells = Cells.restore(state.part("cells"), math.prod(self._grid), 2 * MAX_VOLUME)
-            self._pending.restore(state.part("pending"), MAX_VOLUME)
+            self._pending.restore(state.part("pending"), 2 * MAX_VOLUME)
             if "rates" in state.fields:
                 self._rates = Rates.restore(state.part("rates"), self._grid)
                 self._restore_lost(state.part("lost"))

@@ -61,6 +61,10 @@ class Engine(ABC):
         return twin
 
     @abstractmethod
+    def least_volume(self) -> float:
+        """The least sum of all |Δ| that could have led to what it holds, up to rounding. It may be infinite."""
+
+    @abstractmethod
     def accuracy(self) -> dict[str, Any]:
         """What it knows without a query: `exact`, and perhaps `relative_error` and `exact_memory`."""
 

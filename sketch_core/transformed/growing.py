@@ -89,7 +89,7 @@ class GrowingCells(PackedCells):
         return self._dense_lost if len(self._dense_lost) else np.zeros(sum(self._grid))
 
     def _store_lost(self, sums: np.ndarray) -> None:
-        self._dense_lost = sums
+        self._dense_lost = sums.clip(-MAX_VOLUME, MAX_VOLUME, out=sums)
 
     def _lost_state(self) -> State:
         return State({}, {"sums": self._used_part(self._dense_lost)})

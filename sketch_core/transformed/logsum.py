@@ -62,6 +62,9 @@ class LogSum(SamplingEngine):
     def nbytes(self) -> int:
         return self._totals.nbytes + self._ksets.nbytes
 
+    def least_volume(self) -> float:
+        return max(float(max(sums.max(), -sums.min())) for sums in (self._totals, self._ksets))
+
     def accuracy(self) -> dict[str, Any]:
         return {"exact": None}  # known only by decoding
 

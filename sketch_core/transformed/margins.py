@@ -21,6 +21,7 @@ class Margins:
 
 def packed_sums(sums: np.ndarray, room: int, dither: np.uint64) -> Cells:
     """Small counts take about a byte a line. Sums that would crowd out the cells are rounded, without bias."""
+    sums = sums.clip(-MAX_VOLUME, MAX_VOLUME)  # rounding may have carried them past the true ones
     packed = _packed(sums)
     for share, bits in _PRECISIONS:
         if packed.nbytes > share * room:

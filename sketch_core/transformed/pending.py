@@ -89,6 +89,11 @@ class Pending:
         self._clear()
         return run
 
+    def volume(self) -> float:
+        """The sum of all |Δ| that wait."""
+        deltas = np.broadcast_to(self._deltas[: self.count], self.count)
+        return float(np.abs(deltas).sum(dtype=np.float64))
+
     def state(self) -> State:
         return State({}, {"keys": self._keys[: self.count], "deltas": self._deltas[: self.count]})
 

@@ -137,6 +137,9 @@ class PolySum(Engine):
     def nbytes(self) -> int:
         return self.b.nbytes + self._roots.nbytes + self._counters.nbytes + self._peaks.nbytes
 
+    def least_volume(self) -> float:
+        return float(max(self._counters.max(), -self._counters.min())) * (self.max_volume(self.spec) / MAX_VOLUME)
+
     def accuracy(self) -> dict[str, Any]:
         return {"exact": False}
 

@@ -404,6 +404,9 @@ class TransformedSketch(CellwiseSketch):
         self._count = state.integer("updates", 0, 2**62)
         self._volume = state.number("volume", 0, self._max_volume)
         self._engine.restore(state.part("engine"))
+        # The limit on the volume is all that keeps later sums in range. The margin is for rounding.
+        if (least := self._engine.least_volume()) > 1.5 * self._volume:
+            self._volume = min(least, self._max_volume)
 
 
 def _axis_number(axis: Any) -> int:

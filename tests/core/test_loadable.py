@@ -133,3 +133,30 @@ def test_a_damaged_snapshot_is_refused_or_stays_loadable(kind, seed):
 @every_life
 def test_each_state_loads_and_answers_and_goes_on_the_same(kind, seed):
     live(HISTORIES[kind](seed))
+
+
+@pytest.mark.parametrize("spec", sc.TransformedSketch.example_specs(2, 2), ids=lambda spec: spec.get("method", "auto"))
+def test_merges_cannot_double_an_understated_sketch_out_of_range(spec):
+    sketch = sc.create(spec)
+    sketch.update([0], [1], [1e280])
+    state = unpack(sketch.to_bytes())
+    state.fields["sketch"]["volume"] = 1.0
+    sketch = sc.from_bytes(pack(state))
+    taken = [apply(sketch, ("merge", (None,), {})) for _ in range(120)]
+    assert not taken[-1]
+    sc.from_bytes(sketch.to_bytes())
+
+
+def test_an_engine_that_disagrees_with_itself_is_rebuilt_with_a_true_bound():
+    rows = np.random.default_rng(0).standard_normal((1200, 70)) * 0.8 ** np.arange(70) + 1
+    sketch = sc.FrequentDirections(70, size=8)
+    sketch.update(rows[:600])
+    state = unpack(sketch.to_bytes())
+    name = "sketch/timeline/0/engine/kept/rows"
+    state.arrays[name] = state.arrays[name] * 3
+    sketch = sc.from_bytes(pack(state))
+    sketch.update(rows[600:])
+    sketch = sc.from_bytes(sketch.to_bytes())
+    held = sketch.sketch()
+    assert np.linalg.norm(rows.T @ rows - held.T @ held, 2) <= sketch.error_bound()
+    assert sketch.factors(1).singular_values[0] == pytest.approx(np.linalg.norm(rows, 2), rel=0.05)
