@@ -29,7 +29,7 @@ def cholesky_qr(columns: np.ndarray) -> tuple[np.ndarray, float]:
             gram, scale = _unit_gram(columns)
         if (found := _inverse_cholesky(gram, scale)) and found[1] <= _NEARLY_ORTHOGONAL:
             return found
-    gram, scale = _unit_gram(columns.astype(np.float64, copy=False))
+    gram, scale = _unit_gram(columns.astype(np.float64, copy=False), np.finfo(columns.dtype).tiny ** 0.8)
     floor = 1e-10 if columns.dtype == np.float32 else 1e-13
     if (found := _inverse_cholesky(gram, scale)) and found[1] ** 2 * len(gram) < 1 / floor:
         return found
@@ -39,12 +39,15 @@ def cholesky_qr(columns: np.ndarray) -> tuple[np.ndarray, float]:
     return scale[:, None] * vectors[:, : len(values)] / np.sqrt(values), magnification
 
 
-def _unit_gram(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Gram matrix of the columns times a scale that makes them unit vectors, and that scale."""
+def _unit_gram(columns: np.ndarray, shortest: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """The Gram matrix of the columns times a scale that makes them unit vectors, and that scale.
+
+    Columns up to the length `shortest` are left out, so that the scale can be cast to a narrower type.
+    """
     gram = (columns.T @ columns).astype(np.float64, copy=False)
     norms = np.sqrt(gram.diagonal())
     # A shorter column's squares may have underflowed.
-    least = max(1e-30 * norms.max(initial=0), np.finfo(columns.dtype).tiny ** 0.4)
+    least = max(1e-30 * norms.max(initial=0), np.finfo(columns.dtype).tiny ** 0.4, shortest)
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > least)
     return gram * scale * scale[:, None], scale
 

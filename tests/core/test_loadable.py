@@ -14,12 +14,17 @@ from sketch_core.snapshot import pack, unpack
 from tests.core.histories import HISTORIES
 
 LIVES = int(os.environ.get("SKETCH_HISTORIES", "0"))
-QUICK_LIVES = {"covariance": 60, "transformed": 15, "linear": 5}
+# Beside the first few seeds, those that have each shown a fault of their own.
+QUICK_SEEDS = {
+    "covariance": [*range(20), 41, 85, 86, 124],
+    "transformed": [*range(8), 206, 225],
+    "linear": range(3),
+}
 STEPS = 10
 EDITS = 5
 
 every_life = pytest.mark.parametrize(
-    ("kind", "seed"), [(kind, seed) for kind in sc.KINDS for seed in range(LIVES or QUICK_LIVES[kind])]
+    ("kind", "seed"), [(kind, seed) for kind in sc.KINDS for seed in range(LIVES) or QUICK_SEEDS[kind]]
 )
 
 
