@@ -198,6 +198,8 @@ def _as_sparse_rows(rows: Any, dim: int, place: str, canonical: bool) -> sp.csr_
             # SciPy's own loops trust the indices. The check may rewrite its matrix, so it gets a shallow copy.
             rows = type(rows)((rows.data, rows.indices, rows.indptr), shape=rows.shape)
             rows.check_format(full_check=True)
+            if (rows.indptr[1:] < rows.indptr[:-1]).any():  # SciPy looks only if the last is positive
+                raise ValueError("indptr must be a non-decreasing sequence")
         # Widen first: duplicates are summed in the matrix's own type, where small integers wrap.
         matrix = sp.csr_array((rows.reshape(1, dim) if rows.ndim == 1 else rows).astype(np.float64, copy=False))
     except ValueError as error:

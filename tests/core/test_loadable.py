@@ -8,6 +8,7 @@ import pickle
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import sketch_core as sc
 from sketch_core.snapshot import pack, unpack
@@ -165,3 +166,13 @@ def test_an_engine_that_disagrees_with_itself_is_rebuilt_with_a_true_bound():
     held = sketch.sketch()
     assert np.linalg.norm(rows.T @ rows - held.T @ held, 2) <= sketch.error_bound()
     assert sketch.factors(1).singular_values[0] == pytest.approx(np.linalg.norm(rows, 2), rel=0.05)
+
+
+@pytest.mark.parametrize("starts", [[0, -1, -2], [0, 5, 0]])
+def test_sparse_rows_whose_starts_descend_are_refused(starts):
+    sketch = sc.FrequentDirections(40, size=8)
+    sketch.update(sp.eye_array(2, 40))
+    state = unpack(sketch.to_bytes())
+    state.arrays["sketch/pending/starts"] = np.array(starts, np.int64)
+    with pytest.raises(sc.SnapshotError, match="not a sparse matrix"):
+        sc.from_bytes(pack(state))
