@@ -53,6 +53,8 @@ _FIRST_DITHER_PURPOSE = 4
 # An upgraded sketch keeps all its cells until it next changes. One of four bytes in format 1 takes at most this many
 # times as much packed.
 _MOST_UPGRADED_SHARE = 5
+# A panel's chances take under a tenth of a budget of format 1. In a far smaller one, they would crowd out the cells.
+_MOST_CHANCES_SHARE = 1 / 8
 
 
 class CellsAndColumns:
@@ -123,7 +125,8 @@ class PackedCells(SamplingEngine):
         self._cells.rounded |= other._cells.rounded
         if other._rates:
             lost = self._lost_sums() + other._lost_sums()
-            self._keep_only(other._rates.lowest(self._rates or other._rates), lost)
+            rates = other._rates.lowest(self._rates or other._rates)
+            self._keep_only(rates if self._affords_chances else Rates(rates.rows, rates.columns), lost)
         for changes in ([self._pending.taken()], *parts):
             self._add(changes)
         if self._is_lossy:
@@ -143,7 +146,7 @@ class PackedCells(SamplingEngine):
         waiting = Run(*(part.copy() for part in self._rates.kept(waiting, self._draws, lost)))
         return sample(
             partial(cells.plus, [waiting]),
-            Rates(self._rates.rows[: self._shape[0]], self._rates.columns[: self._shape[1]]),
+            self._rates.within(self._shape),
             self._used_part(lost),
             cells.rounded,
             lost.nbytes + sum(part.nbytes for part in waiting),
@@ -171,6 +174,8 @@ class PackedCells(SamplingEngine):
             if "rates" in state.fields:
                 self._rates = Rates.restore(state.part("rates"), self._grid)
                 self._restore_lost(state.part("lost"))
+                if self._affords_chances and format1.has_lost_chances(self._rates, self.spec):
+                    self._rates = format1.with_chances(self._rates, self._survey().energies[1])
             self._loss = Loss.restore(state.part("loss")) if self._is_lossy else None
         if self.nbytes > _MOST_UPGRADED_SHARE * self.spec.memory:
             raise damaged("the cells do not fit the memory budget")
@@ -188,6 +193,10 @@ class PackedCells(SamplingEngine):
     @property
     def _is_lossy(self) -> bool:
         return self._cells.rounded or self._rates is not None
+
+    @property
+    def _affords_chances(self) -> bool:
+        return np.float32().nbytes * self._grid[1] <= _MOST_CHANCES_SHARE * self.spec.memory
 
     @property
     def _line_bytes(self) -> int:

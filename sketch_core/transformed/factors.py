@@ -22,6 +22,7 @@ from sketch_core.transformed.estimates import (
     times,
 )
 from sketch_core.transformed.krylov import leading_vectors
+from sketch_core.transformed.panel import panel_factors
 from sketch_core.transformed.products import Estimator, MissingPart
 from sketch_core.transformed.sample import Chunk
 from sketch_core.transformed.warm_starts import WarmStarts
@@ -44,25 +45,35 @@ _MOST_LIFT = 1.4
 
 def factors_of(estimator: Estimator, k: int, starts: WarmStarts | None = None) -> Factors:
     cells = estimator.cells
-    energies = cells.sample.by_axis(cells.energies())
     count = 0
     kept = 0.0
     for chunk in cells.scaled():
         count += len(chunk.values)
         kept += float(chunk.values @ chunk.values)
-    tolerance = _START_TOLERANCE if estimator.is_sampled else _TOLERANCE if count > _SMALL_CELLS else _SMALL_TOLERANCE
-    # The rough start of a sample's factors shows in the result, and a small matrix is quickly done in any case.
-    left, values, right = _svd_of_kept(cells, energies, k, tolerance, starts if tolerance == _TOLERANCE else None)
     missing = float(estimator.missing[0].energy.sum()) if estimator.is_sampled else 0.0
     relative_error = max(math.sqrt(missing / (kept + missing or 1)), ROUNDING_ERROR * cells.sample.rounded)
-    left_out = kept + missing - float(values @ values)
-    if estimator.is_sampled and len(values):
-        left, values, right, left_out = _refined(estimator, left, values, right, kept + missing)
+    left, values, right, left_out = panel_factors(estimator, k) or _iterated(
+        estimator, k, starts, count, kept + missing
+    )
     left, values, right = completed_svd(left, values, right.T, k)
     with np.errstate(over="ignore"):
         values = require_representable(values * cells.unit)
     residual = min(math.sqrt(max(left_out, 0)) * cells.unit, np.finfo(float).max)
     return Factors(values, right, left, residual=residual, exact=cells.exact, relative_error=relative_error)
+
+
+def _iterated(
+    estimator: Estimator, k: int, starts: WarmStarts | None, count: int, energy: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """U, s and V from the `count` kept cells, and how much of f(A)'s `energy` they leave out."""
+    cells = estimator.cells
+    energies = cells.sample.by_axis(cells.energies())
+    tolerance = _START_TOLERANCE if estimator.is_sampled else _TOLERANCE if count > _SMALL_CELLS else _SMALL_TOLERANCE
+    # The rough start of a sample's factors shows in the result, and a small matrix is quickly done in any case.
+    left, values, right = _svd_of_kept(cells, energies, k, tolerance, starts if tolerance == _TOLERANCE else None)
+    if estimator.is_sampled and len(values):
+        return _refined(estimator, left, values, right, energy)
+    return left, values, right, energy - float(values @ values)
 
 
 def _svd_of_kept(

@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from sketch_core.compiled import compiled, mix, salt_of
 from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import arithmetic
 from sketch_core.transformed.cells import Run
 from sketch_core.transformed.margins import MAX_VOLUME, restore_lines
 from sketch_core.transformed.options import TransformedOptions
-from sketch_core.transformed.rates import Rates
+from sketch_core.transformed.rates import WHOLE, Rates, stored_chances
 
 _KEY_BITS = 52
 """A table's word has the key below, and the exponent of the cell's noise above."""
 _SUMS_PER_LINE = 4
+_COLUMN_DRAWS_PURPOSE = 1
+# The whole columns' draws must be so many standard errors below the others', to show that the draws chose them.
+_CONVINCING = 3.0
+# The typical column's energy and the chances depend on each other, and settle at once.
+_CHANCE_ROUNDS = 3
 
 
 def is_format_1(engine: State) -> bool:
@@ -37,8 +43,56 @@ def rates_of(engine: State, shape: tuple[int, int]) -> Rates | None:
     if "levels" not in engine.arrays:
         return None
     levels = engine.array("levels", np.uint8, shape[:1])
-    rates = Rates.by_row(levels, engine.array("chances", np.float32, shape[1:]) > 0)
+    rates = Rates.by_row(levels, stored_chances(engine, shape[1]))
     return rates if rates.may_lack_cells(0).any() else None
+
+
+def has_lost_chances(rates: Rates, spec: TransformedOptions) -> bool:
+    """Whether these are the rates of format 1, as they were once rewritten in format 2 without the columns' chances.
+
+    Until such a sketch is next thinned, its columns are either whole or at one level, and the whole ones drew low.
+    """
+    is_whole = rates.columns == WHOLE
+    if rates.chances is not None or spec.is_open or not spec.column_share or not is_whole.any():
+        return False
+    if len(np.unique(rates.columns[~is_whole])) != 1:
+        return False
+    draws = _column_draws(len(is_whole), salt_of(spec.seed, _COLUMN_DRAWS_PURPOSE))
+    standard_error = np.sqrt((1 / is_whole.sum() + 1 / (~is_whole).sum()) / 12)
+    return bool(draws[~is_whole].mean() - draws[is_whole].mean() > _CONVINCING * standard_error)
+
+
+def with_chances(rates: Rates, energies: np.ndarray) -> Rates:
+    """For rates that have lost them, from the columns' energies.
+
+    A chance was in proportion to the column's energy plus the typical one, up to 1. The factor is that at which the
+    whole columns stand for as many as there are.
+    """
+    is_whole = rates.columns == WHOLE
+    chances = is_whole.astype(np.float32)
+    is_member = is_whole & (energies > 0)
+    if is_member.any():
+        energies = energies[is_member] / energies[is_member].max()
+        count = len(energies) + np.count_nonzero(~is_whole)
+        weights = np.ones(len(energies))
+        for _ in range(_CHANCE_ROUNDS):
+            scores = energies + max(np.quantile(energies, 0.5, weights=weights, method="inverted_cdf"), 1e-100)
+            ascending = np.sort(scores)
+            # If the m lowest are the uncertain ones, for each m. A wrong m only gives a higher threshold.
+            thresholds = (count - np.arange(len(scores))[::-1]) / np.cumsum(1 / ascending)
+            weights = np.maximum(thresholds.min() / scores, 1)
+        chances[is_member] = 1 / weights
+    levels = rates.rows.astype(np.int64) + rates.columns.max()
+    return Rates.by_row(levels.clip(0), chances)
+
+
+@compiled
+def _column_draws(width: int, salt: np.uint64) -> np.ndarray:
+    """Uniform in [0, 1). A column stayed whole while its draw was below its chance."""
+    draws = np.empty(width)
+    for column in range(width):
+        draws[column] = (mix(np.uint64(column) + salt) & np.uint64(2**32 - 1)) / 2**32
+    return draws
 
 
 def cells_of(engine: State, shape: tuple[int, int]) -> Run:

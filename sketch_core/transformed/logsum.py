@@ -90,7 +90,7 @@ class LogSum(SamplingEngine):
         if not densest.any():
             return sample
         levels = LEVELS_PER_HALVING * densest[np.arange(height) % len(densest)]
-        return replace(sample, rates=Rates.by_row(levels, np.zeros(width, bool)), lost=sample.lost_from(self._totals))
+        return replace(sample, rates=Rates.by_row(levels, np.zeros(width)), lost=sample.lost_from(self._totals))
 
     def state(self) -> State:
         buckets = lines_state("buckets", self._ksets.reshape(-1, ksets.BUCKET_WORDS))

@@ -5,13 +5,13 @@ more. Levels only rise, so a cell that is kept has been kept from the start, and
 docs/algorithms.md shows why weighting it by the inverse of its probability is unbiased.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from sketch_core.compiled import bits_of, compiled, float_of, mix
-from sketch_core.snapshot import State
+from sketch_core.snapshot import State, damaged
 from sketch_core.transformed.cells import Run
 
 # A step lowers a rate by 8%, and 256 levels reach 2⁻³².
@@ -30,6 +30,10 @@ _PRIOR_SHARE = 0.3
 # No line is aimed further than this from that one's level, so that the sum of two can still reach any rate.
 _FARTHEST = 100
 _BISECTIONS = 14
+# The share of the rows that leave all of their level to the columns outside a panel. The rest are outliers.
+_SPARED_ROWS = 0.9
+# A chance is at least its column's draw, which has 32 bits.
+_LEAST_CHANCE = 2.0**-33
 # Its multiples spread evenly between 0 and 1.
 _GOLDEN = 0.6180339887498949
 
@@ -48,22 +52,28 @@ class Rates:
     """(n,) int8 levels."""
     columns: np.ndarray
     """(d,)"""
+    chances: np.ndarray | None = None
+    """(d,) float32, where there is a `panel`: the chance that each of its columns had, and 0 for the others."""
 
     @classmethod
     def whole(cls, shape: tuple[int, int]) -> "Rates":
         return cls(np.full(shape[0], WHOLE, np.int8), np.full(shape[1], WHOLE, np.int8))
 
     @classmethod
-    def by_row(cls, levels: np.ndarray, is_whole: np.ndarray) -> "Rates":
-        """From the level of each row's cells, 0 to 254, outside the columns that are whole."""
+    def by_row(cls, levels: np.ndarray, chances: np.ndarray) -> "Rates":
+        """From the level of each row's cells, 0 to 254, outside the whole columns, which are those with a chance."""
         levels = levels.astype(np.int64)
-        # The columns take half, as they do in `lowered`, so that a merge with such rates loses little.
-        moved = min(max(int(levels.mean()) // 2, int(levels.max()) - _TOP), _TOP)
-        return cls(np.minimum(levels - moved, _TOP).astype(np.int8), np.where(is_whole, WHOLE, moved).astype(np.int8))
+        has_panel = chances.any()
+        # The columns take half, as they do in `lowered`, so that a merge with such rates loses little. But what the
+        # rows take would fall on a panel too, as soon as that is no longer whole.
+        aim = np.quantile(levels, _SPARED_ROWS) if has_panel else levels.mean() / 2
+        moved = min(max(int(aim), int(levels.max()) - _TOP), _TOP)
+        rows = np.minimum(levels - moved, _TOP).astype(np.int8)
+        return cls(rows, np.where(chances > 0, WHOLE, moved).astype(np.int8), chances if has_panel else None)
 
     @property
     def nbytes(self) -> int:
-        return self.rows.nbytes + self.columns.nbytes
+        return self.rows.nbytes + self.columns.nbytes + (0 if self.chances is None else self.chances.nbytes)
 
     def levels(self, axis: int) -> np.ndarray:
         return self.columns if axis else self.rows
@@ -82,7 +92,13 @@ class Rates:
 
     def lowest(self, other: "Rates") -> "Rates":
         """Rates that are nowhere above these or the other's."""
-        return Rates(np.maximum(self.rows, other.rows), np.maximum(self.columns, other.columns))
+        panels = [rates.chances for rates in (self, other) if rates.chances is not None]
+        chances = np.minimum.reduce(panels) if panels else None
+        return Rates(np.maximum(self.rows, other.rows), np.maximum(self.columns, other.columns), chances)
+
+    def within(self, shape: tuple[int, int]) -> "Rates":
+        """Of the first lines. Only a sketch with a shape can have a panel, and that uses all its lines."""
+        return replace(self, rows=self.rows[: shape[0]], columns=self.columns[: shape[1]])
 
     def lowered(
         self,
@@ -113,15 +129,24 @@ class Rates:
         return self._raised(row_aims, column_aims, high)
 
     def state(self) -> State:
-        return State({}, {"rows": self.rows, "columns": self.columns})
+        panel = {} if self.chances is None else {"chances": self.chances}
+        return State({}, {"rows": self.rows, "columns": self.columns} | panel)
 
     @classmethod
     def restore(cls, state: State, shape: tuple[int, int]) -> "Rates":
-        return cls(state.array("rows", np.int8, shape[:1]), state.array("columns", np.int8, shape[1:]))
+        rows, columns = state.array("rows", np.int8, shape[:1]), state.array("columns", np.int8, shape[1:])
+        return cls(rows, columns, stored_chances(state, shape[1]) if "chances" in state.arrays else None)
 
     def _raised(self, row_aims: np.ndarray, column_aims: np.ndarray, offset: float) -> "Rates":
         rows, columns = (np.floor(aims + offset).clip(WHOLE, _TOP).astype(np.int8) for aims in (row_aims, column_aims))
         return self.lowest(Rates(rows, columns))
+
+
+def stored_chances(state: State, width: int) -> np.ndarray:
+    chances = state.array("chances", np.float32, (width,))
+    if not ((chances == 0) | ((chances > _LEAST_CHANCE) & (chances <= 1))).all():
+        raise damaged("a column's chance is out of range")
+    return chances
 
 
 def _aims(energies: np.ndarray, power: float) -> np.ndarray:
