@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from sketch_core import Sketch
-from sketchd.client.handle import path_of
+from sketchd.client.http import path_of
 from sketchd.client.operators import RemoteOperator
 from sketchd.client.session import Session
 from sketchd.client.sketch import RemoteSketch

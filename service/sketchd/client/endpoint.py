@@ -9,8 +9,7 @@ from typing import Any
 
 import grpc
 
-from sketchd.client.handle import path_of
-from sketchd.client.http import Http
+from sketchd.client.http import Http, path_of
 from sketchd.client.stream import error_of
 from sketchd.errors import SketchdError, Unavailable
 from sketchd.model.addresses import Address

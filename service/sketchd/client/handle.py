@@ -7,6 +7,7 @@ from sketch_core import Labels
 from sketch_core.labels import AXES
 from sketch_core.naming import frames
 from sketch_core.spec import MAX_EXTENT
+from sketchd.client.http import path_of
 from sketchd.client.session import Session
 from sketchd.client.wire import numbers, pass_on
 from sketchd.codecs.values import write_json
@@ -15,10 +16,6 @@ from sketchd.model.refusals import refusing_bad_input
 
 # Usual names then make a few megabytes of JSON, far below the server's limit.
 _NAMES_PER_REQUEST = 100_000
-
-
-def path_of(address: Address) -> str:
-    return f"/v1/tenants/{address.tenant}/sketches/{address.name}"
 
 
 class Handle:

@@ -10,11 +10,15 @@ from sketchd import __version__
 from sketchd.client.backoff import Backoff
 from sketchd.client.trust import ssl_context
 from sketchd.errors import Busy, InvalidInput, SketchdError, Unavailable, from_problem
-from sketchd.model.addresses import is_loopback
+from sketchd.model.addresses import Address, is_loopback
 
 # Until a server has answered once, a refused connection more likely means a wrong address than a restart.
 _FIRST_CONTACT_SECONDS = 2
 _PASSING = {408: Unavailable, 429: Busy, 502: Unavailable, 503: Unavailable, 504: Unavailable}
+
+
+def path_of(address: Address) -> str:
+    return f"/v1/tenants/{address.tenant}/sketches/{address.name}"
 
 
 class Http:
