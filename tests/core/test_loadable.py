@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 import sketch_core as sc
 from sketch_core.snapshot import pack, unpack
-from tests.core.histories import HISTORIES
+from sketch_core.times import arriving_at
+from tests.core.histories import HISTORIES, START
 
 LIVES = int(os.environ.get("SKETCH_HISTORIES", "0"))
 # Beside the first few seeds, those that have each shown a fault of their own.
@@ -23,7 +24,10 @@ QUICK_SEEDS = {
 }
 STEPS = 10
 EDITS = 5
+# Fixed, so that a seed means the same on any day. Many lives run ahead of it.
+PRESENT = START + 4000
 
+pytestmark = pytest.mark.filterwarnings("ignore::sketch_core.errors.SketchWarning")
 every_life = pytest.mark.parametrize(
     ("kind", "seed"), [(kind, seed) for kind in sc.KINDS for seed in range(LIVES) or QUICK_SEEDS[kind]]
 )
@@ -55,7 +59,8 @@ def apply(sketch, call):
     """A merge with `None` is one with itself. Gives whether the call was taken."""
     verb, arguments, options = call
     try:
-        getattr(sketch, verb)(*(sketch if value is None else value for value in arguments), **options)
+        with arriving_at(PRESENT):
+            getattr(sketch, verb)(*(sketch if value is None else value for value in arguments), **options)
     except sc.SketchError:
         return False
     return True
