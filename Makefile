@@ -4,9 +4,11 @@ INSTALLED := .venv/.installed
 SERVING := .venv/.serving
 # Processes already fill the cores, where BLAS's own threads would only spin.
 PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
+LOOP_TESTS := tests/core/covariance/algebra tests/core/covariance/monitor tests/core/transformed/engines \
+	tests/core/linear tests/core/naming tests/core/jit/test_bounds.py tests/words/test_embed.py
 OUTSIDE_SERVERS := sketch_core/*,service/sketchd/cli/*,service/sketchd/client/*,service/sketchd/formats/*,service/sketchd/words/*
 
-.PHONY: run test coverage lint format proto reference install compile node-example
+.PHONY: run test bounds coverage lint format proto reference install compile node-example
 
 run: $(SERVING)
 	$(BIN)/sketchd serve --demo $(ARGS)
@@ -21,6 +23,12 @@ coverage: compile
 	$(MAKE) test PYTEST='PYTHONPATH=$(CURDIR)/tests/support/measuring $(PYTEST)'
 	$(BIN)/coverage combine --quiet
 	$(BIN)/coverage report $(if $(SERVERS),,--include='$(OUTSIDE_SERVERS)')
+
+# The tests of the compiled loops, with each index checked. That takes other machine code, which is kept apart.
+bounds: export NUMBA_BOUNDSCHECK = 1
+bounds: export NUMBA_CACHE_DIR = $(CURDIR)/.venv/checked-loops
+bounds: compile
+	$(PYTEST) $(LOOP_TESTS)
 
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)

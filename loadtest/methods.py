@@ -11,7 +11,7 @@ from loadtest import inputs
 from loadtest.inputs import print_table, timed
 from loadtest.library import SIZE, error_judge, sketched
 from sketch_core import FrequentDirections
-from sketch_core.covariance.methods import ENGINES
+from sketch_core.covariance.engines.methods import ENGINES
 
 SIZES, ENTRIES = (20, 50, 100), (5, 50, 250)
 

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sketch_core import former_modules
 from sketch_core.base import Sketch
 from sketch_core.errors import LimitError, SketchError, SketchWarning, SnapshotError
 from sketch_core.labels import Labels
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from sketch_core.learned import LearnedSketch, Solution, learn_sketch
     from sketch_core.linear import LinearSketch
     from sketch_core.transformed import TransformedSketch
+
+former_modules.install()
 
 # The families load SciPy's solvers and numba, which a client that only needs the result types should not wait for.
 _FAMILY_OF = {

@@ -296,7 +296,7 @@ class Sketch(ABC):
         """Rows in the order of the columns' names, if both have any."""
         if not frames.is_named(rows):
             return frames.Aligned(rows)
-        aligned = frames.aligned_rows(rows, self._names.columns.as_tuple())
+        aligned = frames.aligned_rows(rows, self._names.columns.tolist())
         self._warn(aligned.warning)
         return aligned
 
@@ -325,7 +325,7 @@ class Sketch(ABC):
         if indices is not None:
             return self._addressing(axis).names_at(indices)
         allowance.current().take_names(len(self._names[axis].data))
-        return list(self._names[axis].as_tuple())
+        return self._names[axis].tolist()
 
     def _require_shape(self) -> None:
         if self.spec.is_open:

@@ -92,7 +92,7 @@ class CellwiseSketch(Sketch):
         """A factor whose entries stand for these `lines` of an axis, or for all, in the order of their names."""
         if not frames.is_named(factor) or not len(self._names[axis]):
             return factor
-        known = self._names[axis].as_tuple() if lines is None else self._addressing(axis).names_at(lines)
+        known = self._names[axis].tolist() if lines is None else self._addressing(axis).names_at(lines)
         length = self.shape[axis] if lines is None else len(lines)
         aligned = frames.aligned_factor(factor, known, length, AXES[axis][:-1], inner_axis=inner_axis)
         self._warn(aligned.warning)

@@ -13,12 +13,13 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from sketch_core.covariance import FrequentDirections, pca
-from sketch_core.covariance.fitted import Fitted, is_share, most_components
+from sketch_core.covariance import FrequentDirections
 from sketch_core.covariance.options import DEFAULT_SIZE, Method
+from sketch_core.covariance.queries import pca
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.errors import SketchError, quoted
 from sketch_core.results import Factors
+from sketch_core.sklearn_attributes import Fitted, is_share, most_components
 from sketch_core.validation import as_count, as_flag, as_floats, as_row_weights, as_rows, as_table, require_finite
 
 # IncrementalPCA's batches have this many rows for each column.

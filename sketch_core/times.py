@@ -20,7 +20,7 @@ MAX_TIME = 1e11
 _UNITS = {"d": 86_400, "h": 3600, "m": 60, "s": 1}
 _DURATION = re.compile(r"\s*(\d{1,12}(?:\.\d{1,6})?)\s*([smhd])\s*")
 # The least and the most, in seconds.
-_DURATIONS = 1e-3, 1e10
+_DURATIONS = Fraction(1, 1000), 10**10
 
 
 def seconds_in(duration: str) -> float:

@@ -29,14 +29,14 @@ from sketchd.rpc.server import RpcServer
 from sketchd.runtime import machine, metrics
 from sketchd.runtime.logs import configure_logging
 from sketchd.settings import Settings
+from sketchd.store.bundled.server import EmbeddedRedis
 from sketchd.store.connection import connect
-from sketchd.store.embedded import EmbeddedRedis
-from sketchd.store.identity import Identity
+from sketchd.store.identity import ServiceIdentity
 from sketchd.store.operators import OperatorStore
 from sketchd.store.sketches import SketchStore
 from sketchd.workers.calls import WorkerConfig
-from sketchd.workers.local import LocalPool
-from sketchd.workers.pool import Pool
+from sketchd.workers.pools.local import LocalPool
+from sketchd.workers.pools.pool import Pool
 
 log = logging.getLogger(__name__)
 
@@ -102,7 +102,7 @@ def _pool(settings: Settings, redis_url: str) -> Pool:
     if settings.redis_url is None and not is_loopback(scheduler.rpartition("/")[2].rpartition(":")[0]):
         raise SketchdError("needs --redis-url: other machines cannot reach the bundled Redis", "--dask-scheduler")
     try:
-        from sketchd.workers.dask import DaskPool
+        from sketchd.workers.pools.dask import DaskPool
     except ImportError:
         raise SketchdError("needs the dask extra: pip install '.[dask]'", "--dask-scheduler") from None
     return DaskPool(scheduler, config)
@@ -148,7 +148,7 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         catalog = Catalog(pool, store, settings)
         status = Status(settings, redis, store.disk, pool)
         stack.push_async_callback(catalog.drain, DRAIN_SECONDS)
-        identity = Identity(redis if settings.redis_url else None)
+        identity = ServiceIdentity(redis if settings.redis_url else None)
         rpc = RpcServer(catalog, guard, identity)
         status.grpc_port = rpc.bind(settings)
         await pool.start()

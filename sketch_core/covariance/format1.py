@@ -9,22 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.covariance.auto import CertifiedBlocks
-from sketch_core.covariance.corrections import Corrections
-from sketch_core.covariance.exact import packed
+from sketch_core.covariance.algebra.spectrum import MAX_STORED_ENERGY, Spectrum
+from sketch_core.covariance.engines.certified_blocks import CertifiedBlocks
+from sketch_core.covariance.engines.corrections import Corrections
+from sketch_core.covariance.engines.gram import packed
+from sketch_core.covariance.engines.readout import relative_rounding
 from sketch_core.covariance.options import CovarianceOptions
-from sketch_core.covariance.segment import LEAST_EXPONENT
 from sketch_core.covariance.spec import CovarianceSpec
-from sketch_core.covariance.spectrum import MAX_STORED_ENERGY, Spectrum
-from sketch_core.covariance.summary import relative_rounding
+from sketch_core.covariance.timelines.segment import LEAST_EXPONENT
 from sketch_core.snapshot import State, damaged
 
 
-def is_format_1(timeline: State) -> bool:
-    return "0" in timeline.fields and "energy" in timeline.part("0").fields
-
-
-def upgraded(timeline: State, spec: CovarianceOptions) -> State:
+def upgraded(timeline: State, spec: CovarianceOptions) -> State | None:
+    """`None` for a later format."""
+    if "0" not in timeline.fields or "energy" not in timeline.part("0").fields:
+        return None
     count = timeline.integer("segments", 1, spec.max_segments)
     result = State({"segments": count})
     for number in map(str, range(count)):

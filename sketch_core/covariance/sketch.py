@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 import numpy as np
 
 from sketch_core.base import Sketch, query
-from sketch_core.covariance import answers, format1, gaps, intake, pca
+from sketch_core.covariance import format1
+from sketch_core.covariance.engines.readout import Readout
+from sketch_core.covariance.ingest import intake, mean_fill
 from sketch_core.covariance.options import Method
-from sketch_core.covariance.regression import ridge_regression
+from sketch_core.covariance.queries import answers, pca
+from sketch_core.covariance.queries.regression import ridge_regression
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.stream import Stream
-from sketch_core.covariance.summary import Summary
 from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.factorization import part_of
 from sketch_core.results import Alarms, Factors, Regression, Scores
@@ -31,7 +33,7 @@ from sketch_core.validation import (
 )
 
 if TYPE_CHECKING:
-    from sketch_core.covariance.distances import Mahalanobis
+    from sketch_core.covariance.monitor.distances import Mahalanobis
 
 # The block then takes 512 MiB.
 MAX_COVARIANCE_COLUMNS = 8192
@@ -76,7 +78,7 @@ class FrequentDirections(Sketch):
     spec_type = CovarianceSpec
     takes = ("rows",)
     spec: CovarianceSpec
-    _summary: Summary | None
+    _readout: Readout | None
     _factors_by_rank: dict[int, Factors]
     _model: "Mahalanobis | None"
 
@@ -112,7 +114,7 @@ class FrequentDirections(Sketch):
 
     @classmethod
     def warm_up(cls) -> None:
-        from sketch_core.covariance import kernels
+        from sketch_core.covariance.algebra import kernels
 
         kernels.warm_up()
         for dtype in (np.float32, np.float64):
@@ -156,7 +158,7 @@ class FrequentDirections(Sketch):
         """The `rows` as `update` would add them with this `missing`: each NaN is its column's running mean."""
         if missing != "mean":
             raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
-        return gaps.filled(rows, self.spec.dim, *self._stream.mean())
+        return mean_fill.filled(rows, self.spec.dim, *self._stream.mean())
 
     @query("alarms")
     def alarms(self, after: int = -1) -> Alarms:
@@ -214,7 +216,7 @@ class FrequentDirections(Sketch):
         is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
-        from sketch_core.covariance.distances import Mahalanobis  # loads the compiler
+        from sketch_core.covariance.monitor.distances import Mahalanobis  # loads the compiler
 
         self._model = self._model or Mahalanobis.of_segment(self._stream.present().whole())
         distances = self._model.distances(rows)
@@ -241,7 +243,7 @@ class FrequentDirections(Sketch):
     @property
     def cached_bytes(self) -> int:
         ranks = sum(factors.right.nbytes for factors in self._factors_by_rank.values())
-        return ranks + sum(part.nbytes for part in (self._summary, self._model) if part)
+        return ranks + sum(part.nbytes for part in (self._readout, self._model) if part)
 
     def summary(self) -> dict[str, Any]:
         stream = self._stream
@@ -257,8 +259,8 @@ class FrequentDirections(Sketch):
 
     @query("sketch")
     def _sketch_answer(self) -> dict[str, Any]:
-        summary = self._read()
-        return {"sketch": answers.sketch_of(summary), "error_bound": answers.bound_of(summary)} | self._named()
+        readout = self._read()
+        return {"sketch": answers.sketch_of(readout), "error_bound": answers.bound_of(readout)} | self._named()
 
     @query("reconstruct")
     def _reconstruct_answer(self, coordinates: Any, whiten: bool = False) -> dict[str, Any]:
@@ -270,12 +272,12 @@ class FrequentDirections(Sketch):
         if len(chosen) > MAX_COVARIANCE_COLUMNS:
             raise LimitError(f"choose at most {MAX_COVARIANCE_COLUMNS} of them, not {len(chosen)}", "columns")
         require_affordable(len(chosen) ** 2, "columns")
-        summary = self._read()
+        readout = self._read()
         chosen = np.asarray(chosen, np.int64)
         return {
-            "covariance": answers.covariance_of(summary, chosen),
+            "covariance": answers.covariance_of(readout, chosen),
             "columns": chosen,
-            "error_bound": answers.bound_of(summary),
+            "error_bound": answers.bound_of(readout),
         } | self._named(chosen)
 
     def _named(self, columns: np.ndarray | None = None) -> dict[str, Any]:
@@ -300,16 +302,16 @@ class FrequentDirections(Sketch):
         """Columns given by index or by name."""
         return self._addressing(1).for_query(columns, place).indices
 
-    def _read(self) -> Summary:
-        self._summary = self._summary or self._stream.present().read()
-        return self._summary
+    def _read(self) -> Readout:
+        self._readout = self._readout or self._stream.present().read()
+        return self._readout
 
     def _detach(self) -> None:
         self._stream = self._stream.copy()
         self._forget_answers()
 
     def _forget_answers(self) -> None:
-        self._summary = None
+        self._readout = None
         self._model = None
         self._factors_by_rank = {}
 

@@ -1,6 +1,6 @@
 """The spec of a covariance sketch: its options, and the memory that their engine takes."""
 
-from sketch_core.covariance.methods import engine_type
+from sketch_core.covariance.engines.methods import engine_type
 from sketch_core.covariance.options import DEFAULT_SIZE, KEPT_ALARMS, LEAST_RAW_BYTES, CovarianceOptions
 from sketch_core.spec import Choice
 

@@ -8,22 +8,27 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sketch_core.covariance import intake
-from sketch_core.covariance.clock import Clock, Judge, Verdict
+from sketch_core.covariance import format1
+from sketch_core.covariance.ingest import intake
+from sketch_core.covariance.ingest.given_rows import GivenRows
 from sketch_core.covariance.options import MAX_ENERGY, CovarianceOptions
-from sketch_core.covariance.pieces import Piece
-from sketch_core.covariance.timeline import Timeline
-from sketch_core.covariance.track import Track
+from sketch_core.covariance.timelines.clock import Clock, Judge, Verdict
+from sketch_core.covariance.timelines.timeline import Timeline
+from sketch_core.covariance.timelines.track import Track
 from sketch_core.errors import SketchError
 from sketch_core.snapshot import State, damaged
 
 if TYPE_CHECKING:
-    from sketch_core.covariance.monitor import Monitor
+    from sketch_core.covariance.monitor.scoring import Monitor
 
 _MOST_ROWS = 2**61
 
 
 class Stream:
+    """Each row is in exactly one track, buffered or in its timeline. Refused rows change nothing, and no answer
+    depends on what is still buffered.
+    """
+
     def __init__(self, spec: CovarianceOptions) -> None:
         self.spec = spec
         self.clock = Clock(spec.horizon)
@@ -32,9 +37,9 @@ class Stream:
         """The rows of the clock's leap, if it has one."""
         self.monitor: Monitor | None = None
         if spec.monitor:
-            from sketch_core.covariance import monitor  # loads the compiler
+            from sketch_core.covariance.monitor import scoring  # loads the compiler
 
-            self.monitor = monitor.Monitor(spec)
+            self.monitor = scoring.Monitor(spec)
         self._piece_rows = intake.piece_rows(self.spec)
         self.count = 0
         self._raw_energy = 0.0
@@ -50,7 +55,7 @@ class Stream:
         twin.monitor = self.monitor and self.monitor.copy()
         return twin
 
-    def add(self, batch: Piece, times: np.ndarray | None, most_rows: int | None, present: float) -> str | None:
+    def add(self, batch: GivenRows, times: np.ndarray | None, most_rows: int | None, present: float) -> str | None:
         """In pieces of up to `most_rows`. A faulty value in any of them changes nothing. Gives any warning."""
         if self.count + batch.count > _MOST_ROWS:
             raise SketchError("the sketch would have more than 2⁶¹ rows", "rows")
@@ -105,13 +110,13 @@ class Stream:
     def restore(self, state: State) -> None:
         self.count = state.integer("rows", 0, _MOST_ROWS)
         self._raw_energy = state.number("raw_energy", 0, MAX_ENERGY)
-        self._track.restore(state, self._require_covered)
+        self._track.restore(state, self._require_covered, format1.upgraded(state.part("timeline"), self.spec))
         if self.spec.is_timed:
             self._restore_clock(state)
         if self.monitor:
             self.monitor.restore(state.part("monitor"), self.count)
 
-    def _require_covered(self, buffered: Piece) -> None:
+    def _require_covered(self, buffered: GivenRows) -> None:
         """Updates and merges add as much to the totals as to the parts, so what passes this always will."""
         parts = [buffered, *self._track.parts(), *(self._on_trial.parts() if self._on_trial else ())]
         # The margins are for sums of squares in float32, and for squares that underflowed before they were weighted.
@@ -126,7 +131,7 @@ class Stream:
             self._on_trial = Track(self.spec)
             self._on_trial.restore(state.part("on_trial"), self._require_covered)
         elif "lone" in state.fields:  # format 3 kept one row of a leap apart
-            lone = Piece.restore(state.part("lone"), self.spec.dim, is_timed=True)
+            lone = GivenRows.restore(state.part("lone"), self.spec.dim, is_timed=True)
             if lone.count != 1:
                 raise damaged("the row that waits for the clock is out of range")
             self._require_covered(lone)
@@ -134,7 +139,7 @@ class Stream:
             self._carry_out(verdict)
             self._learn(lone, verdict.is_on_trial)
 
-    def _add(self, batch: Piece, most: int) -> None:
+    def _add(self, batch: GivenRows, most: int) -> None:
         raw_energy = self._raw_energy
         timeline = None  # a copy, until the last piece has been found sound
         for start, stop in itertools.pairwise(intake.starts_of_pieces(batch, most)):
@@ -148,7 +153,7 @@ class Stream:
             self._track.hold(timeline)
         self._raw_energy = raw_energy
 
-    def _add_in_time(self, batch: Piece, times: np.ndarray, most: int, present: float) -> str | None:
+    def _add_in_time(self, batch: GivenRows, times: np.ndarray, most: int, present: float) -> str | None:
         """All is checked first, since each step of a monitor builds on the one before."""
         self.clock.require_plausible(times, present)
         spans = list(itertools.pairwise(intake.starts_of_pieces(batch, most)))
@@ -252,7 +257,7 @@ class Stream:
             self.monitor.begin_step(self.present().whole())
         return self.monitor.step_left
 
-    def _learn(self, piece: Piece, is_on_trial: np.ndarray) -> None:
+    def _learn(self, piece: GivenRows, is_on_trial: np.ndarray) -> None:
         if not (self._on_trial and is_on_trial.any()):
             self._track.add(piece)
             return

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sketch_core.compiled import compiled
+from sketch_core.jit.compiled import compiled
 from sketch_core.learned.losses import inverse_square_root
 from sketch_core.learned.values import Progress
 from sketch_core.linalg import descending_eigh

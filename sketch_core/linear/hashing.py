@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.compiled import compiled, mix, salt_of
+from sketch_core.jit.compiled import compiled, mix, salt_of
 from sketch_core.linear.embeddings import bucket_matrix
 
 RANGE, CORE, CHECK = range(3)

@@ -8,8 +8,8 @@ import scipy.sparse as sp
 
 from sketch_core.base import query
 from sketch_core.cellwise import CellwiseSketch
-from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
+from sketch_core.jit.compiled import frozen, sum_of_magnitudes
 from sketch_core.linear.hashing import RANGE, Axis, add_rows, add_updates
 from sketch_core.linear.spec import LinearSpec
 from sketch_core.linear.two_sided import two_sided_factors

@@ -30,7 +30,6 @@ class Names(Texts):
         self._offsets = np.zeros(1, np.int64)
         self._slots = np.zeros((1, 2), np.int64)
         self._is_shared = False
-        self._tuple: tuple[str, ...] = ()
         self.repeats = 0
         """How many names repeat an earlier one, which is then the one that is found."""
         self.numbers = 0
@@ -42,11 +41,6 @@ class Names(Texts):
     @property
     def nbytes(self) -> int:
         return self._data.nbytes + self._offsets.nbytes + self._slots.nbytes
-
-    def as_tuple(self) -> tuple[str, ...]:
-        if len(self._tuple) < len(self):
-            self._tuple += tuple(self[len(self._tuple) :])
-        return self._tuple
 
     def find(self, ids: Ids) -> np.ndarray:
         """The int32 index of each id, or −1. Numbers must be int64, and stand for their digits."""
@@ -136,6 +130,8 @@ class _NewNames(Names):
 
 
 class AxisNames(NamedTuple):
+    """The only form in which a sketch holds its names. `Labels` is a copy of them as Python strings, for callers."""
+
     rows: Names
     columns: Names
 
@@ -144,7 +140,7 @@ class AxisNames(NamedTuple):
         return cls(Names(rows), Names(columns))
 
     def labels(self) -> Labels:
-        return Labels(self.rows.as_tuple(), self.columns.as_tuple())
+        return Labels(tuple(self.rows), tuple(self.columns))
 
     def state(self) -> State:
         arrays: dict[str, np.ndarray] = {}
@@ -172,7 +168,7 @@ def counted_bytes(*axes: Sequence[str]) -> int:
 
 
 def stable_hashes(names: Texts, salt: np.uint64) -> np.ndarray:
-    from sketch_core.compiled import frozen
+    from sketch_core.jit.compiled import frozen
     from sketch_core.naming import table
 
     return table.hashes((frozen(names.data), frozen(names.offsets)), salt)
@@ -185,7 +181,7 @@ def _with_room(array: np.ndarray, more: int) -> np.ndarray:
 
 
 def _for_loops(ids: Ids) -> tuple[Any, ...]:
-    from sketch_core.compiled import frozen
+    from sketch_core.jit.compiled import frozen
 
     parts = (_NO_NUMBERS, ids.data, ids.offsets) if isinstance(ids, Texts) else (ids, NO_TEXTS.data, _NO_NUMBERS)
     return tuple(map(frozen, parts))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import compiled, leading_zeros, load_word, mix, prefetch
+from sketch_core.jit.compiled import compiled, leading_zeros, load_word, mix, prefetch
 
 MOST_DIGITS = 20
 """Of an int64, with its sign."""

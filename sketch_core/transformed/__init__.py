@@ -1,6 +1,10 @@
-"""Sketches of entrywise transformed matrices, after Liang, Song, Wang, Yang and Yang (2020)."""
+"""Sketches of entrywise transformed matrices, after Liang, Song, Wang, Yang and Yang (2020).
 
-from sketch_core.transformed.passes import multipass_factors
+`sketch` is the way in. Each of these may use only those after it: `spec`, `engines`, `format1` or `factoring`,
+`estimates`, `storage`, `options`, `transforms`, `kernels`.
+"""
+
+from sketch_core.transformed.multipass import multipass_factors
 from sketch_core.transformed.sketch import TransformedSketch
 from sketch_core.transformed.spec import TransformedSpec
 

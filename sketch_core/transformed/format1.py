@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.compiled import compiled, mix, salt_of
+from sketch_core.jit.compiled import compiled, mix, salt_of
 from sketch_core.snapshot import State, damaged
-from sketch_core.transformed import arithmetic
-from sketch_core.transformed.cells import Run
-from sketch_core.transformed.margins import MAX_VOLUME, restore_lines
 from sketch_core.transformed.options import TransformedOptions
-from sketch_core.transformed.rates import WHOLE, Rates, stored_chances
+from sketch_core.transformed.storage import arithmetic
+from sketch_core.transformed.storage.cells import Run
+from sketch_core.transformed.storage.margins import MAX_VOLUME, restore_lines
+from sketch_core.transformed.storage.rates import WHOLE, Rates, stored_chances
 
 _KEY_BITS = 52
 """A table's word has the key below, and the exponent of the cell's noise above."""

@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core import lanes
-from sketch_core.compiled import bits_of, compiled, prefetch, trailing_zeros
-from sketch_core.simd import load, multiply_add, store, zeros
+from sketch_core.jit.compiled import bits_of, compiled, prefetch
+from sketch_core.jit.simd import load, multiply_add, store
 
 LANES = 8
 """Products are fastest for a multiple of so many vectors."""
@@ -15,41 +14,18 @@ _WIDE = 2 * LANES
 _AHEAD = 12
 
 
-@compiled(forceinline=True, _nrt=False)
-def _end_of_run(ascending: np.ndarray, start: int, bound: int) -> int:
-    """The first place after `start` whose value is not below `bound`, eight places at a time."""
-    stop = start + 1
-    while stop + LANES <= len(ascending):
-        count = trailing_zeros(~lanes.below(load(ascending, stop, LANES), bound))
-        stop += count
-        if count < LANES:
-            return stop
-    while stop < len(ascending) and ascending[stop] < bound:
-        stop += 1
-    return stop
-
-
 @compiled
 def places(keys: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns, as uint32, of ascending int64 keys."""
-    i = np.empty(len(keys) + LANES, np.uint32)
-    j = np.empty(len(keys) + LANES, np.uint32)
-    at = 0
-    while at + LANES <= len(keys):
-        row = keys[at] // width
-        count = LANES
-        while count == LANES and at + LANES <= len(keys):
-            columns = load(keys, at, LANES) - row * width
-            store(i, at, zeros(i, LANES) + row)
-            store(j, at, lanes.to_halves(columns))
-            count = trailing_zeros(~lanes.below(columns, width))
-            if count < LANES:  # a branch, so that the next round need not wait for the count
-                break
-            at += LANES
-        at += count % LANES
-    for rest in range(at, len(keys)):
-        i[rest], j[rest] = divmod(keys[rest], width)
-    return i[: len(keys)], j[: len(keys)]
+    """The rows and the columns, as uint32, of ascending int64 keys. It divides only where a row begins."""
+    i = np.empty(len(keys), np.uint32)
+    j = np.empty(len(keys), np.uint32)
+    row = 0
+    for at in range(len(keys)):
+        if keys[at] >= (row + 1) * width:
+            row = keys[at] // width
+        i[at] = row
+        j[at] = keys[at] - row * width
+    return i, j
 
 
 @compiled
@@ -87,7 +63,9 @@ def add_product(i: np.ndarray, j: np.ndarray, weights: np.ndarray, table: np.nda
     start = 0
     while start < len(i):
         row = i[np.uint64(start)]
-        stop = _end_of_run(i, start, row + 1)
+        stop = start + 1
+        while stop < len(i) and i[np.uint64(stop)] == row:
+            stop += 1
         columns = j[start:stop]
         own = weights[start:stop]
         for lane in range(0, count - _WIDE + 1, _WIDE):

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from sketch_core.base import query
 from sketch_core.cellwise import CellwiseSketch
-from sketch_core.compiled import frozen, sum_of_magnitudes
 from sketch_core.errors import SketchError, quoted
 from sketch_core.factorization import Factorization, highest
+from sketch_core.jit.compiled import frozen, sum_of_magnitudes
 from sketch_core.labels import AXES
 from sketch_core.naming.addressing import Located
 from sketch_core.naming.names import AxisNames
@@ -20,13 +20,13 @@ from sketch_core.registry import from_bytes
 from sketch_core.results import Estimate, Factors, Ranking, Regression
 from sketch_core.snapshot import State
 from sketch_core.transformed import format1
-from sketch_core.transformed.estimates import Transformed
-from sketch_core.transformed.growing import GrowingCells
-from sketch_core.transformed.methods import ENGINES
+from sketch_core.transformed.engines.growing_cells import GrowingCells
+from sketch_core.transformed.engines.methods import ENGINES
+from sketch_core.transformed.estimates.regression import regress
+from sketch_core.transformed.estimates.transformed_cells import TransformedCells
 from sketch_core.transformed.options import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, MAX_NAMES, Method
-from sketch_core.transformed.pending import WIDENED_AT_ONCE
-from sketch_core.transformed.regression import regress
 from sketch_core.transformed.spec import TransformedSpec
+from sketch_core.transformed.storage.update_buffer import WIDENED_AT_ONCE
 from sketch_core.transformed.transforms import Transform, parse_transform
 from sketch_core.validation import as_count, as_flag, as_floats, as_weight, require_affordable
 
@@ -242,11 +242,11 @@ class TransformedSketch(CellwiseSketch):
         shape = {"shape": list(self.shape)} if self.spec.is_open else {}
         return {"updates": self._count} | shape | self._engine.accuracy()
 
-    def cells(self, f: Any = None) -> Transformed:
+    def cells(self, f: Any = None) -> TransformedCells:
         """`f` of the known cells, with their weights: the start of any other estimate."""
         transform = self._transform(f)
         # A copy, so that the cells that a caller unpacks do not stay in the engine's cache.
-        return Transformed(dataclasses.replace(self._engine.estimator(transform).cells.sample), transform)
+        return TransformedCells(dataclasses.replace(self._engine.estimator(transform).cells.sample), transform)
 
     @property
     def _exact_memory(self) -> int | None:

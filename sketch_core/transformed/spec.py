@@ -6,7 +6,7 @@ from pydantic import model_validator
 
 from sketch_core.errors import SketchError
 from sketch_core.spec import Choice
-from sketch_core.transformed.methods import ENGINES
+from sketch_core.transformed.engines.methods import ENGINES
 from sketch_core.transformed.options import TransformedOptions
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import sketchd
 from sketchd import errors
-from sketchd.cli import failures
+from sketchd.cli.results import failures
 
 
 @pytest.mark.parametrize("command", [[], ["fit"], ["serve"]])

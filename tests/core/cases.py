@@ -16,7 +16,7 @@ COVARIANCE_VARIANTS = {
     "centred": ({"center": True}, "CertifiedBlocks"),
     "standardized": ({"standardize": True}, "CertifiedBlocks"),
     "fading": ({"center": True, "half_life": 90}, "CertifiedBlocks"),
-    "short-window": ({"center": True, "window": 100}, "Piece"),
+    "short-window": ({"center": True, "window": 100}, "GivenRows"),
     "long-window": ({"center": True, "window": 1000}, "CertifiedBlocks"),
 }
 
@@ -73,7 +73,7 @@ def cases(height=HEIGHT, width=WIDTH):
 
 
 def engines_of(sketch):
-    """The engines that rows have gone through on their way in, by name; "Piece" if a window holds only rows."""
+    """The engines that rows have gone through on their way in, by name; "GivenRows" if a window holds only rows."""
     if sketch.spec.kind == "transformed":
         return {"exact" if sketch.cells().sample.rates is None else "sampled"}
     segments = [segment for segment in sketch._stream.timeline.segments if getattr(segment, "steps", True)]

@@ -19,9 +19,9 @@ from sklearn.datasets import dump_svmlight_file
 
 from sketch_core import Labels
 from sketchd.errors import InvalidInput, TooLarge
-from sketchd.formats.content import Content
 from sketchd.formats.files import joined, open_content
 from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.unpacking.content import Content
 
 TABLE = np.array([[1.5, 2, -3], [0, 0, 0], [4, 1250.25, 6], [7, 0, 0.5], [-1, 0, 2.75]])
 LINES = [",".join(f"{value:g}" for value in row) for row in TABLE]

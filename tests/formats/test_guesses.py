@@ -10,9 +10,9 @@ import pytest
 
 from sketch_core import Labels
 from sketchd.errors import InvalidInput
-from sketchd.formats.content import Content
 from sketchd.formats.files import joined, open_content
 from sketchd.formats.sources import ReadOptions, Target
+from sketchd.formats.unpacking.content import Content
 from sketchd.formats.uploads import as_parameters
 from tests.formats.test_files import read, saved, zipped
 

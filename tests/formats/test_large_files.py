@@ -9,10 +9,10 @@ import scipy.io
 import scipy.sparse as sp
 
 from sketchd.errors import TooLarge
-from sketchd.formats.arrow_sizes import unpacked_size
-from sketchd.formats.content import Content
 from sketchd.formats.files import open_content
 from sketchd.formats.sources import Target
+from sketchd.formats.structured.arrow_sizes import unpacked_size
+from sketchd.formats.unpacking.content import Content
 
 WRITERS = {
     "coo.npz": sp.save_npz,

@@ -11,7 +11,7 @@ import pytest
 
 import sketch_core as sc
 from sketch_core.errors import SketchError
-from sketch_core.transformed.rates import Rates
+from sketch_core.transformed.storage.rates import Rates
 
 with np.load(Path(__file__).with_name("panels.npz")) as file:
     STORED = dict(file)

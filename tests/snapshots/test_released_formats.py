@@ -120,6 +120,22 @@ def test_pickles_of_the_first_release():
     assert model.partial_fit(matrix(1)).n_samples_seen_ == 240 and len(loaded) > 10
 
 
+def test_pickles_of_formats_2_and_3():
+    loaded = pickle.loads(lzma.decompress((VERSIONS[2] / "pickles.xz").read_bytes()))
+    model = loaded.pop("SketchPCA")
+    np.testing.assert_allclose(model.singular_values_, SketchPCA(3).fit(matrix(0)).singular_values_)
+    assert model.partial_fit(matrix(1)).n_samples_seen_ == 240
+    assert loaded.pop("Factors").clock_age is None and len(loaded) == 4
+    for name, sketch in loaded.items():
+        np.testing.assert_allclose(sketch.factors(3).singular_values, answers(VERSIONS[2])[name][0], rtol=1e-6)
+
+
+def test_a_documented_module_that_has_moved():
+    from sketch_core.compiled import mix
+
+    assert mix(np.uint64(1)) == 0x5692161D100B05E5
+
+
 def test_only_what_has_changed_is_written_in_the_newer_format():
     older = [name for name, spec in SPECS.items() if unpack(sc.create(spec).to_bytes()).version == 1]
     assert older == ["transformed-polysum", "linear"]

@@ -18,7 +18,7 @@ import psutil
 import redis
 
 from sketchd import Client
-from sketchd.store.embedded import server_binary
+from sketchd.store.bundled.server import server_binary
 from tests.support.proxy import LossyProxy
 
 # Below the ports that the system gives to connections, one of which could take a server's port during a restart.

@@ -11,7 +11,7 @@ import pytest
 from gensim.models import KeyedVectors
 
 from sketchd.errors import InvalidInput
-from sketchd.formats.content import Content
+from sketchd.formats.unpacking.content import Content
 from sketchd.words.corpus import Corpus
 from sketchd.words.pairs import PairCounts
 from sketchd.words.tokens import Tokenizer

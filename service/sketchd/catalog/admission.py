@@ -5,7 +5,7 @@ from collections import Counter
 from typing import Self
 
 from sketchd.errors import Busy, TooLarge
-from sketchd.workers.pool import Pool
+from sketchd.workers.pools.pool import Pool
 
 # What a waiting request costs even when it has no body.
 MIN_TICKET_BYTES = 32 * 2**10

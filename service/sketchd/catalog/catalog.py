@@ -16,7 +16,7 @@ import xxhash
 
 from sketchd.catalog.admission import Admission, Ticket
 from sketchd.catalog.cache import AnswerCache, cache_key
-from sketchd.catalog.lanes import Lanes, Outcome
+from sketchd.catalog.commit_queues import CommitQueues, Outcome
 from sketchd.codecs.bodies import Body
 from sketchd.errors import Busy, Damaged, InvalidInput, NotFound, SketchdError, Unavailable
 from sketchd.model.addresses import Address
@@ -27,9 +27,9 @@ from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import SketchStore
 from sketchd.store.staging import Staging
-from sketchd.workers.answers import encode
 from sketchd.workers.calls import EXPORT_PIECE_BYTES, Acknowledgement, Answer, Question, Write
-from sketchd.workers.pool import Pool
+from sketchd.workers.pools.pool import Pool
+from sketchd.workers.reading.answers import encode
 
 # A tenant's calls on one worker. They take fewer than half of its threads, so that two busy tenants leave some for a
 # third, and its queries never take the threads of its writes.
@@ -46,13 +46,17 @@ def describe(name: str, head: Head) -> dict[str, Any]:
 
 
 class Catalog:
+    """A sketch has one group of writes in flight at a time, and an answer covers every write acknowledged before it
+    was asked for, unless it allows an older one.
+    """
+
     def __init__(self, pool: Pool, store: SketchStore, settings: Settings) -> None:
         self.limits = settings.limits
         self.admission = Admission(settings.limits.queue_bytes, pool)
         self.cache = AnswerCache(settings.cache_bytes)
         self._pool = pool
         self._store = store
-        self._lanes = Lanes(self._commit_group)
+        self._commit_queues = CommitQueues(self._commit_group)
         self._turns: WeakValueDictionary[Hashable, asyncio.Semaphore] = WeakValueDictionary()
         # The last head seen of each shard; an entry changes only during its turn. Nobody else can write to the
         # bundled Redis, so there it stays true. Otherwise it is only a hint for routing, which the worker checks.
@@ -113,7 +117,7 @@ class Catalog:
         # A repeat must reach the shard that has its receipt.
         name = write.shards > 1 and write.receipt_name
         choice = xxhash.xxh3_64_intdigest(name.encode()) if name else next(self._rotation)
-        return self._lanes.submit(shard_address(address, choice % write.shards), write, ticket)
+        return self._commit_queues.submit(shard_address(address, choice % write.shards), write, ticket)
 
     async def write(self, address: Address, write: Write, ticket: Ticket) -> Acknowledgement:
         """Returns once the write is durable."""
@@ -130,7 +134,7 @@ class Catalog:
         if await self._is_next(address, write):
             for shard in shard_addresses(address, count):
                 share = Write(write.what, write.body, shards=count)
-                done = _settled(await self._lanes.submit(shard, share, self.admission.ticket(address.tenant)))
+                done = _settled(await self._commit_queues.submit(shard, share, self.admission.ticket(address.tenant)))
                 accepted = accepted or done.accepted
         done = Acknowledgement(0, 0)
         if write.producer is not None:  # last, so that its receipt stands for all shards
@@ -201,7 +205,7 @@ class Catalog:
             return await call(worker, method, address, *arguments)
 
     async def drain(self, timeout: float) -> None:
-        await self._lanes.drain(timeout)
+        await self._commit_queues.drain(timeout)
 
     async def _last_seen(self, shard: Address) -> Head:
         if shard not in self._heads:

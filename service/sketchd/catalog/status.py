@@ -11,7 +11,7 @@ from sketchd.runtime import machine
 from sketchd.settings import Settings
 from sketchd.store.connection import check_writable, durability, reaching_redis
 from sketchd.store.disk import Disk
-from sketchd.workers.pool import Pool
+from sketchd.workers.pools.pool import Pool
 
 # A sound Redis answers in milliseconds, and a load balancer will not wait long.
 _PROBE_SECONDS = 2

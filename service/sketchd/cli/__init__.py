@@ -1,4 +1,7 @@
-"""The `sketchd` command. Each command imports what it needs when it runs, so that `--help` answers at once."""
+"""The `sketchd` command. Each command imports what it needs when it runs, so that `--help` answers at once.
+
+`commands` and `push` may use `arguments`, which may use `results`.
+"""
 
 import io
 import sys
@@ -9,8 +12,10 @@ from typing import Annotated
 import typer
 
 import sketchd
-from sketchd.cli import asking, embed, failures, fit, folder, keys, learn, managing, output, push, serve, watching
-from sketchd.cli.groups import with_groups
+from sketchd.cli.arguments.groups import with_groups
+from sketchd.cli.commands import data_folder, embed, fit, keys, learn, queries, serve, sketches, watching
+from sketchd.cli.push import command
+from sketchd.cli.results import failures, output
 
 app = typer.Typer(
     name="sketchd",
@@ -25,24 +30,24 @@ app = typer.Typer(
 _COMMANDS: dict[str, Callable[..., None]] = {
     "serve": serve.serve,
     "fit": fit.fit,
-    "push": push.push,
-    "factors": asking.factors,
-    "recommend": asking.recommend,
-    "similar": asking.similar,
-    "product": asking.product,
-    "query": asking.query,
+    "push": command.push,
+    "factors": queries.factors,
+    "recommend": queries.recommend,
+    "similar": queries.similar,
+    "product": queries.product,
+    "query": queries.query,
     "alarms": watching.alarms,
     "history": watching.history,
-    "list": managing.list_sketches,
-    "info": managing.info,
-    "raise-memory": managing.raise_memory,
-    "merge": managing.merge,
-    "export": managing.export,
-    "import": managing.import_sketch,
-    "delete": managing.delete,
-    "backup": folder.backup,
-    "restore": folder.restore,
-    "check": folder.check,
+    "list": sketches.list_sketches,
+    "info": sketches.info,
+    "raise-memory": sketches.raise_memory,
+    "merge": sketches.merge,
+    "export": sketches.export,
+    "import": sketches.import_sketch,
+    "delete": sketches.delete,
+    "backup": data_folder.backup,
+    "restore": data_folder.restore,
+    "check": data_folder.check,
     "embed": embed.embed,
     "neighbours": embed.neighbours,
     "learn": learn.learn,

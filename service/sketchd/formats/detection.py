@@ -4,11 +4,11 @@ import re
 from pathlib import PurePath
 
 from sketchd.errors import UnsupportedMedia
-from sketchd.formats.content import HEAD_BYTES, PACKED_SUFFIXES, Content
-from sketchd.formats.folders import member_names
 from sketchd.formats.registry import FORMATS, SUFFIXES
 from sketchd.formats.sources import ReadOptions
-from sketchd.formats.text import Text
+from sketchd.formats.unpacking.content import HEAD_BYTES, PACKED_SUFFIXES, Content
+from sketchd.formats.unpacking.folders import member_names
+from sketchd.formats.unpacking.text import Text
 
 # More than any format's test looks at.
 _LINES = 50

@@ -13,16 +13,17 @@ from sketch_core import Labels
 from sketch_core.naming.alignment import UPDATE_FIELDS
 from sketch_core.naming.texts import Texts
 from sketchd.errors import InvalidInput
-from sketchd.formats import folders, whole_matrix
-from sketchd.formats.content import Content
+from sketchd.formats import whole_matrix
 from sketchd.formats.detection import detect, zip_format
 from sketchd.formats.notes import Notes
 from sketchd.formats.registry import FORMATS
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.unpacking import folders
+from sketchd.formats.unpacking.content import Content
 from sketchd.model.batches import ROW_EXTRAS, Batch, RowBatch, UpdateBatch
 
 if TYPE_CHECKING:
-    from sketchd.formats.tables import Table
+    from sketchd.formats.tables.table import Table
 
 Part: TypeAlias = "Table | tuple[Content, str]"
 """One file: a table in the layout of the first, or else its content and its format."""
@@ -46,7 +47,7 @@ def open_table(content: Content, options: ReadOptions, target: Target | None = N
     parts = open_parts([content], options, target or Target())
     if isinstance(parts[0], tuple):
         return None
-    from sketchd.formats.table_parts import stacked
+    from sketchd.formats.tables.parts import stacked
 
     return stacked(parts)
 
@@ -61,7 +62,7 @@ def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target
         if parts and FORMATS[name].is_table == isinstance(parts[0], tuple):
             raise InvalidInput("cannot be read with the files before it, as only some are tables", content.name)
         if FORMATS[name].is_table:
-            from sketchd.formats.table_parts import like_first
+            from sketchd.formats.tables.parts import like_first
 
             table = FORMATS[name].read()(content, options, target)
             parts.append(like_first(table, parts[0]) if parts else table)
@@ -85,10 +86,11 @@ def source_of(
         content = parts[0][0]
         source = _chained(parts, options, target, reached)
     else:
-        from sketchd.formats import table_parts, table_sources
+        from sketchd.formats.tables import batching
+        from sketchd.formats.tables.parts import stacked
 
         content = parts[0].content
-        source = table_sources.source_of(table_parts.stacked(parts, reached), options, target)
+        source = batching.source_of(stacked(parts, reached), options, target)
     has_places = bool(target.shape and target.shape[0])
     for_rows = {"--weights": options.weights, "--time": options.time, "--missing mean": options.missing == "mean"}
     flag = next((flag for flag, value in for_rows.items() if value), None)

@@ -64,45 +64,51 @@ def _is_svmlight(lines: Sequence[str]) -> bool:
 
 # Text is tried in this order.
 FORMATS = {
-    "npy": Format("array_files:open_npy", False, ("npy",), magic=(b"\x93NUMPY",)),
-    "npz": Format("array_files:open_npz", False, ("npz",), zip_member=r".*\.npy"),
-    "parquet": Format("columnar:open_parquet", True, ("parquet",), ("application/vnd.apache.parquet",), (b"PAR1",)),
+    "npy": Format("matrices.array_files:open_npy", False, ("npy",), magic=(b"\x93NUMPY",)),
+    "npz": Format("matrices.array_files:open_npz", False, ("npz",), zip_member=r".*\.npy"),
+    "parquet": Format(
+        "structured.columnar:open_parquet", True, ("parquet",), ("application/vnd.apache.parquet",), (b"PAR1",)
+    ),
     "arrow": Format(
-        "columnar:open_arrow",
+        "structured.columnar:open_arrow",
         suffixes=("arrow", "feather"),
         media_types=("application/vnd.apache.arrow.stream", "application/vnd.apache.arrow.file"),
         magic=(b"ARROW1", b"\xff\xff\xff\xff"),
     ),
     "xlsx": Format(
-        "sheets:open_xlsx",
+        "delimited.sheets:open_xlsx",
         suffixes=("xlsx",),
         media_types=("application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",),
         zip_member=r"\[Content_Types\]\.xml|xl/workbook\.xml",
     ),
     "mtx": Format(
-        "matrix_market:open_matrix_market",
+        "matrices.matrix_market:open_matrix_market",
         is_table=False,
         suffixes=("mtx",),
         media_types=("text/x-matrix-market",),
         declares=lambda lines: lines[0].lower().startswith("%%matrixmarket"),
     ),
-    "arff": Format("arff:open_arff", suffixes=("arff",), declares=_is_arff),
+    "arff": Format("delimited.arff:open_arff", suffixes=("arff",), declares=_is_arff),
     "json": Format(
-        "json_files:open_json",
+        "structured.json_files:open_json",
         resembles=lambda lines: _JSON_DOCUMENT.match("".join(lines[:3])) and not _is_one_a_line(lines),
     ),
     "ndjson": Format(
-        "json_files:open_ndjson",
+        "structured.json_files:open_ndjson",
         suffixes=("ndjson", "jsonl"),
         media_types=("application/x-ndjson", "application/jsonl"),
         resembles=lambda lines: lines[0][0] in "[{",
     ),
-    "docword": Format("matrix_market:open_docword", is_table=False, resembles=_is_docword),
-    "vectors": Format("delimited:open_vectors", suffixes=("vec",), resembles=_is_vectors),
+    "docword": Format("matrices.matrix_market:open_docword", is_table=False, resembles=_is_docword),
+    "vectors": Format("delimited.reader:open_vectors", suffixes=("vec",), resembles=_is_vectors),
     "svmlight": Format(
-        "svmlight:open_svmlight", False, ("svmlight", "svm", "libsvm"), ("text/x-svmlight",), resembles=_is_svmlight
+        "matrices.svmlight:open_svmlight",
+        False,
+        ("svmlight", "svm", "libsvm"),
+        ("text/x-svmlight",),
+        resembles=_is_svmlight,
     ),
-    "csv": Format("delimited:open_delimited", True, ("csv", "tsv"), ("text/csv", "text/tab-separated-values")),
+    "csv": Format("delimited.reader:open_delimited", True, ("csv", "tsv"), ("text/csv", "text/tab-separated-values")),
 }
 FILE_MEDIA_TYPES: dict[str, str | None] = {kind: name for name, each in FORMATS.items() for kind in each.media_types}
 """With no format, it is detected as for a file."""

@@ -12,8 +12,8 @@ from sketch_core.snapshot import Buffer
 from sketch_core.spec import first_fault
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
-from sketchd.formats.content import Content
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.unpacking.content import Content
 from sketchd.model.batches import Batch, RowBatch, UpdateBatch, decoded_bytes
 from sketchd.model.limits import Limits
 
@@ -69,7 +69,7 @@ def inspect(data: Buffer, format: str | None, query: Mapping[str, str], limits: 
 
 def _preview(content: Content, options: ReadOptions, target: Target) -> list[dict[str, Any]]:
     """A list, such as an embedding, is one entry. So are all columns past the first `_PREVIEWED_COLUMNS`."""
-    from sketchd.formats.table_numbers import holds, python_values
+    from sketchd.formats.tables.number_columns import holds, python_values
 
     if (table := files.open_table(content, options, target)) is None:
         return []

@@ -25,7 +25,7 @@ from sketchd.rpc.unary import UnaryCalls
 from sketchd.runtime import metrics
 from sketchd.runtime.logs import request_id
 from sketchd.settings import Settings
-from sketchd.store.identity import Identity
+from sketchd.store.identity import ServiceIdentity
 from sketchd.v1 import sketchd_pb2 as pb
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ _READING = {"GetInfo", "ListSketches", "GetSketch", "GetCovariance", "GetFactors
 
 
 class RpcServer:
-    def __init__(self, catalog: Catalog, guard: Guard, identity: Identity) -> None:
+    def __init__(self, catalog: Catalog, guard: Guard, identity: ServiceIdentity) -> None:
         self._identity = identity
         self._catalog = catalog
         self._guard = guard

@@ -5,15 +5,15 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from typing import Literal
 
 from sketchd.catalog import Catalog
-from sketchd.catalog.lanes import Outcome
+from sketchd.catalog.commit_queues import Outcome
 from sketchd.codecs import messages
 from sketchd.codecs.bodies import Body
 from sketchd.codecs.values import PROTOBUF
 from sketchd.errors import SketchdError
 from sketchd.model.addresses import Address
 from sketchd.v1 import sketchd_pb2 as pb
-from sketchd.workers.arena import MIN_SHARED_BYTES
 from sketchd.workers.calls import Write
+from sketchd.workers.ipc.arena import MIN_SHARED_BYTES
 
 # Reading stops when this many batches are unacknowledged, as it does when the tenant's queue is full.
 _MAX_IN_FLIGHT = 4096

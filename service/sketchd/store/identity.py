@@ -14,7 +14,7 @@ _LIFE_SECONDS = 60
 _WAIT_SECONDS = 2
 
 
-class Identity:
+class ServiceIdentity:
     """A random text that all front ends of one Redis share. It is no secret."""
 
     def __init__(self, shared_redis: Any | None) -> None:

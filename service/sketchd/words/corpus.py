@@ -12,11 +12,11 @@ import numpy as np
 
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
-from sketchd.formats.content import Content
 from sketchd.formats.detection import detect
 from sketchd.formats.notes import Notes
 from sketchd.formats.sources import ReadOptions
-from sketchd.formats.text import Text
+from sketchd.formats.unpacking.content import Content
+from sketchd.formats.unpacking.text import Text
 from sketchd.words.pairs import Pairs
 from sketchd.words.tokens import Tokenizer, unspaced_share
 

@@ -15,7 +15,7 @@ from sketch_core.errors import quoted
 from sketchd.errors import InvalidInput
 from sketchd.formats import files
 from sketchd.formats.notes import Notes
-from sketchd.formats.text import Text
+from sketchd.formats.unpacking.text import Text
 from sketchd.words.tokens import Tokenizer
 
 _SPACES = re.compile(r"[ \t]+")

@@ -7,10 +7,10 @@ from sketchd.errors import SketchdError
 from sketchd.model.addresses import Address
 from sketchd.store.heads import Head, head_of
 from sketchd.store.shards import combined, shard_addresses
-from sketchd.workers import carried
-from sketchd.workers.gathered import Gathered
-from sketchd.workers.replica import Replica, WorkerContext
+from sketchd.workers.reading.gathered import Gathered
 from sketchd.workers.slots import Slot
+from sketchd.workers.writing import carried_receipts
+from sketchd.workers.writing.replica import Replica, WorkerContext
 
 log = logging.getLogger(__name__)
 
@@ -35,10 +35,10 @@ def export(address: Address, slot: Slot, context: WorkerContext, *, with_receipt
                     slot.replica = Replica(address, context, to_write=False, scan=scans[address])
             sketch, head = slot.replica.sketch.copy(), slot.replica.head
     parts = sketch.snapshot_parts()
-    receipts = carried.packed(scan.receipts for scan in scans.values())
+    receipts = carried_receipts.packed(scan.receipts for scan in scans.values())
     try:
         limit = context.config.limits.tenant_bytes
-        store.all_receipts.remember(address, head.uid, carried.digest_of(parts), receipts, limit)
+        store.all_receipts.remember(address, head.uid, carried_receipts.digest_of(parts), receipts, limit)
     except SketchdError as error:  # a full store is when an export is needed most
         log.warning("the receipts of an export of %s were not remembered: %s", address, error)
-    return head, carried.attached(parts, receipts) if with_receipts else parts
+    return head, carried_receipts.attached(parts, receipts) if with_receipts else parts

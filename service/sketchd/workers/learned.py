@@ -16,9 +16,9 @@ from sketchd.model.addresses import Address
 from sketchd.model.batches import downcast
 from sketchd.model.limits import Limits
 from sketchd.store.operators import OperatorStore
-from sketchd.workers.answers import encode
 from sketchd.workers.calls import Question
-from sketchd.workers.intake import Intake
+from sketchd.workers.decoding.intake import Intake
+from sketchd.workers.reading.answers import encode
 
 _TRAINING_OPTIONS = ("size", "k", "method", "seed")
 

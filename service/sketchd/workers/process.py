@@ -11,8 +11,8 @@ from typing import Any
 
 from sketchd.errors import SketchdError
 from sketchd.runtime.logs import configure_logging
-from sketchd.workers import frames
-from sketchd.workers.pool import CALLS_PER_WORKER, IMMEDIATE_CALLS
+from sketchd.workers.calls import CALLS_PER_WORKER, IMMEDIATE_CALLS
+from sketchd.workers.ipc import frames
 from sketchd.workers.worker import Worker
 
 # Below the front end, so that polls are answered at once while the workers keep every core busy.

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from sketchd.model.addresses import Address
-from sketchd.workers.gathered import Gathered
-from sketchd.workers.replica import Replica
-from sketchd.workers.views import View
+from sketchd.workers.reading.gathered import Gathered
+from sketchd.workers.reading.views import View
+from sketchd.workers.writing.replica import Replica
 
 
 @dataclass

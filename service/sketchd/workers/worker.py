@@ -27,20 +27,22 @@ from sketchd.store.operators import OperatorStore
 from sketchd.store.receipts import Receipts
 from sketchd.store.shards import gathered_from, whole_address
 from sketchd.store.sketches import Fenced, NoRoom, SketchStore
-from sketchd.workers import carried, decoding, learned
-from sketchd.workers.allowances import Allowances
-from sketchd.workers.answers import answer
+from sketchd.workers import learned
 from sketchd.workers.calls import EXPORT_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
+from sketchd.workers.decoding import payloads
+from sketchd.workers.decoding.intake import Intake
 from sketchd.workers.exports import export
-from sketchd.workers.gathered import Gathered
-from sketchd.workers.groups import Group
-from sketchd.workers.historian import Historian
-from sketchd.workers.intake import Intake
-from sketchd.workers.journal import Unloadable, loadable_snapshot
-from sketchd.workers.naming import require_room
-from sketchd.workers.replica import Replica, WorkerContext, WriteCrashed, summary_of, unsharded
+from sketchd.workers.history.historian import Historian
+from sketchd.workers.reading.allowances import Allowances
+from sketchd.workers.reading.answers import answer
+from sketchd.workers.reading.gathered import Gathered
+from sketchd.workers.reading.views import Downloads, View
 from sketchd.workers.slots import Slot, Slots
-from sketchd.workers.views import Downloads, View
+from sketchd.workers.writing import carried_receipts
+from sketchd.workers.writing.groups import Group
+from sketchd.workers.writing.journal import Unloadable, loadable_snapshot
+from sketchd.workers.writing.naming import require_room
+from sketchd.workers.writing.replica import Replica, WorkerContext, WriteCrashed, summary_of, unsharded
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,8 @@ _CLAIM_ATTEMPTS = 12
 
 
 class Worker:
+    """A replica is in its slot only while it equals a commit, so no answer shows a write that could be lost."""
+
     def __init__(self, config: WorkerConfig) -> None:
         self._config = config
         self._limits = config.limits
@@ -138,7 +142,7 @@ class Worker:
 
     def _first_receipts(self, address: Address, write: Write, data: bytes, sketch: sc.Sketch) -> Receipts:
         """Those that come with an import, and its producer's. Its key needs none: that is in the uid."""
-        receipts = carried.receipts_of(data, sketch, address, self._store.all_receipts, 0) or {}
+        receipts = carried_receipts.receipts_of(data, sketch, address, self._store.all_receipts, 0) or {}
         group = Group(-1, dict(receipts))
         if write.producer is not None and not group.repeat_in_sequence(write):
             group.add(write, None, sketch.summary()[sketch.takes[0]], None)
@@ -165,7 +169,7 @@ class Worker:
         return True
 
     def inspect(self, _: Address, body: Body) -> dict[str, Any]:
-        return self._intake.decode(decoding.inspect_body, body)
+        return self._intake.decode(payloads.inspect_body, body)
 
     def write(self, address: Address, writes: Sequence[Write]) -> Written:
         crashed: dict[int, SketchdError] = {}

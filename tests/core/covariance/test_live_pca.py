@@ -6,7 +6,7 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 import sketch_core as sc
-from sketch_core.covariance.methods import ENGINES
+from sketch_core.covariance.engines.methods import ENGINES
 from sketch_core.dask import sketch_array
 from tests.core.covariance.streams import STREAMS, dense, energies, error_of, guarantee, sketch_of
 

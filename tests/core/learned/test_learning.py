@@ -12,7 +12,7 @@ from sketch_core.learned.losses import EmbeddingLoss, FewShotLoss, LowRankLoss
 from sketch_core.linalg import ridge_leverage_scores
 from sketch_core.linear import count_sketch, one_sided_factors
 from sketch_core.snapshot import pack, unpack
-from tests.core.test_crafted_snapshots import edited_arrays, edited_fields
+from tests.core.snapshots.test_crafted_snapshots import edited_arrays, edited_fields
 
 HEIGHT, WIDTH, SIZE, K = 60, 30, 8, 4
 

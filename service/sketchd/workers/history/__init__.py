@@ -1,0 +1,4 @@
+"""Each sketch's recent past, worked out in a worker's spare time.
+
+It may use `writing`.
+"""

@@ -1,0 +1,315 @@
+"""One sketch in a worker's memory, and the write path: check, apply, commit, and only then answer.
+
+The copy in memory runs ahead of Redis between applying a group and committing it. If anything goes wrong in
+that span, the exception leaves `Replica.write` and the worker throws the whole replica away.
+"""
+
+import dataclasses
+import logging
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import xxhash
+
+import sketch_core as sc
+from sketch_core.spec import Spec
+from sketch_core.times import arrival, arriving_at
+from sketchd.codecs import bodies
+from sketchd.codecs.values import read_json_object
+from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, SketchdError, Unavailable
+from sketchd.model import batches
+from sketchd.model.addresses import Address
+from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
+from sketchd.model.refusals import refusing_bad_input
+from sketchd.store.heads import Head
+from sketchd.store.receipts import ReceiptScan, charge_for
+from sketchd.store.sketches import Commit, Fenced, SketchStore
+from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
+from sketchd.workers.decoding import payloads
+from sketchd.workers.decoding.intake import Intake
+from sketchd.workers.writing import carried_receipts
+from sketchd.workers.writing.groups import Group, after_replacement
+from sketchd.workers.writing.journal import Journal, Unloadable, loadable_entries, loadable_snapshot
+from sketchd.workers.writing.naming import names_from_merge, new_names, require_room
+from sketchd.workers.writing.quota import Quota
+
+log = logging.getLogger(__name__)
+
+_NO_LABELS = sc.Labels()
+# Marks a digest of updates by their ids, and not by their indices.
+_BY_IDS = "ids:"
+
+
+class WorkerContext(NamedTuple):
+    """What all of a worker's replicas share."""
+
+    store: SketchStore
+    config: WorkerConfig
+    intake: Intake
+    stored_sketch: Callable[[Address], sc.Sketch]
+    """Loads any sketch, with its shards merged."""
+
+
+class WriteCrashed(Exception):
+    """Applying the write at this position of its group failed in a way that may have harmed the sketch."""
+
+    def __init__(self, position: int) -> None:
+        self.position = position
+
+
+def summary_of(sketch: sc.Sketch) -> dict[str, Any]:
+    return sketch.summary() | {"bytes": sketch.nbytes} | ({"roles": list(sketch.roles)} if sketch.roles else {})
+
+
+def bytes_with_names(sketch: sc.Sketch) -> int:
+    return sketch.nbytes + sum(axis.nbytes for axis in sketch.axis_names)
+
+
+def unsharded(spec: Spec) -> Spec:
+    return spec.model_copy(update={"shards": None})
+
+
+def _warned(receipt: Acknowledgement, warning: str | None) -> Acknowledgement:
+    return receipt._replace(warning="; ".join(filter(None, (warning, receipt.warning)))) if warning else receipt
+
+
+class Replica:
+    """Between calls, its sketch is exactly the commit that `head` names. A refused write leaves no trace in it."""
+
+    def __init__(
+        self, address: Address, context: WorkerContext, *, to_write: bool, scan: ReceiptScan | None = None
+    ) -> None:
+        self._address = address
+        self._store, self._config, self._intake, self._stored_sketch = context
+        self._limits = self._config.limits
+        self._quota = Quota(address, self._store, self._limits)
+        if to_write:
+            self._quota.refresh()
+        # Claim first: what is loaded afterwards can then no longer change under us.
+        self._epoch = self._store.claim(address) if to_write else None
+        stored = self._store.load(address, scan.catch_up if scan else None)
+        try:
+            self.sketch = sc.from_bytes(stored.snapshot)
+            replayed = [batches.from_log_entry(entry, self.sketch) for entry in stored.log]
+            for entry in replayed:
+                batches.apply(entry, self.sketch)
+        except sc.SketchError as error:
+            log.error("the sketch %s is damaged in Redis: %s", address, error)
+            raise Damaged(
+                f"what Redis holds does not load ({error}); restore or delete it", f"sketch {address}"
+            ) from None
+        self._journal = Journal(address, self._store, stored, replayed)
+        self.nbytes = bytes_with_names(self.sketch)
+
+    @property
+    def head(self) -> Head:
+        return self._journal.head
+
+    def is_current(self) -> bool:
+        return self._store.head(self._address).identity == self.head.identity
+
+    def write(self, writes: Sequence[Write], before_slow: Callable[[], Any] = int, *, warily: bool = False) -> Written:
+        """Apply each write that is valid and new, and make them all durable in one commit.
+
+        `before_slow` is called before a long wait in which the sketch is still as it was committed. After
+        `Unloadable`, writing `warily` finds the write that is to blame, at the cost of a snapshot for each.
+        """
+        if any(write.shards != self.head.shards for write in writes):
+            if not self.is_current():
+                raise Fenced
+            raise Unavailable("the sketch was replaced meanwhile; nothing was written")
+        if self._epoch is None:
+            self._epoch = self._store.claim(self._address)
+        group = Group(self.head.version, self._receipts(writes))
+        self._before_slow = lambda: group.version == self.head.version and before_slow()
+        if warily:
+            try:
+                loadable_snapshot(self.sketch)
+            except Unloadable:
+                self._journal.is_stranded = True
+        outcomes: list[Acknowledgement | SketchdError] = []
+        for position, write in enumerate(writes):
+            try:
+                with refusing_bad_input():
+                    outcomes.append(group.repeat_in_sequence(write) or self._apply(write, group))
+            except SketchdError as refusal:
+                outcomes.append(refusal.with_traceback(None))
+            except Exception as error:
+                raise WriteCrashed(position) from error
+            if warily:
+                self._require_loadable(position, group)
+        self._before_slow = int
+        if group.version > self.head.version:
+            self._commit(group, self._epoch)
+        elif not self.is_current():
+            raise Fenced  # the refusals may rest on a sketch that has since been replaced
+        elif any(isinstance(outcome, Acknowledgement) for outcome in outcomes):
+            self._store.confirm(self._address, self.head)
+        return Written(self.head, outcomes)
+
+    def _require_loadable(self, position: int, group: Group) -> None:
+        try:
+            if group.entries:
+                loadable_entries(group.entries[-1:], self.sketch)
+            if not self._journal.is_stranded:
+                loadable_snapshot(self.sketch)
+        except Unloadable as error:
+            raise WriteCrashed(position) from error
+
+    def _receipts(self, writes: Sequence[Write]) -> dict[str, bytes]:
+        if not (names := list({name for write in writes if (name := write.receipt_name)})):
+            return {}
+        head, receipts = self._store.read(self._address, names)
+        if head.identity != self.head.identity:
+            raise Fenced
+        self._quota.refresh_if_spent()
+        return receipts
+
+    def _apply(self, write: Write, group: Group) -> Acknowledgement:
+        if write.what == "labels":
+            return self._name(write, group)
+        if write.what == "memory":
+            return self._raise_memory(write, group)
+        if write.what in ("merge", "replace"):
+            return self._take_sketch(write, group)
+        batches.require_input(self.sketch, write.what)
+        target = payloads.target_of(self.sketch, write.what, write.body, self._limits)
+        batch = self._intake.decode(payloads.decode_batch, write.body, target, before_slow=self._before_slow)
+        as_sent = batch
+        if isinstance(batch, batches.UpdateBatch):
+            batch = batches.located(batch, self.sketch)
+        digest = None if write.key is None else self._digest(as_sent, batch, group.digest_of_key(write))
+        if repeat := group.repeat_of_key(write, digest):
+            return repeat
+        if isinstance(batch, batches.RowBatch):
+            batch = batches.settled(batch, self.sketch)
+        if batch.new_labels != _NO_LABELS:
+            self._require_own_names()
+        return _warned(self._apply_batch(write, batch, group, digest), batch.warning)
+
+    def _digest(self, as_sent: Batch, located: Batch, earlier: str | None) -> str:
+        """The shards of an open sketch each have their own indices, which an export does not keep."""
+        by_ids = earlier.startswith(_BY_IDS) if earlier else self.head.shards > 1 and self.sketch.spec.is_open
+        return _BY_IDS + batches.digest(as_sent) if by_ids else batches.digest(located)
+
+    def _apply_batch(
+        self, write: Write, batch: Batch | LabelBatch, group: Group, digest: str | None
+    ) -> Acknowledgement:
+        self._admit(write, group)
+        if batch.new_labels != _NO_LABELS:
+            self._admit_names((batch.new_labels.rows, batch.new_labels.columns), group)
+        warning = batches.apply(batch, self.sketch)
+        return _warned(group.add(write, batch, len(batch), digest), warning)
+
+    def _admit(self, write: Write, group: Group) -> None:
+        """For a write that is no repeat."""
+        if write.if_match is not None and (
+            group.version > self.head.version or self.head.identity not in write.if_match
+        ):
+            raise PreconditionFailed("the sketch has changed since that ETag; nothing was written", "If-Match")
+        self._quota.admit_receipt(write, group)
+
+    def _admit_names(self, new: Sequence[Sequence[str]], group: Group) -> None:
+        require_room(self.sketch, new, self._limits)
+        more = self._quota.name_bytes(self.sketch, new) - self._quota.name_bytes(self.sketch)
+        self._quota.require(more, "names", self.sketch, self.head, group)
+
+    def _name(self, write: Write, group: Group) -> Acknowledgement:
+        fields = self._intake.decode(bodies.decode_object, write.body, before_slow=self._before_slow)
+        names = new_names(fields, self.sketch)
+        return self._apply_batch(write, names, group, None) if len(names) else self._leave_as_it_is(write, group)
+
+    def _leave_as_it_is(self, write: Write, group: Group) -> Acknowledgement:
+        """A producer's write takes its number even if it changes nothing."""
+        if write.producer is None:
+            return Acknowledgement(0, group.version, repeat=True)
+        return self._apply_batch(write, LabelBatch(_NO_LABELS), group, None)
+
+    def _raise_memory(self, write: Write, group: Group) -> Acknowledgement:
+        """The quota comes first: if the commit then fails, the tenant has only been charged early."""
+        fields = read_json_object(write.body.plain(self._limits.model_copy(update={"json_bytes": 4096})))
+        if fields.keys() != {"memory"}:
+            raise InvalidInput('must be {"memory": "1GiB"} or the like: nothing else of a spec can change', "body")
+        sketch: Any = self.sketch
+        if not hasattr(sketch, "raise_memory"):
+            raise InvalidInput(f"is not part of a {sketch.spec.kind} sketch's spec", "memory")
+        spec = sketch.spec.with_memory(fields["memory"])
+        if spec == sketch.spec:
+            return self._leave_as_it_is(write, group)
+        self._limits.require("sketch_bytes", spec.max_bytes(), "memory")
+        self._config.require_fit(spec, "memory")
+        self._store.reserve(self._address, self.head.uid, spec.max_bytes() * self.head.shards, self._limits)
+        entry = MoreMemory(spec.memory)
+        batches.apply(entry, sketch)
+        group.spec = spec.as_json()
+        return group.add(write, entry, 0, None)
+
+    def _take_sketch(self, write: Write, group: Group) -> Acknowledgement:
+        """Merge a snapshot or a stored sketch in, or put a snapshot in the sketch's place."""
+        self._before_slow()
+        data = b"" if write.source else self._intake.snapshot(write.body, write.staged, self._store.staging)
+        digest = write.source.name if write.source else xxhash.xxh3_64_hexdigest(data)
+        if repeat := group.repeat_of_key(write, digest):
+            return repeat
+        self._admit(write, group)
+        other = self._stored_sketch(write.source) if write.source else sc.from_bytes(data, self._limits.sketch_bytes)
+        require_room(other, (), self._limits)
+        count = other.summary()[other.takes[0]]
+        if write.what == "merge":
+            del data
+            with arriving_at(time.time()) as change:
+                return _warned(group.add(write, self._merge(other, group), count, digest), change.warning)
+        if unsharded(other.spec) != unsharded(self.sketch.spec):
+            cause = "its spec differs from this sketch's; delete the sketch first, or use another name"
+            raise Conflict(cause, "snapshot")
+        self._require_unsharded("a snapshot in its place; merge it into a new one")
+        other.spec = self.sketch.spec
+        warning = self._replace(other, data, group)
+        return group.add(write, None, count, digest)._replace(warning=warning)
+
+    def _replace(self, other: sc.Sketch, data: bytes, group: Group) -> str | None:
+        """The receipts go back with the rows. Gives any warning."""
+        store = self._store.all_receipts
+        brought = carried_receipts.receipts_of(data, other, self._address, store, group.version + 1)
+        before = store.scan(self._address).receipts if group.restored is None else group.restored
+        receipts, warning = after_replacement(group.new_receipts | before | group.new_receipts, brought)
+        for_receipts = charge_for(receipts) - charge_for(before)
+        more = for_receipts + self._quota.name_bytes(other) - self._quota.name_bytes(self.sketch)
+        self._quota.require(more, "snapshot", self.sketch, self.head, group)
+        group.restore(receipts, for_receipts)
+        self.sketch = other
+        return warning
+
+    def _merge(self, other: sc.Sketch, group: Group) -> Merge | None:
+        """Gives the log's entry, where that is much smaller than a snapshot."""
+        if any(new := names_from_merge(self.sketch, other)):
+            self._require_own_names()
+            self._admit_names(new, group)
+        self.sketch.merge(other)
+        return Merge(other.to_bytes(), arrival().time) if 2 * bytes_with_names(other) < self.nbytes else None
+
+    def _require_own_names(self) -> None:
+        """Shards of an open sketch are merged by name. Others must agree on every index."""
+        if not self.sketch.spec.is_open:
+            self._require_unsharded("new names; give them first with POST S/labels")
+
+    def _require_unsharded(self, what: str) -> None:
+        if self.head.shards > 1:
+            raise Conflict(f"a sharded sketch does not take {what}")
+
+    def _commit(self, group: Group, epoch: int) -> None:
+        head = dataclasses.replace(
+            self.head,
+            version=group.version,
+            spec=group.spec or self.head.spec,
+            summary=summary_of(self.sketch),
+            updated=time.time(),
+            name_bytes=self._quota.name_bytes(self.sketch),
+        )
+        self.nbytes = bytes_with_names(self.sketch)
+        commit = Commit(
+            self.head, head, epoch, group.new_receipts, restored=group.restored, most_usage=group.most_usage
+        )
+        commit.erases = group.restored is not None  # a snapshot has taken the sketch's place
+        self._quota.usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)

@@ -1,0 +1,4 @@
+"""Scoring each row against those before it, and keeping the alarms.
+
+It may use `timelines` and all below that. It loads the compiler, so others import it late.
+"""
