@@ -101,6 +101,16 @@ def ratings(folder: Path | None) -> Updates:
     return np.unique(users, return_inverse=True)[1], np.unique(items, return_inverse=True)[1], stars
 
 
+def shop_events(count: int, seed: int = 0) -> Updates:
+    """Some 30 for each user, of whom most keep to two of 100 tastes. Within a taste, items follow a power law."""
+    rng = np.random.default_rng(seed)
+    users = rng.integers(count // 30, size=count, dtype=np.int32)
+    own = users // rng.choice(np.array([1, 100], np.int32), count) % 100
+    tastes = np.where(rng.random(count, np.float32) < 0.8, own, rng.integers(100, size=count, dtype=np.int32))
+    ranks = ((1 + count / 3000) ** rng.random(count, np.float32) - 1).astype(np.int32)
+    return users, 100 * ranks + tastes, np.ones(count, np.float32)
+
+
 def runs_of(rows: Any, size: int) -> list[Any]:
     return [rows[start : start + size] for start in range(0, rows.shape[0], size)]
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from sketch_core.base import Sketch
 from sketch_core.errors import SketchWarning
@@ -16,7 +17,7 @@ from sketch_core.naming import frames
 from sketch_core.naming.addressing import Located
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Factors
-from sketch_core.validation import as_count, checked_updates
+from sketch_core.validation import as_count, as_triples, checked_updates
 
 # Callers ask for few different k. Besides the latest factors, others are kept up to this size.
 _OLDER_FACTORS_BYTES = 64 * 2**20
@@ -56,10 +57,13 @@ class CellwiseSketch(Sketch):
         - `i`, `j`: equally long lists, arrays or columns of ids. In an open sketch an id is a name: text, or an
           integer, where 31 and "31" are the same. With a shape, a number is an index and a string is a name. A new name
           takes the next free index.
-        - `delta`: as many finite numbers. A negative one takes away.
+        - `delta`: as many finite numbers, or one for all. A negative one takes away.
 
-        Or give one pandas, polars or Arrow frame of those columns; with only two, each line adds 1.
+        Or give one pandas, polars or Arrow frame of those columns; with only two, each line adds 1. Or give one SciPy
+        sparse matrix, whose indices are the ids.
         """
+        if j is None and delta is None and sp.issparse(i):
+            i, j, delta = as_triples(i)
         triples = (
             frames.aligned_triples(i, self.roles) if j is None and frames.is_frame(i) else frames.Aligned((i, j, delta))
         )

@@ -1,4 +1,4 @@
-"""What is read off one set of factors: a part of them, a row's best columns, and a line's nearest neighbours."""
+"""What is read off one set of factors: a part of them, and their largest entries."""
 
 import dataclasses
 from typing import Any
@@ -6,9 +6,6 @@ from typing import Any
 import numpy as np
 
 from sketch_core.results import Factors
-
-# A line whose vector is this much shorter than the longest lies outside the factors, and its direction is rounding.
-_NEGLIGIBLE = 1e-8
 
 
 class Factorization:
@@ -18,37 +15,16 @@ class Factorization:
         assert factors.left is not None
         self.factors = factors
         self._sides = factors.left, factors.right.T
-        values = factors.singular_values
-        self._weights = values / (values.max(initial=0) or 1)
-        self._lengths: dict[int, np.ndarray] = {}
+        self.neighbours: Any = None
+        """What rankings have worked out from these factors."""
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in (*self._sides, *self._lengths.values()))
-
-    def lengths(self, axis: int) -> np.ndarray:
-        """Of each line's factors times the singular values, over the first of those."""
-        if axis not in self._lengths:
-            side = self._sides[axis]
-            lengths = np.sqrt(np.einsum("lk,lk,k->l", side, side, self._weights**2))
-            self._lengths[axis] = np.where(lengths > _NEGLIGIBLE * lengths.max(initial=0), lengths, 0)
-        return self._lengths[axis]
-
-    def row(self, index: int) -> np.ndarray:
-        """That row of the rank-k matrix."""
-        return self._sides[1] @ (self._sides[0][index] * self.factors.singular_values)
-
-    def cosines(self, axis: int, index: int) -> np.ndarray:
-        """Of each line with this one; zero for a line that the factors say nothing of."""
-        side = self._sides[axis]
-        lengths = self.lengths(axis)
-        products = side @ (side[index] * self._weights**2)
-        scales = lengths * lengths[index]
-        return np.divide(products, scales, out=np.zeros(len(side)), where=scales > 0).clip(-1, 1)
+        return sum(part.nbytes for part in (*self._sides, self.neighbours) if part is not None)
 
     def strongest(self, axis: int, count: int) -> np.ndarray:
         """The lines that are among the `count` largest in magnitude of any factor, in order."""
-        vectors = self._sides[axis].T[self._weights > 0]
+        vectors = self._sides[axis].T[self.factors.singular_values > 0]
         return np.unique(np.concatenate([np.empty(0, np.int64), *(highest(np.abs(v), count) for v in vectors)]))
 
 

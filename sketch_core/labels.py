@@ -2,11 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from sketch_core.errors import SketchError, quoted
 from sketch_core.snapshot import State, damaged
 
 AXES = ("rows", "columns")
+
+
+def axis_number(axis: Any) -> int:
+    if not isinstance(axis, str) or axis not in AXES:
+        raise SketchError(f'must be "rows" or "columns", not {quoted(axis)}', "axis")
+    return AXES.index(axis)
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class Labels:
         """The longer of these and the `other` names, on each axis. Raises `SketchError` where an index has two."""
         for axis in AXES:
             for index, (ours, theirs) in enumerate(zip(getattr(self, axis), getattr(other, axis), strict=False)):
-                if ours != theirs:
+                if ours != theirs and ours and theirs:  # a forgotten name is empty
                     names = f"{quoted(ours)} and {quoted(theirs)}"
                     raise SketchError(f"the sketches name {axis[:-1]} {index} differently: {names}", "merge")
         return Labels(max(self.rows, other.rows, key=len), max(self.columns, other.columns, key=len))

@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from sketch_core import allowance
 from sketch_core.results import fix_signs
 
 EPSILON = float(np.finfo(np.float64).eps)
@@ -100,11 +101,11 @@ def padded(values: np.ndarray, count: int) -> np.ndarray:
     return np.concatenate([values[:count], np.zeros(max(count - len(values), 0))])
 
 
-def truncated_svd(matrix: Any, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def truncated_svd(matrix: Any, k: int, tolerance: float = 1e-10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, s and Vᵀ of a dense or sparse matrix: at most k, and none that is zero to within rounding."""
     height, width = matrix.shape
     if height < width:
-        right, values, left = truncated_svd(matrix.T, k)
+        right, values, left = truncated_svd(matrix.T, k, tolerance)
         return left.T, values, right.T
     if sp.issparse(matrix) and matrix.nnz > 0.2 * height * width:
         matrix = matrix.toarray()
@@ -114,8 +115,14 @@ def truncated_svd(matrix: Any, k: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
         gram = matrix.T @ matrix
         basis = descending_eigh(gram.toarray() if sp.issparse(gram) else gram)[1][:, :k]
     else:
-        gram = LinearOperator((width, width), lambda vector: matrix.T @ (matrix @ vector), dtype=np.float64)
-        basis = np.linalg.qr(eigsh(gram, k, tol=1e-10, rng=0)[1])[0]
+        transposed = matrix.T
+
+        def gram_times(vector: np.ndarray) -> np.ndarray:
+            allowance.current().go_on()
+            return transposed @ (matrix @ vector)
+
+        gram = LinearOperator((width, width), gram_times, dtype=np.result_type(matrix.dtype, np.float32))
+        basis = np.linalg.qr(eigsh(gram, k, tol=tolerance, rng=0)[1])[0]
     # The Gram matrix finds the subspace; the values come from the matrix itself, where they keep all their digits.
     left, values, rotation = thin_svd(matrix @ basis)
     rank = numerical_rank(values, 4 * height)

@@ -109,11 +109,36 @@ class Ranking:
     - `scores`: one for each id, descending.
     - `relative_error`: if the sketch is not exact: as in `Factors`.
     - `exact_memory`: as in `Factors`.
-    - `warning`: why the id may not have been read as it was meant.
+    - `warning`: why the id may not have been read as it was meant, or why not all of the list rests on its data.
+    - `personal`: from the default recommender: how many of the first ids occur together with the row's own columns.
+      The rest are merely popular.
     """
 
     ids: list[str]
     scores: np.ndarray
+    relative_error: float | None = field(default=None, metadata=_OCCASIONAL)
+    exact_memory: int | None = field(default=None, metadata=_OCCASIONAL)
+    warning: str | None = field(default=None, metadata=_OCCASIONAL)
+    personal: int | None = field(default=None, metadata=_OCCASIONAL)
+
+
+@dataclass(frozen=True, eq=False)
+class Rankings:
+    """The best columns for each of many rows.
+
+    - `rows`: the rows' names.
+    - `ids`: for each row, a list of columns, the best first.
+    - `scores`: for each row, a list with a score for each of those.
+    - `personal`: for each row, how many of its ids rest on its own data.
+    - `cursor`: where there is a next page, what to ask for it with.
+    - `relative_error`, `exact_memory`, `warning`: as in `Ranking`.
+    """
+
+    rows: list[str]
+    ids: list[list[str]]
+    scores: list[list[float]]
+    personal: list[int]
+    cursor: str | None = None
     relative_error: float | None = field(default=None, metadata=_OCCASIONAL)
     exact_memory: int | None = field(default=None, metadata=_OCCASIONAL)
     warning: str | None = field(default=None, metadata=_OCCASIONAL)

@@ -132,6 +132,18 @@ def as_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple[np.n
     return widened_updates(*checked_updates(i, j, delta, shape))
 
 
+def as_triples(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A sparse matrix's entries as updates. Repeated ones stay apart, so that narrow integers cannot overflow."""
+    if matrix.ndim != 2:
+        raise SketchError(f"must have two dimensions, not {matrix.ndim}", "matrix")
+    if matrix.format in ("csr", "csc"):
+        _as_sparse_rows(
+            matrix if matrix.format == "csr" else matrix.T, matrix.shape[matrix.format == "csr"], "matrix", False
+        )
+    entries = matrix.tocoo(copy=False)
+    return entries.row, entries.col, entries.data
+
+
 def widened_updates(i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Checked updates in the types of `as_updates`."""
     return np.ascontiguousarray(i, np.int64), np.ascontiguousarray(j, np.int64), np.ascontiguousarray(delta, np.float64)
@@ -144,12 +156,13 @@ def checked_updates(i: Any, j: Any, delta: Any, shape: tuple[int, int]) -> tuple
 
 
 def checked_deltas(delta: Any, i_count: int, j_count: int) -> np.ndarray:
-    """A finite vector of any numeric type, as long as i and j."""
+    """A finite vector of any numeric type, as long as i and j. One number stands for all."""
     delta = as_numbers(delta, "delta")
     # The extremes show NaN and infinity too, with no array of flags.
     if delta.itemsize > 8 or not np.isfinite([delta.min(initial=0), delta.max(initial=0)]).all():
         delta = as_floats(delta, "delta")
-    delta = np.atleast_1d(delta)
+    if not delta.ndim:
+        delta = np.full(i_count, delta)
     if delta.ndim != 1:
         raise SketchError(f"must be a flat list of numbers, not an array of shape {delta.shape}", "delta")
     if not i_count == j_count == len(delta):

@@ -5,6 +5,7 @@ In an open sketch every id is a name. With a shape, a string is a name and a num
 
 import re
 import unicodedata
+from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 from sketch_core import allowance
 from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.labels import AXES
-from sketch_core.naming.ids import MixedIds, as_ids
+from sketch_core.naming.ids import Ids, MixedIds, as_ids
 from sketch_core.naming.names import Names
 from sketch_core.naming.texts import NO_TEXTS, Texts
 from sketch_core.validation import as_indices
@@ -58,25 +59,40 @@ class Addressing:
     def for_query(self, values: Any, place: str) -> Located:
         """int64 indices. An answer calls a line that has no name by its index in digits, so those are understood."""
         ids = as_ids(values, place, is_open=self.is_open)
+        found = self._looked_up(ids, place)
+        if (is_unknown := found.indices < 0).any():
+            at = int(is_unknown.argmax())
+            raise SketchError(self._unknown(str(ids[at])), f"{place}[{at}]" if len(ids) > 1 else place)
+        return found
+
+    def among_known(self, values: Any, place: str) -> Located:
+        """As `for_query`, but an unknown name has the index −1, and gives a warning."""
+        ids = as_ids(list(values) if isinstance(values, Set) else values, place, is_open=self.is_open)
+        found = self._looked_up(ids, place)
+        # The ids are left out, since they may be those of people who are to be forgotten.
+        unknown = f"{place}: some ids are not among the sketch's {self._lines}, and were passed over"
+        return found._replace(warning=found.warning or unknown) if (found.indices < 0).any() else found
+
+    def names_at(self, indices: np.ndarray) -> list[str]:
+        count = len(self.names)
+        named = indices[indices < count]
+        starts, stops = self.names.offsets[named], self.names.offsets[named + 1]
+        allowance.current().take_names(int((stops - starts).sum()))
+        text = self.names.data.data
+        names = (str(text[start:stop], "utf-8") for start, stop in zip(starts.tolist(), stops.tolist(), strict=True))
+        return [(index < count and next(names)) or str(index) for index in indices.tolist()]
+
+    def _looked_up(self, ids: Ids, place: str) -> Located:
         if not self.is_open and not isinstance(ids, Texts):
             return Located(as_indices(ids, self.extent, place), warning=self._ambiguity(ids, place))
         found, warning = self._found(ids, place)
         for at in np.flatnonzero(found < 0).tolist():
             name = str(ids[at])
-            found[at] = self.names.find(Texts.of([unicodedata.normalize("NFC", name)]))[0]  # as files give them
-            if found[at] >= 0:
-                continue
-            is_index = not self.is_open and not self.names.numbers and _INDEX.fullmatch(name)
-            if not is_index or int(name) >= self.extent:
-                raise SketchError(self._unknown(name), f"{place}[{at}]" if len(ids) > 1 else place)
-            found[at] = int(name)
+            if not name.isascii():
+                found[at] = self.names.find(Texts.of([unicodedata.normalize("NFC", name)]))[0]  # as files give them
+            elif not self.is_open and not self.names.numbers and _INDEX.fullmatch(name) and int(name) < self.extent:
+                found[at] = int(name)
         return Located(found.astype(np.int64), warning=warning)
-
-    def names_at(self, indices: np.ndarray) -> list[str]:
-        count = len(self.names)
-        named = indices[indices < count]
-        allowance.current().take_names(int((self.names.offsets[named + 1] - self.names.offsets[named]).sum()))
-        return [self.names[index] if index < count else str(index) for index in indices.tolist()]
 
     @property
     def _lines(self) -> str:

@@ -82,6 +82,14 @@ class Names(Texts):
             self.numbers += numbers
         self._set_count(count + len(names))
 
+    def without(self, indices: np.ndarray, *, keep_places: bool) -> "Names":
+        """The later names move up; or to `keep_places`, these become empty."""
+        is_kept = np.ones(len(self), bool)
+        is_kept[indices[indices < len(self)]] = False
+        lengths = np.diff(self.offsets)
+        kept = lengths * is_kept if keep_places else lengths[is_kept]
+        return Names(Texts(self.data[is_kept.repeat(lengths)], np.append(0, kept.cumsum())))
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process hashes with another salt."""
         return Names, (self[:],)

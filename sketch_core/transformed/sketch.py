@@ -1,6 +1,7 @@
 """The transformed sketch as users meet it."""
 
 import dataclasses
+import warnings
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -8,38 +9,36 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.base import query
-from sketch_core.cellwise import CellwiseSketch
-from sketch_core.errors import SketchError, quoted
-from sketch_core.factorization import Factorization, highest
+from sketch_core.errors import SketchError, SketchWarning
+from sketch_core.factorization import Factorization
 from sketch_core.jit.compiled import frozen, sum_of_magnitudes
-from sketch_core.labels import AXES
-from sketch_core.naming.addressing import Located
+from sketch_core.labels import AXES, axis_number
 from sketch_core.naming.names import AxisNames
 from sketch_core.naming.texts import Texts
 from sketch_core.registry import from_bytes
-from sketch_core.results import Estimate, Factors, Ranking, Regression
+from sketch_core.results import Estimate, Factors, Regression
 from sketch_core.snapshot import State
 from sketch_core.transformed import format1
 from sketch_core.transformed.engines.growing_cells import GrowingCells
 from sketch_core.transformed.engines.methods import ENGINES
+from sketch_core.transformed.engines.packed_cells import PackedCells
 from sketch_core.transformed.estimates.regression import regress
 from sketch_core.transformed.estimates.transformed_cells import TransformedCells
 from sketch_core.transformed.options import DEFAULT_COLUMN_SHARE, DEFAULT_MEMORY, MAX_NAMES, Method
+from sketch_core.transformed.ranking.queries import RankingSketch
+from sketch_core.transformed.ranking.renewal import Models
 from sketch_core.transformed.spec import TransformedSpec
 from sketch_core.transformed.storage.update_buffer import WIDENED_AT_ONCE
 from sketch_core.transformed.transforms import Transform, parse_transform
 from sketch_core.validation import as_count, as_flag, as_floats, as_weight, require_affordable
 
 Axis = Literal["rows", "columns"]
-DEFAULT_LENGTH = 10
-# PureSVD's recall is at its best between 10 and 50 factors on ratings.
-DEFAULT_RANKING_RANK = 20
 # Measured peaks, in the sizes of the factors or the product: 3 to 6 for an exact sketch, and up to 8 for a sampled one.
 _WORKING_COPIES = 8
 _SPARE_VECTORS = 64
 
 
-class TransformedSketch(CellwiseSketch):
+class TransformedSketch(RankingSketch):
     """Factors, products and recommendations of f(A), for an entrywise f and a matrix A that arrives as (i, j, Δ)
     updates.
 
@@ -66,8 +65,8 @@ class TransformedSketch(CellwiseSketch):
     (array([5., 5.]), True)
 
     >>> likes = TransformedSketch(f="identity")
-    >>> likes.update(["ann", "bo", "bo", "cy"], ["tea", "tea", "cake", "beer"], [1, 1, 1, 1])
-    >>> likes.recommend("ann", n=1, k=1).ids
+    >>> likes.update(["ann", "bo", "bo", "cy"], ["tea", "tea", "cake", "beer"], 1)
+    >>> likes.recommend("ann", n=1).ids
     ['cake']
     """
 
@@ -92,6 +91,7 @@ class TransformedSketch(CellwiseSketch):
         self._max_volume = self._engine.max_volume(self.spec)
         self._count = 0
         self._volume = 0.0
+        self._models = Models()
 
     @classmethod
     def example_specs(cls, rows: int, columns: int) -> list[dict[str, Any]]:
@@ -113,7 +113,9 @@ class TransformedSketch(CellwiseSketch):
         for ids in ["a"], [1]:
             named.update(ids, ids, [1])
         named.merge(from_bytes(named.to_bytes()))
-        named.recommend("a")
+        with warnings.catch_warnings(action="ignore", category=SketchWarning):
+            named.recommend_many(limit=1)
+            named.similar("a")
         for spec in cls.example_specs(1, 1)[1:]:
             sketch = cls.from_spec(TransformedSpec.parse(spec))
             sketch.update([0], [0], [1])
@@ -165,7 +167,7 @@ class TransformedSketch(CellwiseSketch):
     @query("norms")
     def norms(self, axis: Axis = "rows", f: Any = None) -> Estimate:
         """The 2-norm of each row of `f`(A), or with `axis` "columns" of each column, with its standard error."""
-        number = _axis_number(axis)
+        number = axis_number(axis)
         return self._named(self._engine.estimator(self._transform(f)).norms(number), number)
 
     @query("solve")
@@ -199,36 +201,28 @@ class TransformedSketch(CellwiseSketch):
         k = as_count(k, "k", 1, None if self.spec.is_open else min(self.shape))
         return self._with_warning(self._factors_answer(partial(self._factored, k, f), rows, columns, top))
 
-    @query("recommend")
-    def recommend(self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, f: Any = None) -> Ranking:
-        """The `n` columns that score highest in the row `id` of `f`(A) at rank `k`, less those that the row has.
+    def forget(self, rows: Any = (), columns: Any = ()) -> int:
+        """Remove the `rows` and `columns` with these ids: their cells and their names. Returns how many it knew.
 
-        A sampled sketch leaves out only the values that it has kept. An unknown id raises `SketchError`.
+        Unknown ids are passed over, with a warning. In an open sketch, the later lines move up. With a shape, the
+        others keep their indices, and a forgotten line's name becomes empty. Only the default method can forget. It
+        takes a pass over all cells, so forget many ids at once. In a sampled sketch, the cells that had been dropped
+        stay in the other axis's totals.
         """
-        row = self._one_line(id, 0)
-        n = as_count(n, "n")
-        factorization = self._factored(as_count(k, "k"), f)
-        scores = factorization.row(row.indices[0])
-        for chunk in self._engine.estimator(self._transform(f)).cells.sample.chunks_of_rows(row.indices):
-            scores[chunk.j] = -np.inf
-        return self._with_warning(self._ranking(factorization, scores, 1, n, row.warning))
-
-    @query("similar")
-    def similar(
-        self, id: Any, n: int = DEFAULT_LENGTH, k: int = DEFAULT_RANKING_RANK, axis: Axis = "columns", f: Any = None
-    ) -> Ranking:
-        """The `n` other columns nearest to the column `id`; or with `axis` "rows", the nearest rows.
-
-        Nearness is the cosine of their `k` factors of `f`(A), times the singular values. An unknown id raises
-        `SketchError`.
-        """
-        number = _axis_number(axis)
-        line = self._one_line(id, number)
-        n = as_count(n, "n")
-        factorization = self._factored(as_count(k, "k"), f)
-        scores = factorization.cosines(number, line.indices[0])
-        scores[line.indices] = -np.inf
-        return self._with_warning(self._ranking(factorization, scores, number, n, line.warning))
+        engine = self._engine
+        if not isinstance(engine, PackedCells):
+            raise SketchError(f"the method {self.spec.method} cannot forget; use auto", "forget")
+        found = [self._addressing(axis).among_known(ids, AXES[axis]) for axis, ids in enumerate((rows, columns))]
+        gone = [np.unique(lines.indices[lines.indices >= 0]) for lines in found]
+        if count := sum(map(len, gone)):
+            pairs = zip(self._names, gone, strict=True)
+            names = AxisNames(*(names.without(lines, keep_places=not self.spec.is_open) for names, lines in pairs))
+            self._engine = engine.without(*gone, names)
+            self._names = names
+            self._factorizations = {}
+            self._models = Models()
+        self._with_warning(found[0] if found[0].warning else found[1])
+        return count
 
     @property
     def nbytes(self) -> int:
@@ -236,7 +230,7 @@ class TransformedSketch(CellwiseSketch):
 
     @property
     def cached_bytes(self) -> int:
-        return super().cached_bytes + self._engine.cached_bytes
+        return super().cached_bytes + self._engine.cached_bytes + self._models.nbytes
 
     def summary(self) -> dict[str, Any]:
         shape = {"shape": list(self.shape)} if self.spec.is_open else {}
@@ -259,13 +253,16 @@ class TransformedSketch(CellwiseSketch):
         slices = (delta[start : start + WIDENED_AT_ONCE] for start in range(0, len(delta), WIDENED_AT_ONCE))
         added = sum(sum_of_magnitudes(frozen(some.astype(np.float64, copy=False))) for some in slices)
         volume = self._volume_with(added, "delta")
+        self._models.before_change(self._count)
         self._grow(new_names)
         self._engine.update(i, j, delta)
+        self._models.note(j, delta, self.shape[1])
         self._count += len(delta)
         self._volume = volume
 
     def _detach(self) -> None:
         self._engine = self._engine.copy()
+        self._models = self._models.copy(self._count)
 
     def _grow(self, new_names: tuple[Texts, Texts]) -> None:
         if any(new_names):
@@ -286,25 +283,6 @@ class TransformedSketch(CellwiseSketch):
             return dataclasses.replace(self._engine.factors(k, transform), exact_memory=self._exact_memory)
 
         return self._factorization((k, transform), compute)
-
-    def _one_line(self, id: Any, axis: int) -> Located:
-        if isinstance(id, list | tuple) or np.ndim(id):
-            raise SketchError(f"must be one id, not {quoted(id)}", "id")
-        try:
-            return self._addressing(axis).for_query([id], "id")
-        except SketchError as error:
-            cause = error.cause
-        if isinstance(id, str | int) and self._names[1 - axis].find(Texts.of([str(id)]))[0] >= 0:
-            cause += f", but a {AXES[1 - axis][:-1]} is"
-        raise SketchError(cause, "id")
-
-    def _ranking(self, found: Factorization, scores: np.ndarray, axis: int, n: int, warning: str | None) -> Ranking:
-        named = len(self._names[axis])
-        if named < len(scores):  # a shape may have lines to spare, which are nobody's
-            scores[named:][found.lengths(axis)[named:] == 0] = -np.inf
-        best = highest(scores, n)
-        error = None if found.factors.exact else found.factors.relative_error
-        return Ranking(self._addressing(axis).names_at(best), scores[best], error, self._exact_memory, warning)
 
     def _as_columns(self, factor: Any, place: str, axis: int, lines: np.ndarray | None) -> tuple[np.ndarray, bool]:
         """The vectors that f(A) (axis 0) or its transpose is to multiply, and whether one came as a vector.
@@ -353,6 +331,7 @@ class TransformedSketch(CellwiseSketch):
         self._volume = volume
 
     def _merge_with_names(self, other: Self) -> None:
+        self._models.before_change(self._count)
         ours = self._engine
         theirs = other._engine
         if not (isinstance(ours, GrowingCells) and isinstance(theirs, GrowingCells)):
@@ -407,9 +386,3 @@ class TransformedSketch(CellwiseSketch):
         # The limit on the volume is all that keeps later sums in range. The margin is for rounding.
         if (least := self._engine.least_volume()) > 1.5 * self._volume:
             self._volume = min(least, self._max_volume)
-
-
-def _axis_number(axis: Any) -> int:
-    if not isinstance(axis, str) or axis not in AXES:
-        raise SketchError(f'must be "rows" or "columns", not {quoted(axis)}', "axis")
-    return AXES.index(axis)

@@ -11,14 +11,16 @@ from sketch_core.jit.compiled import frozen
 from sketch_core.results import Estimate, Factors
 from sketch_core.snapshot import State
 from sketch_core.transformed.estimates.products import Estimator
-from sketch_core.transformed.estimates.sample import Sample
+from sketch_core.transformed.estimates.sample import Chunk, Sample
 from sketch_core.transformed.estimates.transformed_cells import TransformedCells
 from sketch_core.transformed.factoring.factors import factors_of
 from sketch_core.transformed.factoring.warm_starts import WarmStarts
 from sketch_core.transformed.options import TransformedOptions
 from sketch_core.transformed.storage.margins import MAX_VOLUME
-from sketch_core.transformed.transforms import Transform
+from sketch_core.transformed.transforms import Transform, parse_transform
 from sketch_core.validation import widened_updates
+
+_AS_IT_IS = parse_transform("identity")
 
 
 def for_loops(i: np.ndarray, j: np.ndarray, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,6 +88,18 @@ class CellEngine(ABC):
     @abstractmethod
     def estimator(self, f: Transform) -> Estimator:
         """For any sum over f(A)."""
+
+    def most_cells(self) -> int:
+        """At least as many as its estimators see."""
+        return sum(len(chunk.i) for chunk in self.estimator(_AS_IT_IS).cells.sample.chunks())
+
+    def cells_of_rows(self, rows: np.ndarray) -> Chunk:
+        """The known cells of these distinct, ascending int64 rows."""
+        return Chunk.joined(self.estimator(_AS_IT_IS).cells.sample.chunks_of_rows(rows))
+
+    def has_lost_cells(self, row: int) -> bool:
+        lost = self.estimator(_AS_IT_IS).cells.sample.lost
+        return lost is not None and bool(lost[row])
 
     @abstractmethod
     def product(self, b: np.ndarray | None, f: Transform, unbiased: bool, rows: np.ndarray | None = None) -> Estimate:

@@ -24,7 +24,7 @@ from sketch_core.transformed.storage.sorting import sum_by_key
 from sketch_core.transformed.storage.update_buffer import UpdateBuffer
 
 Places = tuple[np.ndarray, np.ndarray]
-"""For each row, and for each column, its index in another sketch."""
+"""For each row, and for each column, its index in another sketch; or −1 for one that has no cells and stays behind."""
 
 # One for each axis, so that the cells (a, b) and (b, a) are drawn apart. Part of the stored format.
 _AXIS_SALTS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xC2B2AE3D27D4EB4F)
@@ -64,6 +64,16 @@ class GrowingCells(PackedCells):
     def copy(self) -> Self:
         twin = super().copy()
         twin._shares_hashes = True
+        return twin
+
+    def without(self, rows: np.ndarray, columns: np.ndarray, names: AxisNames) -> Self:
+        emptied = super().without(rows, columns, names)
+        places = _closed_up(self._shape[0], rows), _closed_up(self._shape[1], columns)
+        twin = type(self)(self.spec)
+        twin._dithers = emptied._dithers
+        twin.grow(names)
+        twin.merge(emptied.renumbered(places, twin))
+        twin._loss = emptied._loss
         return twin
 
     def renumbered(self, places: Places, like: Self) -> Self:
@@ -129,10 +139,11 @@ class GrowingCells(PackedCells):
         if self._rates is None:
             return None, np.empty(0)
         rates = Rates(np.full(grid[0], WHOLE, np.int8), np.full(grid[1], WHOLE, np.int8))
-        for axis, lines in enumerate(places):
-            rates.levels(axis)[lines] = self._rates.levels(axis)[: len(lines)]
         lost = np.zeros(sum(grid))
-        lost[np.concatenate([places[0], grid[0] + places[1]])] = self._used_part(self._dense_lost)
+        for axis, lines in enumerate(places):
+            staying = np.flatnonzero(lines >= 0)
+            rates.levels(axis)[lines[staying]] = self._rates.levels(axis)[staying]
+            lost[axis * grid[0] + lines[staying]] = self._dense_lost[axis * self._grid[0] + staying]
         return rates, lost
 
     def _moved(self, run: Run, places: Places, grid: tuple[int, int]) -> Run:
@@ -142,6 +153,12 @@ class GrowingCells(PackedCells):
         ordered = sum_by_key(keys, np.arange(len(keys), dtype=np.float64), grid[0] * grid[1])
         order = ordered.values.astype(np.int64)
         return Run(ordered.keys, run.values[order], run.histories[order])
+
+
+def _closed_up(count: int, gone: np.ndarray) -> np.ndarray:
+    is_kept = np.ones(count, bool)
+    is_kept[gone] = False
+    return np.where(is_kept, is_kept.cumsum() - 1, -1)
 
 
 def _grid_side(count: int) -> int:

@@ -13,11 +13,13 @@ from typing import Any, Self
 import numpy as np
 
 from sketch_core.jit.compiled import frozen, salt_of, sum_of_magnitudes
+from sketch_core.naming.names import AxisNames
 from sketch_core.snapshot import State, damaged
 from sketch_core.transformed import format1
 from sketch_core.transformed.engines.engine import SamplingEngine
 from sketch_core.transformed.engines.thinning import ThinningLoss, ThinningPlan
-from sketch_core.transformed.estimates.sample import Sample
+from sketch_core.transformed.estimates.sample import Chunk, Sample
+from sketch_core.transformed.factoring.warm_starts import WarmStarts
 from sketch_core.transformed.options import HEADER_BYTES, TransformedOptions
 from sketch_core.transformed.storage.cells import BLOCK_CELLS, NO_DITHER, Cells, Run
 from sketch_core.transformed.storage.margins import LEAST_BYTES_PER_LINE, MAX_VOLUME, packed_sums, unpacked_sums
@@ -152,6 +154,40 @@ class PackedCells(SamplingEngine):
             lost.nbytes + sum(part.nbytes for part in waiting),
             read_around=lambda spans: cells.around(spans).plus([waiting.within(spans)]),
         )
+
+    def most_cells(self) -> int:
+        return self._cells.count + self._pending.count
+
+    def cells_of_rows(self, rows: np.ndarray) -> Chunk:
+        """It touches only their own blocks and waiting updates, and so is quick after a write too."""
+        cells = self._cells.around(np.stack([rows, rows + 1], axis=1) * self._grid[1])
+        waiting = self._pending.of_rows(rows).summed()
+        runs = cells.plus([waiting]) if len(waiting.keys) else cells
+        return Chunk.joined(Sample(self._shape, lambda: runs, stride=self._grid[1]).chunks_of_rows(rows))
+
+    def has_lost_cells(self, row: int) -> bool:
+        return self._rates is not None and super().has_lost_cells(row)
+
+    def without(self, rows: np.ndarray, columns: np.ndarray, names: AxisNames) -> Self:
+        """A copy that has nothing of the lines with these indices, and so suits the new `names`."""
+        twin = self.copy()
+        twin._starts = WarmStarts()
+        twin._add([twin._pending.taken()])
+
+        def others(run: Run) -> Run:
+            i, j = np.divmod(run.keys, self._grid[1])
+            kept = np.flatnonzero(~(np.isin(i, rows) | np.isin(j, columns)))
+            for part in run:
+                part[: len(kept)] = part[kept]
+            return run.part(0, len(kept))
+
+        twin._cells.keep(others)
+        if twin._rates:
+            lost = twin._lost_sums()
+            lost[rows] = lost[self._grid[0] + columns] = 0
+            twin._store_lost(lost)
+        twin._fit()
+        return twin
 
     def state(self) -> State:
         state = State({"dithers": self._dithers})

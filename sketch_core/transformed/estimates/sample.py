@@ -27,6 +27,11 @@ class Chunk(NamedTuple):
     j: np.ndarray
     values: np.ndarray
 
+    @classmethod
+    def joined(cls, chunks: Iterable["Chunk"]) -> "Chunk":
+        nothing = np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0)
+        return cls(*map(np.concatenate, zip(nothing, *chunks, strict=True)))
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -96,8 +101,7 @@ class Sample:
     def whole(self) -> Chunk:
         """All the cells at once, at ten times their packed size."""
         require_affordable(sum(len(keys) for keys, *_ in self.read()), "query", _UNPACKED_COPIES)
-        nothing = Chunk(np.empty(0, np.uint32), np.empty(0, np.uint32), np.empty(0))
-        return Chunk(*map(np.concatenate, zip(nothing, *self.chunks(), strict=True)))
+        return Chunk.joined(self.chunks())
 
     @property
     def i(self) -> np.ndarray:

@@ -56,10 +56,10 @@ class TransformedCells:
 
     def scaled(self) -> Iterator[Chunk]:
         """With f in this unit."""
-        return (chunk._replace(values=self._scaled(chunk)) for chunk in self.sample.chunks())
+        return (chunk._replace(values=self.in_unit(chunk)) for chunk in self.sample.chunks())
 
     def terms(self) -> Iterator[Terms]:
-        return (Terms(chunk, self._scaled(chunk), self.sample.weights(chunk) - 1) for chunk in self.sample.chunks())
+        return (Terms(chunk, self.in_unit(chunk), self.sample.weights(chunk) - 1) for chunk in self.sample.chunks())
 
     def of_unplaced(self, values: np.ndarray) -> np.ndarray:
         """f in this unit, of cells whose place is not known. It is held to where its fourth power is still a float."""
@@ -78,7 +78,7 @@ class TransformedCells:
 
     @cached_property
     def values(self) -> np.ndarray:
-        return self._scaled(self.sample.whole)
+        return self.in_unit(self.sample.whole)
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -101,7 +101,8 @@ class TransformedCells:
         """An unbiased estimate of f(A)ᵀ·basis in this unit, and its variance as the sample alone tells it."""
         return self.matrix(self.values * self.weights, 1) @ basis, self.matrix(self.variances, 1) @ basis**2
 
-    def _scaled(self, chunk: Chunk) -> np.ndarray:
+    def in_unit(self, chunk: Chunk) -> np.ndarray:
+        """f of these cells."""
         values = self._apply(*chunk)
         return values if self.unit == 1 else values / self.unit
 
@@ -112,7 +113,7 @@ class Squared(TransformedCells):
     def __init__(self, cells: TransformedCells) -> None:
         vars(self).update(sample=cells.sample, shape=cells.shape, exact=cells.exact, unit=1.0)
         self._cells = cells
-        self._apply = lambda *chunk: cells._scaled(Chunk(*chunk)) ** 2
+        self._apply = lambda *chunk: cells.in_unit(Chunk(*chunk)) ** 2
 
     def of_unplaced(self, values: np.ndarray) -> np.ndarray:
         return np.minimum(self._cells.of_unplaced(values) ** 2, 1e70)

@@ -83,6 +83,20 @@ class UpdateBuffer:
             deltas = delta
         return sum_by_key(keys, deltas, self._key_count)
 
+    def of_rows(self, rows: np.ndarray) -> "UpdateBuffer":
+        """Only the updates of these ascending rows, of which there is at least one."""
+        keys = self._keys[: self.count]
+        # Unsigned keys below the first wrap around, so one comparison serves.
+        span = (int(rows[-1] - rows[0]) + 1) * self._width
+        chosen = np.flatnonzero(keys - self._key_type(rows[0] * self._width) <= span - 1)
+        if len(rows) > 1:
+            chosen = chosen[np.isin(keys[chosen].astype(np.int64) // self._width, rows)]
+        twin = self.copy()
+        twin.count = len(chosen)
+        twin._keys = keys[chosen]
+        twin._deltas = self._deltas[chosen] if len(self._deltas) > 1 else self._deltas
+        return twin
+
     def taken(self, *more: np.ndarray) -> Run:
         """As `summed`, after which none waits."""
         run = self.summed(*more)

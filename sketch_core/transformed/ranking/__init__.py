@@ -1,0 +1,4 @@
+"""Recommendations and nearest neighbours.
+
+It may use `engines` and all below that.
+"""
