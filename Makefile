@@ -5,7 +5,7 @@ SERVING := .venv/.serving
 # Processes already fill the cores, where BLAS's own threads would only spin.
 PYTEST = OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadgroup $(ARGS)
 LOOP_TESTS := tests/core/covariance/algebra tests/core/covariance/monitor tests/core/transformed/engines \
-	tests/core/linear tests/core/naming tests/core/jit/test_bounds.py tests/words/test_embed.py
+	tests/core/transformed/ranking tests/core/linear tests/core/naming tests/core/jit/test_bounds.py tests/words/test_embed.py
 OUTSIDE_SERVERS := sketch_core/*,service/sketchd/cli/*,service/sketchd/client/*,service/sketchd/formats/*,service/sketchd/words/*
 
 .PHONY: run test bounds coverage lint format proto reference install compile node-example

@@ -39,6 +39,11 @@ class Transform(BaseModel):
         self.of_values(np.empty(0))  # a function that cannot be used is refused even where there are no cells
         return np.errstate(all="ignore")(lambda i, j, values: self.of_values(values))
 
+    def of_row(self, columns: np.ndarray, values: np.ndarray, column_totals: np.ndarray) -> np.ndarray:
+        """f of one whole row's cells, which need not be in the matrix that has these totals."""
+        with np.errstate(all="ignore"):
+            return self.of_values(values)
+
     def as_json(self) -> str | dict[str, Any]:
         """One spelling for each transform, so that equal specs compare equal."""
         options = self.model_dump(exclude_defaults=True, exclude={"name"})
@@ -113,6 +118,14 @@ class Pmi(Transform):
             return scores if weights is None else scores * weights.take(j)
 
         return apply
+
+    def of_row(self, columns: np.ndarray, values: np.ndarray, column_totals: np.ndarray) -> np.ndarray:
+        is_known = columns < len(column_totals)
+        apply = self.for_cells(lambda: Totals(values.sum(keepdims=True), column_totals))
+        known = columns[is_known].astype(np.uint32)
+        scores = np.zeros(len(values))
+        scores[is_known] = apply(np.zeros_like(known), known, values[is_known])
+        return scores
 
 
 class Custom(Transform):

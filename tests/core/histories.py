@@ -153,6 +153,8 @@ class Transformed(Cellwise):
     def update(self):
         if self.chance(0.07):
             return "raise_memory", (self.spec["memory"] + self.one_of([-1, 1, 3000, 2**20]),), {}
+        if self.chance(0.1):
+            return "forget", tuple(self.rng.integers(extent, size=self.one_of([0, 1, 30])) for extent in self.shape), {}
         return super().update()
 
     def questions(self, sketch):
@@ -164,6 +166,7 @@ class Transformed(Cellwise):
             "left_product": {"c": np.ones(height)},
             "solve": {"b": np.ones(height), "ridge": self.one_of([0.0, 1.0])},
             "recommend": {"id": name, "k": 2},
+            "recommend_many": {"limit": 3},
             "similar": {"id": name, "k": 2, "axis": "rows"},
         }
 

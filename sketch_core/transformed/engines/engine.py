@@ -97,6 +97,10 @@ class CellEngine(ABC):
         """The known cells of these distinct, ascending int64 rows."""
         return Chunk.joined(self.estimator(_AS_IT_IS).cells.sample.chunks_of_rows(rows))
 
+    def sure_columns(self, row: int, width: int) -> np.ndarray | None:
+        """For each of the first columns, whether a cell there in this row would be known. `None` if it cannot tell."""
+        return None
+
     def has_lost_cells(self, row: int) -> bool:
         lost = self.estimator(_AS_IT_IS).cells.sample.lost
         return lost is not None and bool(lost[row])

@@ -15,7 +15,7 @@ import numpy as np
 from sketch_core.jit.compiled import frozen, salt_of, sum_of_magnitudes
 from sketch_core.naming.names import AxisNames
 from sketch_core.snapshot import State, damaged
-from sketch_core.transformed import format1
+from sketch_core.transformed import format1, kernels
 from sketch_core.transformed.engines.engine import SamplingEngine
 from sketch_core.transformed.engines.thinning import ThinningLoss, ThinningPlan
 from sketch_core.transformed.estimates.sample import Chunk, Sample
@@ -160,10 +160,22 @@ class PackedCells(SamplingEngine):
 
     def cells_of_rows(self, rows: np.ndarray) -> Chunk:
         """It touches only their own blocks and waiting updates, and so is quick after a write too."""
-        cells = self._cells.around(np.stack([rows, rows + 1], axis=1) * self._grid[1])
-        waiting = self._pending.of_rows(rows).summed()
-        runs = cells.plus([waiting]) if len(waiting.keys) else cells
-        return Chunk.joined(Sample(self._shape, lambda: runs, stride=self._grid[1]).chunks_of_rows(rows))
+        spans = (rows[:, None] + [0, 1]) * self._grid[1]
+        runs: Iterable[Run] = [run.within(spans) for run in self._cells.around(spans)]
+        if (waiting := self._pending.of_rows(rows)).count:
+            cells = Cells()
+            cells.add(runs)
+            runs = cells.plus([waiting.summed()])
+        return Chunk.joined(Chunk(*kernels.places(run.keys, self._grid[1]), run.values) for run in runs)
+
+    def sure_columns(self, row: int, width: int) -> np.ndarray | None:
+        if self._rates is None:
+            return None
+        first = row * self._grid[1]
+        every = Run(np.arange(first, first + width), np.zeros(width), np.zeros(width, np.uint8))
+        is_sure = np.zeros(width, bool)
+        is_sure[self._rates.kept(every, self._draws, np.zeros(sum(self._grid))).keys - first] = True
+        return is_sure
 
     def has_lost_cells(self, row: int) -> bool:
         return self._rates is not None and super().has_lost_cells(row)

@@ -9,6 +9,7 @@ import numpy as np
 
 from sketch_core import allowance
 from sketch_core.transformed import kernels
+from sketch_core.transformed.storage.cells import places_within
 from sketch_core.transformed.storage.rates import Rates
 from sketch_core.transformed.transforms import Totals
 from sketch_core.validation import require_affordable
@@ -60,10 +61,7 @@ class Sample:
         """Only the cells of these distinct, ascending int64 rows. No chunk is empty."""
         spans = np.stack([rows, rows + 1], axis=1) * (self.stride or self.shape[1])
         for keys, values, *_ in self.read_around(spans) if self.read_around else self.read():
-            starts, stops = keys.searchsorted(spans).T
-            counts = stops - starts
-            if total := int(counts.sum()):
-                chosen = np.arange(total) + np.repeat(stops - counts.cumsum(), counts)
+            if len(chosen := places_within(keys, spans)):
                 yield self._chunk((keys[chosen], values[chosen]))
 
     def _chunk(self, cells: tuple[np.ndarray, ...]) -> Chunk:

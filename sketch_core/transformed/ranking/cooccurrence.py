@@ -12,12 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from sketch_core.jit.compiled import compiled
 from sketch_core.linalg import truncated_svd
 from sketch_core.transformed.estimates.products import Estimator
 from sketch_core.transformed.estimates.sample import Chunk
 from sketch_core.transformed.estimates.transformed_cells import require_representable
-from sketch_core.transformed.transforms import Totals, Transform
+from sketch_core.transformed.ranking import loops
+from sketch_core.transformed.ranking.loops import Lines
+from sketch_core.transformed.transforms import Transform
 
 # Added to each line's sum, in cells of mean size. Without it, a line with one cell would outweigh all the others.
 _PRIOR_CELLS = 10
@@ -27,8 +28,6 @@ _CLIPPED_VECTORS = 20
 _LEAST_CLIP = 3
 # Rankings need only two digits of the eigenpairs.
 _TOLERANCE = 1e-2
-# Sums in float32 of likes and dislikes that cancel leave less than this share of the largest.
-_ROUNDING = 1e-5
 # Of a kept cell's weight. All of it would be unbiased, but would let a few rare cells decide each list.
 _WEIGHT_POWER = 0.5
 # R by rows and by columns, with a float32 and an int32 for each cell.
@@ -37,25 +36,14 @@ _BYTES_PER_CELL = 16
 _SOLVER_BYTES_PER_LINE = 4 * 5 * _CLIPPED_VECTORS
 
 
-class Lines(NamedTuple):
-    """The rows of a CSR matrix. Unsigned indices spare the loops a test for negative ones."""
-
-    starts: np.ndarray
-    places: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, matrix: sp.csr_array | sp.csc_array) -> "Lines":
-        places = matrix.indices.astype(np.int32, copy=False).view(np.uint32)
-        return cls(matrix.indptr.astype(np.uint64), places, matrix.data)
-
-
 class Scored(NamedTuple):
     columns: np.ndarray
-    """Those that co-occur with the row's own more for than against, in ascending order."""
+    """The best first, of those that co-occur with the row's own more for than against."""
     scores: np.ndarray
-    is_neutral: np.ndarray
-    """(d,): whether the row says nothing of a column, for or against."""
+    evidence: np.ndarray
+    """(d,): how much each column co-occurs with the row's own; −∞ for those themselves."""
+    rounding: float
+    """Evidence of no more than this size says nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +59,8 @@ class Cooccurrence:
     """(d,) float32: what each column of R has been multiplied by."""
     vectors: np.ndarray
     """(d, r) float32: the leading eigenvectors of RᵀR, each times the root of what is clipped off its eigenvalue."""
+    lengths: np.ndarray
+    """(d,) float32: of the rows of `vectors`."""
     popular: np.ndarray
     """The columns that are liked on the whole, the most first."""
     popularity: np.ndarray
@@ -99,7 +89,7 @@ class Cooccurrence:
         matrix = _scaled_matrix(estimator, scales[0] / mean, scales[1], most_cells)
         vectors = _clipped_vectors(matrix)
         popular = np.argsort(-popularity, kind="stable")[
-            : np.count_nonzero(popularity > _ROUNDING * sample.by_axis(sizes)[1])
+            : np.count_nonzero(popularity > loops.ROUNDING * sample.by_axis(sizes)[1])
         ]
         return cls(
             cells.f,
@@ -108,6 +98,7 @@ class Cooccurrence:
             Lines.of(matrix.tocsc()),
             scales[1].astype(np.float32),
             vectors,
+            np.linalg.norm(vectors, axis=1),
             popular,
             popularity / mean,
             sample.totals.columns.copy(),
@@ -123,34 +114,27 @@ class Cooccurrence:
 
     @property
     def nbytes(self) -> int:
-        vectors = self.column_scales, self.vectors, self.popular, self.popularity, self.column_totals
+        vectors = self.column_scales, self.vectors, self.lengths, self.popular, self.popularity, self.column_totals
         return sum(array.nbytes for array in (*self.by_row, *self.by_column, *vectors))
 
-    def scored(self, columns: np.ndarray, amounts: np.ndarray, own_row: int, is_allowed: np.ndarray) -> Scored:
+    def scored(self, columns: np.ndarray, amounts: np.ndarray, own_row: int, n: int, is_allowed: np.ndarray) -> Scored:
         """For a row of A with these cells, which may be newer than the model. Its own columns are left out.
 
         `own_row` is its index, or −1. What the model knows of that row is out of date, and is passed over.
         """
-        total = amounts.sum(keepdims=True)
-        is_known = columns < self.width
-        columns = columns[is_known].astype(np.uint32)
-        amounts = amounts[is_known]
-        apply = self.f.for_cells(lambda: Totals(total, self.column_totals))
-        likes = _with_signs(require_representable(apply(np.zeros_like(columns), columns, amounts)), amounts)
-        peak = float(np.abs(likes).max(initial=0)) or 1.0
-        row = (likes / peak * self.column_scales[columns]).astype(np.float32)
-        evidence = _cooccurrences(self.by_row, self.by_column, columns, row, own_row)
-        least = _ROUNDING * max(evidence.max(initial=0), -evidence.min(initial=0)) if likes.min(initial=0) < 0 else 0
-        evidence[columns] = -np.inf
-        tastes = row @ self.vectors[columns]
-        found, scores = _clipped(evidence, float(least), is_allowed, self.vectors, tastes, self.column_scales)
+        likes = require_representable(self.f.of_row(columns, amounts, self.column_totals))
+        row = columns.astype(np.int64), _with_signs(likes, amounts), own_row
+        matrix = self.by_row, self.by_column, self.column_scales
+        clipping = self.vectors, self.lengths
+        found, scores, evidence, rounding, peak = loops.scored(matrix, clipping, row, min(n, self.width), is_allowed)
+        best = np.argsort(-scores, kind="stable")[:n]
         # So that an absurd amount cannot make a score infinite.
-        return Scored(found, scores * min(peak / self.unit, 1e200), np.abs(evidence) <= least)
+        return Scored(found[best], scores[best] * min(peak / self.unit, 1e200), evidence, rounding)
 
 
 def _with_signs(values: np.ndarray, amounts: np.ndarray) -> np.ndarray:
     """Most transforms drop the sign, but a negative amount counts against."""
-    return np.where(amounts < 0, -np.abs(values), values) if amounts.min(initial=0) < 0 else values
+    return np.where(amounts < 0, -np.abs(values), values)
 
 
 def _signed(estimator: Estimator) -> Iterator[Chunk]:
@@ -189,47 +173,3 @@ def _clipped_vectors(matrix: sp.csr_array) -> np.ndarray:
     mean = float(matrix.data @ matrix.data) / is_used.sum()
     excess = eigenvalues - max(eigenvalues.min(initial=np.inf), _LEAST_CLIP * mean)
     return np.ascontiguousarray(right[excess > 0].T * np.sqrt(excess[excess > 0]), np.float32)
-
-
-@compiled(forceinline=True, _nrt=False)
-def _add_line(lines: Lines, line: int, weight: float, sums: np.ndarray) -> None:
-    for at in range(lines.starts[line], lines.starts[line + 1]):
-        sums[lines.places[at]] += weight * lines.values[at]
-
-
-@compiled
-def _cooccurrences(by_row: Lines, by_column: Lines, columns: np.ndarray, row: np.ndarray, own_row: int) -> np.ndarray:
-    """row·RᵀR, (d,) float32, for a row with these uint32 columns and float32 values, and without `own_row` of R."""
-    overlaps = np.zeros(len(by_row.starts) - 1, np.float32)
-    for at in range(len(columns)):
-        _add_line(by_column, np.int64(columns[at]), row[at], overlaps)
-    sums = np.zeros(len(by_column.starts) - 1, np.float32)
-    for other in range(len(overlaps)):
-        if overlaps[other] and other != own_row:
-            _add_line(by_row, other, overlaps[other], sums)
-    return sums
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def _clipped(
-    evidence: np.ndarray,
-    least: float,
-    is_allowed: np.ndarray,
-    vectors: np.ndarray,
-    tastes: np.ndarray,
-    scales: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The allowed columns with more than the `least` evidence, and their scores. `tastes` is row·vectors."""
-    columns = np.empty(len(evidence) + 1, np.uint32)
-    count = 0
-    for column in range(len(evidence)):
-        columns[count] = column  # the outcome is random, so nothing branches on it
-        count += (evidence[column] > least) & is_allowed[column]
-    scores = np.empty(count)
-    for at in range(count):
-        column = columns[at]
-        excess = np.float32(0)
-        for taste in range(len(tastes)):
-            excess += vectors[column, taste] * tastes[taste]
-        scores[at] = (evidence[column] - excess) / scales[column]
-    return columns[:count], scores

@@ -31,17 +31,27 @@ class Row(NamedTuple):
     """Its index, if it is in the sketch."""
 
 
-def by_cooccurrence(model: Cooccurrence, row: Row, n: int, is_allowed: np.ndarray) -> Listed:
+def by_cooccurrence(
+    model: Cooccurrence, row: Row, n: int, is_allowed: np.ndarray, is_sure: np.ndarray | None
+) -> Listed:
+    """A sampled sketch `is_sure` only of some columns that the row lacks them. The others come after those."""
+    first = _filled(model, row, n, is_allowed if is_sure is None else is_allowed & is_sure)
+    if is_sure is None or len(first.lines) == n:
+        return first
+    rest = _filled(model, row, n - len(first.lines), is_allowed & ~is_sure)
+    scores = np.minimum.accumulate(np.append(first.scores, rest.scores))
+    return Listed(np.append(first.lines, rest.lines), scores, first.personal)
+
+
+def _filled(model: Cooccurrence, row: Row, n: int, is_allowed: np.ndarray) -> Listed:
     """Where too few columns co-occur with the row's, the most popular ones fill the list."""
-    scored = model.scored(*row, is_allowed)
-    best = highest(scored.scores, n)
-    columns = scored.columns[best].astype(np.int64)
-    scores = scored.scores[best]
-    if len(best) == n:
+    columns, scores, evidence, rounding = model.scored(*row, n, is_allowed)
+    if len(columns) == n:
         return Listed(columns, scores, n)
-    fill = model.popular[(scored.is_neutral & is_allowed)[model.popular]][: n - len(best)]
+    is_neutral = np.abs(evidence) <= rounding
+    fill = model.popular[(is_neutral & is_allowed)[model.popular]][: n - len(columns)]
     fill_scores = np.full(len(fill), scores.min(initial=0)) if len(row.columns) else model.popularity[fill]
-    return Listed(np.append(columns, fill), np.append(scores, fill_scores), len(best))
+    return Listed(np.append(columns, fill), np.append(scores, fill_scores), len(columns))
 
 
 class Neighbours:

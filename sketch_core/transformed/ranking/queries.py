@@ -18,9 +18,10 @@ from sketch_core.naming.names import stable_hashes
 from sketch_core.naming.texts import Texts
 from sketch_core.results import Ranking, Rankings
 from sketch_core.transformed.engines.engine import CellEngine
+from sketch_core.transformed.estimates.transformed_cells import require_representable
 from sketch_core.transformed.ranking.lists import Listed, Neighbours, Row, by_cooccurrence, by_scores
 from sketch_core.transformed.ranking.renewal import Models
-from sketch_core.transformed.transforms import Totals, Transform
+from sketch_core.transformed.transforms import Transform
 from sketch_core.validation import as_count, as_floats, require_affordable
 
 DEFAULT_LENGTH = 10
@@ -36,10 +37,12 @@ _FILLED = "too few columns occur together with the row's own, so popular ones fi
 _UNRELATED = "the factors say nothing of the ids with a score of 0, which are in no order; try another k"
 
 
-class _Ranker(NamedTuple):
-    """`rank` takes the sketch's own row and a visitor's cells."""
+Rank = Callable[[Row, Row], Listed]
+"""From the sketch's own row and a visitor's cells."""
 
-    rank: Callable[[Row, Row], Listed]
+
+class _Ranker(NamedTuple):
+    rank: Rank
     padding: str
     """What to say of a list that is not all personal."""
     warning: str | None
@@ -71,8 +74,8 @@ class RankingSketch(CellwiseSketch):
         - `among`, `exclude`: the ids of the only columns to give, and of those never to give.
 
         Unknown columns are passed over. By default the row is always read as it is now. What the other rows say may
-        lack the last tenth of the updates, and is renewed in a thread. A sampled sketch knows only the cells that it
-        has kept.
+        lack the last tenth of the updates, and is renewed in a thread. A sampled sketch offers a column that the row
+        may have only when it has no other.
 
         >>> from sketch_core import TransformedSketch
         >>> shop = TransformedSketch()
@@ -172,7 +175,6 @@ class RankingSketch(CellwiseSketch):
         return accuracy.get("relative_error"), accuracy.get("exact_memory")
 
     def _ranker(self, n: int, k: Any, f: Any, among: Any, exclude: Any) -> _Ranker:
-        transform = self._transform(f)
         require_affordable(sum(self.shape), "query")
         is_allowed = np.full(self.shape[1], among is None)
         chosen = Located(None) if among is None else self._addressing(1).among_known(among, "among")
@@ -182,9 +184,21 @@ class RankingSketch(CellwiseSketch):
             excluded = self._addressing(1).among_known(exclude, "exclude").indices
             is_allowed[excluded[excluded >= 0]] = False
         if k is None:
-            model, is_left = self._models.current(self._engine, self.shape, self._count, transform)
-            is_left &= is_allowed[: model.width]
-            return _Ranker(lambda *rows: by_cooccurrence(model, _joined(*rows), n, is_left), _FILLED, chosen.warning)
+            return _Ranker(self._by_cooccurrence(n, self._transform(f), is_allowed), _FILLED, chosen.warning)
+        return _Ranker(self._by_factors(n, k, f, is_allowed), _UNRELATED, chosen.warning)
+
+    def _by_cooccurrence(self, n: int, f: Transform, is_allowed: np.ndarray) -> Rank:
+        model, is_left = self._models.current(self._engine, self.shape, self._count, f)
+        is_left &= is_allowed[: model.width]
+
+        def rank(own: Row, visitor: Row) -> Listed:
+            is_sure = self._engine.sure_columns(own.number, model.width) if own.number >= 0 else None
+            return by_cooccurrence(model, _joined(own, visitor), n, is_left, is_sure)
+
+        return rank
+
+    def _by_factors(self, n: int, k: Any, f: Any, is_allowed: np.ndarray) -> Rank:
+        transform = self._transform(f)
         neighbours = self._neighbours(k, f)
         is_allowed &= self._are_offered(neighbours, 1)
 
@@ -194,16 +208,13 @@ class RankingSketch(CellwiseSketch):
             scores = neighbours.row_scores(own.number, visitor.columns, self._transformed(visitor, transform))
             return by_scores(scores, n, is_new)
 
-        return _Ranker(rank, _UNRELATED, chosen.warning)
+        return rank
 
     def _transformed(self, row: Row, f: Transform) -> np.ndarray:
         if not len(row.columns):
             return row.amounts
-        sample = self._engine.estimator(f).cells.sample
-        apply = f.for_cells(lambda: Totals(row.amounts.sum(keepdims=True), sample.totals.columns))
-        return as_floats(
-            apply(np.zeros(len(row.columns), np.uint32), row.columns.astype(np.uint32), row.amounts), "history"
-        )
+        totals = self._engine.estimator(f).cells.sample.totals
+        return require_representable(f.of_row(row.columns, row.amounts, totals.columns))
 
     def _neighbours(self, k: Any, f: Any) -> Neighbours:
         factorization = self._factored(as_count(k, "k"), f)

@@ -27,7 +27,8 @@ class Run(NamedTuple):
 
     def within(self, spans: np.ndarray) -> "Run":
         """For the (m, 2) ascending starts and stops of some spans of keys."""
-        return Run.joined([self.part(start, stop) for start, stop in self.keys.searchsorted(spans).tolist()])
+        chosen = places_within(self.keys, spans)
+        return Run(self.keys[chosen], self.values[chosen], self.histories[chosen])
 
     @classmethod
     def empty(cls, count: int = 0) -> "Run":
@@ -36,6 +37,12 @@ class Run(NamedTuple):
     @classmethod
     def joined(cls, runs: Iterable["Run"]) -> "Run":
         return cls(*map(np.concatenate, zip(cls.empty(), *runs, strict=True)))
+
+
+def places_within(keys: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    starts, stops = keys.searchsorted(spans).T
+    counts = stops - starts
+    return np.arange(counts.sum()) + (stops - counts.cumsum()).repeat(counts)
 
 
 class PackedBlock(NamedTuple):

@@ -56,7 +56,12 @@ def loops_before_and_after():
     for ids in np.arange(20_000), np.arange(20_000, dtype=np.int32), [f"user {n}" for n in range(20_000)]:
         named.update(ids, np.arange(20_000) % 300, np.ones(20_000))
     named.merge(sc.from_bytes(named.to_bytes()))
-    named.recommend(1, k=2), named.product([1], rows=[1], columns=[1])
+    (
+        named.recommend(1, k=2),
+        named.recommend(1),
+        named.recommend(history={1: -2}),
+        named.product([1], rows=[1], columns=[1]),
+    )
     operator = sc.learn_sketch([counts()], 30, 2, method="inner_product")
     operator.factor(counts())
     operator.solve(counts()[:, :3], counts()[:, 3])

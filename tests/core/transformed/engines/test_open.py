@@ -141,7 +141,7 @@ def test_rankings_are_those_of_the_exact_svd():
             found, best = sketch.similar(names[line], n=5, k=6, axis=axis), np.argsort(-cosines)[1:6]
             assert found.ids == [names[at] for at in best]
             np.testing.assert_allclose(found.scores, cosines[best])
-    assert len(sketch.recommend(labels.rows[0], n=10**6).ids) == np.count_nonzero(a[0] == 0)
+    assert len(sketch.recommend(labels.rows[0], n=10**6, k=20).ids) == np.count_nonzero(a[0] == 0)
     assert sketch.similar(1001).ids == sketch.similar("1001").ids
     with pytest.raises(sc.SketchError, match="no column is named 'u1', but a row is"):
         sketch.similar("u1")
@@ -150,7 +150,7 @@ def test_rankings_are_those_of_the_exact_svd():
 def test_a_sampled_sketch_recommends_nothing_that_it_knows_the_row_has():
     sketch = fed(stream(0), memory=STARVED)
     sketch.update(["u1"], ["new"], [1])
-    sample, labels, found = sketch.cells().sample, sketch.labels, sketch.recommend("u1", n=10**6)
+    sample, labels, found = sketch.cells().sample, sketch.labels, sketch.recommend("u1", n=10**6, k=20)
     kept = {labels.columns[at] for at in sample.j[sample.i == labels.rows.index("u1")]}
     assert "new" in kept and set(found.ids) == set(labels.columns) - kept
     assert 0 < found.relative_error < 1 and found.exact_memory > STARVED
@@ -168,12 +168,12 @@ def test_one_factorization_serves_all_until_a_change(monkeypatch):
     compute = type(sketch._engine).factors
     monkeypatch.setattr(type(sketch._engine), "factors", lambda *given: calls.append(given[1]) or compute(*given))
     sketch.factors(20).right[:] = 0
-    scores = sketch.recommend("u1").scores
+    scores = sketch.recommend("u1", k=20).scores
     sketch.factors(3), sketch.similar(1001), sketch.factors(20, rows=["u1"])
     assert calls == [20, 3] and scores.any() and sketch.cached_bytes > 8 * 23 * sum(sketch.shape) - 1
     for change in (lambda: sketch.update(["u1"], [1001], [9]), lambda: sketch.merge(sketch)):
         change()
-        assert not np.array_equal(scores, scores := sketch.recommend("u1").scores)
+        assert not np.array_equal(scores, scores := sketch.recommend("u1", k=20).scores)
 
 
 @pytest.mark.parametrize("memory", ["1MiB", STARVED])
