@@ -151,7 +151,13 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, help="where to make the data folder")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        outcome = run_faults(Path(folder), options.faults, options.seed, options.stage)
+        try:
+            outcome = run_faults(Path(folder), options.faults, options.seed, options.stage)
+        except Exception:
+            # The log goes with the folder.
+            lines = Path(folder, "server.log").read_text().splitlines()
+            print(*[line for line in lines if "Traceback" in line][-5:], sep="\n", file=sys.stderr)
+            raise
     print(json.dumps(outcome, indent=1))
     sys.exit(bool(outcome["failed"]))
 

@@ -46,7 +46,7 @@ class _Process:
         self.replies = asyncio.create_task(self._read_replies(reader))
 
     def call(self, method: str, *arguments: Any) -> asyncio.Future[Any]:
-        if self.replies.done():
+        if self.replies.done() or self._writer.is_closing():  # a write to a closed socket would raise
             raise Unavailable("the worker was lost")
         number = next(self._numbers)
         self._writer.write(frames.encode((number, method, arguments), self._arena))
