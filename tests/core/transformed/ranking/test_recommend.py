@@ -111,6 +111,25 @@ def test_a_niche_gets_its_own_items_or_is_told(count):
     assert {name for name, score in zip(found.ids, found.scores, strict=True) if not score} == {"oboe", "reed", "case"}
 
 
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        sp.eye_array(3000),
+        sp.kron(sp.eye_array(300), np.ones((3, 3))),
+        sp.coo_array(np.ones((700, 700))),
+        sp.block_diag([np.ones((700, 2)), np.ones((2, 700)), sp.coo_array((900, 900)), [[1e200]]]),
+    ],
+    ids=["no links", "equal groups", "rank one", "lopsided"],
+)
+@pytest.mark.parametrize("f", ["log1p", "identity"])
+def test_spectra_that_trouble_an_eigensolver(matrix, f):
+    sketch = shop(matrix, shape=matrix.shape, f=f)
+    found = sketch.recommend(history=[0])
+    assert np.isfinite(found.scores).all() and (np.diff(found.scores) <= 0).all()
+    linked = set(map(str, (matrix.T @ matrix.tocsc()[:, [0]]).nonzero()[0]))
+    assert set(found.ids[: found.personal]) <= linked and (found.personal or len(linked) == 1 or f == "identity")
+
+
 def test_an_item_that_is_taken_back_is_gone_at_once():
     sketch = shop()
     sketch.update([3, 13, 23], ["recalled"] * 3, [0.1, 0.2, 0.3])
