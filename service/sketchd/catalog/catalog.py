@@ -27,7 +27,7 @@ from sketchd.store.heads import Head
 from sketchd.store.shards import combined, gathered_address, shard_address, shard_addresses
 from sketchd.store.sketches import SketchStore
 from sketchd.store.staging import Staging
-from sketchd.workers.calls import EXPORT_PIECE_BYTES, Acknowledgement, Answer, Question, Write
+from sketchd.workers.calls import EXPORT_PIECE_BYTES, LIVE_QUERIES, Acknowledgement, Answer, Question, Write
 from sketchd.workers.pools.pool import Pool
 from sketchd.workers.reading.answers import encode
 
@@ -90,7 +90,7 @@ class Catalog:
             self.cache.forget(address)
             with contextlib.suppress(Unavailable):
                 for held in [*shards, gathered_address(address)] if shards[1:] else shards:
-                    await self.call_owner(held, "forget")
+                    await self.call_owner(held, "unload")
 
     async def head(self, address: Address) -> Head:
         if not self._sole_writer:
@@ -157,11 +157,13 @@ class Catalog:
         key = cache_key(address, question)
         asked = time.monotonic()
         oldest = asked - question.max_age
+        # Only the worker reads the parameters, which say whether a live query may lag.
+        oldest_cached = asked if question.name in LIVE_QUERIES else oldest
         head = await self.head(address)
         if question.name == "history":  # it is no part of the sketch, and changes by itself
             points = await asyncio.to_thread(self._store.history.points, address)
             return Answer(head, encode({"points": points}, head.version, question.media_type))
-        if answer := self.cache.get(key, head, asked, oldest):
+        if answer := self.cache.get(key, head, asked, oldest_cached):
             return answer
         target = address if head.shards == 1 else gathered_address(address)
         # Queries take turns apart from the writes. Those that allow an older answer need not wait for a fresh one.
@@ -171,7 +173,7 @@ class Catalog:
                 # Those who asked the same while we waited may have left the answer.
                 started = time.monotonic()
                 head = await self.head(address)
-                if answer := self.cache.get(key, head, started, oldest):
+                if answer := self.cache.get(key, head, started, oldest_cached):
                     return answer
                 question = dataclasses.replace(question, max_age=question.max_age and started - oldest)
                 answer = await self.call_owner(target, "query", question, head)

@@ -127,6 +127,13 @@ class MoreMemory(NamedTuple):
     memory: int
 
 
+class Link(NamedTuple):
+    """The tokens of the commit before a log entry's, and of its own."""
+
+    base: str
+    token: str
+
+
 Batch = RowBatch | UpdateBatch
 Entry = Batch | LabelBatch | Merge | MoreMemory
 """One version's change."""
@@ -234,12 +241,25 @@ def digest(batch: Batch) -> str:
     return hasher.hexdigest()
 
 
-def to_log_entry(batch: Entry) -> bytes:
+def to_log_entry(batch: Entry, link: Link | None = None) -> bytes:
     """The bytes of a change that a sketch has accepted."""
+    state = _state_of(batch)
+    if link:
+        state.fields["link"] = list(link)
+    return pack(state)
+
+
+def link_of(entry: Buffer) -> Link | None:
+    """Earlier releases wrote none."""
+    link = unpack(entry).fields.get("link")
+    return Link(*link) if link else None
+
+
+def _state_of(batch: Entry) -> State:
     if isinstance(batch, Merge):
-        return pack(State(_arrival_of(batch), {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3))
+        return State(_arrival_of(batch), {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3)
     if isinstance(batch, MoreMemory):
-        return pack(State({"memory": batch.memory}, version=3))
+        return State({"memory": batch.memory}, version=3)
     arrays = batch.arrays()
     # Counts of events all have the same delta, which is half of their bytes.
     is_constant = isinstance(batch, UpdateBatch) and len(batch) > _LEAST_DOWNCAST and _is_constant(batch.delta)
@@ -254,7 +274,7 @@ def to_log_entry(batch: Entry) -> bytes:
         state.version = 3 if batch.times is not None else 1 if batch.weights is None else 2
     elif batch.roles:
         state.fields["roles"] = list(batch.roles)
-    return pack(state)
+    return state
 
 
 def _arrival_of(entry: RowBatch | Merge) -> dict[str, float]:

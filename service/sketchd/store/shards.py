@@ -30,6 +30,11 @@ def gathered_address(address: Address) -> Address:
     return Address(address.tenant, address.name + _ALL)
 
 
+def live_address(gathered: Address) -> Address:
+    """Under which it keeps a second merge, for the queries that must be quick after every write."""
+    return Address(gathered.tenant, gathered.name + "~live")
+
+
 def gathered_from(address: Address) -> Address | None:
     return Address(address.tenant, address.name.removesuffix(_ALL)) if address.name.endswith(_ALL) else None
 

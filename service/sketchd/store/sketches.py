@@ -37,10 +37,12 @@ from sketchd.store.staging import CHUNK_BYTES, Staged, Staging, lost_chunks
 INLINE_BYTES = 2**20
 _SCRIPTS = "create", "reserve", "claim", "read", "commit", "compact", "confirm", "delete"
 _ERASING = "delete", "compact", "erasing commit"
-_PARTS = "head", "snapshot", "log", "receipts", "receipt-times", "staging"
+_PARTS = "head", "snapshot", "log", "former-log", "receipts", "receipt-times", "staging"
 # A load in pieces is spoilt by a new snapshot. After so many, it asks for all at once.
 _LOADS_IN_PIECES = 2
 _LOADS = 10
+# A reader that is far behind must not keep Redis from the others.
+_ENTRIES_PER_READ = 64
 
 
 class Fenced(Exception):
@@ -58,9 +60,21 @@ class Stored:
     log: list[bytes]
 
 
+@dataclass(frozen=True)
+class Changes:
+    """The log entries that lead to `head`, and the version of its snapshot."""
+
+    head: Head
+    entries: list[bytes]
+    snapshot_version: int
+
+
 @dataclass
 class Commit:
-    """One step from the version of `base` to that of `head`: new log entries, or else a snapshot's parts."""
+    """One step from the version of `base` to that of `head`: new log entries, or else a snapshot's parts.
+
+    Entries that come with a snapshot end the former log, which is then kept a while for readers to catch up from.
+    """
 
     base: Head
     head: Head
@@ -145,6 +159,35 @@ class SketchStore:
 
     def read(self, address: Address, names: Sequence[str]) -> tuple[Head, dict[str, bytes]]:
         """The head, and those of these receipts that exist, at one moment and from the primary."""
+        fields, receipts = self._read_fields(address, names)
+        return head_of(address, fields), receipts
+
+    def changes(self, address: Address, known: Head) -> Changes | None:
+        """What stands in the logs for the versions after `known`, or `None` if they do not reach back so far.
+
+        They are read with no transaction, so the caller must check that they are the entries it needs.
+        """
+        fields, _ = self._read_fields(address, ())
+        head = head_of(address, fields)
+        _, start = _snapshot_identity(fields)
+        if head.uid != known.uid or head.version < known.version:
+            return None
+        log, former_log = sketch_keys(address, "log", "former-log")
+        entries = []
+        with reaching_redis():
+            if known.version < start:
+                length = self._redis.llen(former_log)
+                if length < start - known.version:
+                    return None
+                entries = self._entries(former_log, length - (start - known.version), length)
+            entries += self._entries(log, max(known.version - start, 0), head.version - start)
+        return Changes(head, entries, start)
+
+    def _entries(self, log: str, start: int, stop: int, step: int = _ENTRIES_PER_READ) -> list[bytes]:
+        pages = (self._redis.lrange(log, at, min(at + step, stop) - 1) for at in range(start, stop, step))
+        return [entry for page in pages for entry in page]
+
+    def _read_fields(self, address: Address, names: Sequence[str]) -> tuple[dict[bytes, bytes], dict[str, bytes]]:
         keys = sketch_keys(address, "head", "receipts")
         with reaching_redis():
             try:
@@ -156,7 +199,7 @@ class SketchStore:
                 fields = self._redis.hgetall(keys[0])
                 found = []
         receipts = {name: receipt for name, receipt in zip(names, found, strict=True) if receipt is not None}
-        return head_of(address, as_dict(fields)), receipts
+        return as_dict(fields), receipts
 
     def receipts(self, address: Address, names: Sequence[str]) -> dict[str, bytes]:
         """From all shards."""
@@ -302,12 +345,9 @@ class SketchStore:
         if count <= 1:
             return tuple(pipeline.hgetall(head).hgetall(snapshot).lrange(log, 0, -1).hgetall(head).execute())
         chunks = {b"%d" % number: self._redis.hget(snapshot, str(number)) for number in range(count)}
-        entries: list[bytes] = []
         expected = int(fields.get(b"log_entries", 0))
         # The log is about as long as the snapshot at most, so these pages are about a chunk each.
-        step = max(expected // count, 1)
-        for start in range(0, expected, step):
-            entries += self._redis.lrange(log, start, min(start + step, expected) - 1)
+        entries = self._entries(log, 0, expected, max(expected // count, 1))
         return fields, chunks, entries, self._redis.hgetall(head)
 
     def _stage(self, address: Address, snapshot: Sequence[Buffer]) -> tuple[bytes, Staged]:

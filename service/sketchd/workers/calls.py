@@ -19,6 +19,8 @@ CALLS_PER_WORKER = 12
 """Calls that a worker runs at once: NumPy releases the GIL, and one sketch's commit overlaps another's arithmetic."""
 IMMEDIATE_CALLS = "tidy", "withdraw"
 """A worker answers these at once, however busy its threads are."""
+LIVE_QUERIES = "recommend", "recommend_many"
+"""They go by names alone, and their model outlasts writes. With no `k`, they are always of the latest commit."""
 # An export leaves its worker in pieces, so that other answers can pass between them.
 EXPORT_PIECE_BYTES = 8 * 2**20
 # A worker is only a cache, and need not fill a large machine by default.

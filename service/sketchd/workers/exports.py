@@ -23,11 +23,15 @@ def export(address: Address, slot: Slot, context: WorkerContext, *, with_receipt
     def is_current(head: Head) -> bool:
         return combined([head_of(shard, scan.catch_up()) for shard, scan in scans.items()]).identity == head.identity
 
-    if (view := slot.latest) and is_current(view.head):
+    def is_usable(held: Replica | Gathered) -> bool:
+        is_as_loaded = held.catch_up() if isinstance(held, Replica) else not held.has_caught_up
+        return is_as_loaded and is_current(held.head)
+
+    if len(shards) == 1 and (view := slot.latest) and is_current(view.head):
         sketch, head = view.sketch.copy(), view.head
     else:
         with slot.lock:
-            if slot.replica is None or not is_current(slot.replica.head):
+            if slot.replica is None or not is_usable(slot.replica):
                 slot.replica = None  # its memory is free before the next is loaded
                 if len(shards) > 1:
                     slot.replica = Gathered(address, context, scans)

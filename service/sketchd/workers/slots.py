@@ -22,6 +22,8 @@ class Slot:
     """The latest view on which a query has finished, and which so has its factors at hand."""
     max_age: float = 0.0
     """The most that has been asked for. A view is kept for so long after it has fallen behind."""
+    contended_until: float = 0.0
+    """Until then, another front end is likely to write to the sketch again."""
     users: int = 0
     used: float = 0.0
     nbytes: int = 0
@@ -34,11 +36,13 @@ class Slot:
                 setattr(self, name, None)
 
     def held_bytes(self) -> int:
-        """A current view shares nearly all its memory with the replica."""
+        """A current view shares nearly all its memory with the replica, and any view the replica's caches."""
         replica = self.replica
         views = {id(view): view for view in (self.latest, self.answered) if view}.values()
         stale = sum(view.head.summary["bytes"] for view in views if not replica or view.head is not replica.head)
-        return (replica.nbytes if replica else 0) + stale + sum(view.cached_bytes for view in views)
+        shared = replica.sketch.cached_bytes if replica else 0
+        cached = shared + sum(max(view.cached_bytes - shared, 0) for view in views)
+        return (replica.nbytes if replica else 0) + stale + cached
 
 
 class Slots:

@@ -25,16 +25,16 @@ from sketchd.store.connection import connect
 from sketchd.store.heads import Head
 from sketchd.store.operators import OperatorStore
 from sketchd.store.receipts import Receipts
-from sketchd.store.shards import gathered_from, whole_address
+from sketchd.store.shards import gathered_from, live_address, whole_address
 from sketchd.store.sketches import Fenced, NoRoom, SketchStore
 from sketchd.workers import learned
-from sketchd.workers.calls import EXPORT_PIECE_BYTES, Answer, Question, WorkerConfig, Write, Written
+from sketchd.workers.calls import EXPORT_PIECE_BYTES, LIVE_QUERIES, Answer, Question, WorkerConfig, Write, Written
 from sketchd.workers.decoding import payloads
 from sketchd.workers.decoding.intake import Intake
 from sketchd.workers.exports import export
 from sketchd.workers.history.historian import Historian
 from sketchd.workers.reading.allowances import Allowances
-from sketchd.workers.reading.answers import answer
+from sketchd.workers.reading.answers import answer, parameters_of
 from sketchd.workers.reading.gathered import Gathered
 from sketchd.workers.reading.views import Downloads, View
 from sketchd.workers.slots import Slot, Slots
@@ -48,6 +48,8 @@ log = logging.getLogger(__name__)
 
 # The pauses between them double, and come to about four seconds in all.
 _CLAIM_ATTEMPTS = 12
+# For so long after it was fenced, a replica is copied before each write, so that losing a race costs no reload.
+_CONTENDED_SECONDS = 60
 
 
 class Worker:
@@ -181,9 +183,13 @@ class Worker:
                 # Out of the slot until its commit is known to have landed.
                 replica = slot.replica
                 slot.replica = None
+                committed = None
                 try:
-                    if not isinstance(replica, Replica):
+                    if not (isinstance(replica, Replica) and replica.claim()):
+                        replica = None  # its memory is free before the next is loaded
                         replica = Replica(address, self._context, to_write=True)
+                    if time.monotonic() < slot.contended_until:
+                        committed = replica.sketch.copy()
                     head, outcomes = _write_beside_views(slot, replica, [writes[at] for at in positions], warily)
                 except Unloadable as error:
                     if warily:
@@ -192,6 +198,9 @@ class Worker:
                 except NoRoom:
                     claims += 1  # the next replica sees the room that is left, and refuses only what needs more
                 except Fenced:
+                    slot.contended_until = time.monotonic() + _CONTENDED_SECONDS
+                    if isinstance(replica, Replica) and replica.give_way(committed):
+                        slot.replica = replica
                     # Another front end's worker wants the sketch too. Random pauses let one of the two through.
                     time.sleep(random.uniform(0, 0.002 * (2**claims - 1)))
                     claims += 1
@@ -209,11 +218,15 @@ class Worker:
 
     def query(self, address: Address, question: Question, head: Head | None = None) -> Answer:
         """The answer is of `head`, which the caller has just read, or of a later one; or else young enough."""
-        with self._slots.using(address) as slot:
+        is_live = question.name in LIVE_QUERIES
+        with self._slots.using(live_address(address) if is_live and gathered_from(address) else address) as slot:
             if question.media_type == SNAPSHOT:
                 return self._export(whole_address(address), slot, question)
             slot.max_age = max(slot.max_age, question.max_age)
-            view, age = _view_at_hand(slot, head, question.max_age) or (self._current_view(address, slot), 0.0)
+            found = _view_at_hand(slot, head, question.max_age)
+            if found and found[1] and is_live and "k" not in parameters_of(found[0].sketch, question, self._intake):
+                found = _view_at_hand(slot, head, 0)
+            view, age = found or (self._current_view(address, slot, is_live), 0.0)
             with self._allowances.granted(question.token):
                 content = answer(view.sketch, view.head.version, question, self._intake)
             view.cached_bytes = view.sketch.cached_bytes
@@ -239,9 +252,10 @@ class Worker:
         self._downloads.drop(token)
         return True
 
-    def forget(self, address: Address) -> None:
-        with self._slots.using(address) as slot, slot.lock:
-            slot.replica = slot.latest = slot.answered = None
+    def unload(self, address: Address) -> None:
+        for held in address, live_address(address):
+            with self._slots.using(held) as slot, slot.lock:
+                slot.replica = slot.latest = slot.answered = None
 
     def tidy(self) -> dict[str, int]:
         """Drop what is idle, and tell what is left."""
@@ -250,13 +264,13 @@ class Worker:
         self._intake.decoders.tidy()
         return {"sketches": len(self._slots), "bytes": self._slots.held_bytes}
 
-    def _current_view(self, address: Address, slot: Slot) -> View:
+    def _current_view(self, address: Address, slot: Slot, is_live: bool) -> View:
         with slot.lock:
             now = time.monotonic()
-            if slot.replica is None or not slot.replica.is_current():
+            if slot.replica is None or not slot.replica.catch_up():
                 slot.replica = None  # its memory is free before the next is loaded
                 if sharded := gathered_from(address):
-                    slot.replica = Gathered(sharded, self._context)
+                    slot.replica = Gathered(sharded, self._context, may_differ=is_live)
                 else:
                     slot.replica = Replica(address, self._context, to_write=False)
             return _view_of(slot, slot.replica, now)

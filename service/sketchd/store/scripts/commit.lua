@@ -2,8 +2,8 @@
 -- One commit. A script that fails keeps its earlier writes, so every check comes before the first write; the
 -- line above makes a full Redis refuse the script whole. Versions and epochs stay strings: Lua would round them.
 -- It returns the outcome, and the tenant's usage.
-local head, snapshot, log, receipts, receipt_times, staging, staged, usage, extra_bytes = unpack(KEYS, 1, 9)
-local new_receipts, new_times = KEYS[10], KEYS[11]
+local head, snapshot, log, former_log, receipts, receipt_times, staging, staged, usage, extra_bytes = unpack(KEYS, 1, 10)
+local new_receipts, new_times = KEYS[11], KEYS[12]
 local uid, epoch, base_version, base_token, token, sketch, inline = unpack(ARGV, 1, 7)
 local chunks, kept, kept_seconds = tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
 -- Each of `restored` and `most_usage` is negative where it does not apply.
@@ -13,6 +13,8 @@ local first_entry = first_field + tonumber(ARGV[11])
 local first_receipt = first_entry + tonumber(ARGV[12])
 -- What receipts count toward the tenant's quota, as in receipts.py.
 local free_receipts, receipt_size, covered_text = 256, 400, 300
+-- A reader that has been idle for longer can afford to load the snapshot.
+local former_log_seconds = 60
 
 local function outcome(word)
   return {word, redis.call('GET', usage) or '0'}
@@ -60,8 +62,18 @@ end
 local log_entries = redis.call('LLEN', log)
 local surplus = redis.call('ZCARD', receipt_times) - kept
 
+-- unpack fails at 8,000 values.
+for at = first_entry, first_receipt - 1, 1000 do
+  log_entries = redis.call('RPUSH', log, unpack(ARGV, at, math.min(at + 999, first_receipt - 1)))
+end
 if chunks > 0 or #inline > 0 then
-  redis.call('UNLINK', snapshot, log)
+  redis.call('UNLINK', snapshot, former_log)
+  -- With this commit's entries, the log leads up to the new snapshot, and readers can still catch up from it.
+  if first_receipt > first_entry then
+    redis.call('RENAME', log, former_log)
+    redis.call('EXPIRE', former_log, former_log_seconds)
+  end
+  redis.call('UNLINK', log)
   log_entries = 0
   if chunks > 0 then
     redis.call('RENAME', staged, snapshot)
@@ -70,10 +82,6 @@ if chunks > 0 or #inline > 0 then
   else
     redis.call('HSET', snapshot, '0', inline)
   end
-end
--- unpack fails at 8,000 values.
-for at = first_entry, first_receipt - 1, 1000 do
-  log_entries = redis.call('RPUSH', log, unpack(ARGV, at, math.min(at + 999, first_receipt - 1)))
 end
 redis.call('HSET', head, 'log_entries', log_entries, unpack(ARGV, first_field, first_entry - 1))
 

@@ -1,7 +1,7 @@
 #!lua
 -- Put a staged snapshot in the place of the old one and of the log's start. The last `newer` entries came after it.
 -- A log that is no longer than that means that this, or a later snapshot, is there already.
--- It returns 1 if the sketch has gone or changed: the chunks may then hold what was erased meanwhile.
+-- It returns 1 if the sketch has gone, changed or got a later snapshot: the chunks may then hold what was erased meanwhile.
 local head, snapshot, log, staged, staging = unpack(KEYS)
 local uid, token, newer, chunks = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
 
@@ -16,4 +16,4 @@ if current[1] == uid and current[2] == token and covered > 0 and redis.call('HLE
 end
 redis.call('UNLINK', staged)
 redis.call('SREM', staging, staged)
-return (current[1] == uid and current[2] == token) and 0 or 1
+return (current[1] == uid and current[2] == token and covered > 0) and 0 or 1

@@ -19,8 +19,7 @@ from sketchd.workers.decoding.intake import Intake
 _BULKY = np.ndarray, list, tuple
 
 
-def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
-    limits = intake.limits
+def parameters_of(sketch: Sketch, question: Question, intake: Intake) -> dict[str, Any]:
     given = {}
     if question.body:
         given = intake.decode(decode_parameters, question.body, sketch.shape[1], sketch.spec.is_open)
@@ -28,7 +27,12 @@ def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> 
         as_weight(max_age, "max_age")
     if twice := sorted(given.keys() & question.parameters.keys()):
         raise InvalidInput("is given both in the URL and in the body", twice[0])
-    parameters = {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
+    return {name: value for name, value in (given | dict(question.parameters)).items() if value is not None}
+
+
+def answer(sketch: Sketch, version: int, question: Question, intake: Intake) -> bytes:
+    limits = intake.limits
+    parameters = parameters_of(sketch, question, intake)
     if question.name == "factors":
         parameters.setdefault("k", sketch.spec.default_rank())
     if question.name == "covariance" and "columns" not in parameters and "covariance" in sketch.queries:

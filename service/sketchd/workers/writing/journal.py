@@ -18,9 +18,9 @@ from sketch_core.snapshot import Buffer
 from sketchd.errors import SketchdError
 from sketchd.model import batches
 from sketchd.model.addresses import Address
-from sketchd.model.batches import Entry
+from sketchd.model.batches import Entry, Link, UpdateBatch
 from sketchd.store.heads import Head
-from sketchd.store.sketches import Commit, SketchStore, Stored
+from sketchd.store.sketches import Changes, Commit, SketchStore, Stored
 from sketchd.store.staging import Staged
 
 log = logging.getLogger(__name__)
@@ -62,14 +62,14 @@ def loadable_snapshot(sketch: Sketch) -> list[Buffer]:
     return parts
 
 
-def loadable_entries(entries: Sequence[Entry], sketch: Sketch) -> list[bytes]:
+def loadable_entries(entries: Sequence[Entry], sketch: Sketch, link: Link | None = None) -> list[bytes]:
     """Their bytes for the log. Every merge is loaded, and one of each other form is read back.
 
     A batch's entry only spells what `sketch` has just checked and taken, so whether it reads depends on its form and
     not on its values. Reading all would slow small writes by a tenth, and applying them again would double the work.
     """
     with _loading():
-        logged = [batches.to_log_entry(entry) for entry in entries]
+        logged = [batches.to_log_entry(entry, link) for entry in entries]
         for data in {_form(entry, at): logged[at] for at, entry in enumerate(entries) if _is_quick(entry)}.values():
             if isinstance(read := batches.from_log_entry(data, sketch), batches.Merge):
                 from_bytes(read.snapshot)
@@ -129,8 +129,8 @@ class Journal:
                 most = _MOST_BACKLOG * max(self._snapshot_bytes, QUICK_SNAPSHOT_BYTES)
                 if entries is None or not self.is_stranded or self._log_bytes + size > most:
                     raise
-        if entries is not None and commit.snapshot is None:
-            commit.entries = loadable_entries(entries, sketch)
+        if entries is not None and (commit.snapshot is None or self._spares_readers(entries, size)):
+            commit.entries = loadable_entries(entries, sketch, Link(commit.base.token, commit.token))
             size = sum(map(self._weight, entries, map(len, commit.entries)))
         with self._lock:
             self.head, usage = self._store.commit(self._address, commit)
@@ -144,6 +144,21 @@ class Journal:
                 frozen = sketch.copy(), self.head, self._log_bytes
                 threading.Thread(target=self._compact, args=frozen, name="compaction", daemon=True).start()
         return usage
+
+    def follow(self, changes: Changes, replayed: Sequence[Entry]) -> None:
+        """Go on from what other workers have committed."""
+        weights = list(map(self._weight, replayed, map(len, changes.entries)))
+        covered = max(changes.snapshot_version - self.head.version, 0)
+        with self._lock:
+            if changes.snapshot_version > self._snapshot_version:
+                self._take_snapshot(self._snapshot_bytes, changes.snapshot_version, self._log_bytes)
+            self._log_bytes += sum(weights[covered:])
+            self.head = changes.head
+
+    def _spares_readers(self, entries: Sequence[Entry], size: int) -> bool:
+        """Whether to store these beside their snapshot. A reader that must load that loses its recommender's model."""
+        is_cheap = size <= MIN_LOG_BYTES and self._log_bytes <= QUICK_SNAPSHOT_BYTES
+        return is_cheap and any(isinstance(entry, UpdateBatch) for entry in entries)
 
     def _compact(self, frozen: Sketch, head: Head, covered_bytes: int) -> None:
         staged = Staged.new(self._address)

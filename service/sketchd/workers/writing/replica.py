@@ -1,13 +1,15 @@
 """One sketch in a worker's memory, and the write path: check, apply, commit, and only then answer.
 
 The copy in memory runs ahead of Redis between applying a group and committing it. If anything goes wrong in
-that span, the exception leaves `Replica.write` and the worker throws the whole replica away.
+that span, the exception leaves `Replica.write` and the worker throws the whole replica away, unless it
+can `give_way`.
 """
 
 import dataclasses
 import logging
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import xxhash
@@ -24,11 +26,12 @@ from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.receipts import ReceiptScan, charge_for
-from sketchd.store.sketches import Commit, Fenced, SketchStore
+from sketchd.store.sketches import Changes, Commit, Fenced, SketchStore
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
 from sketchd.workers.decoding import payloads
 from sketchd.workers.decoding.intake import Intake
 from sketchd.workers.writing import carried_receipts
+from sketchd.workers.writing.changes import changes_since, is_applied
 from sketchd.workers.writing.groups import Group, after_replacement
 from sketchd.workers.writing.journal import Journal, Unloadable, loadable_entries, loadable_snapshot
 from sketchd.workers.writing.naming import names_from_merge, new_names, require_room
@@ -100,6 +103,7 @@ class Replica:
                 f"what Redis holds does not load ({error}); restore or delete it", f"sketch {address}"
             ) from None
         self._journal = Journal(address, self._store, stored, replayed)
+        self._is_ahead = False
         self.nbytes = bytes_with_names(self.sketch)
 
     @property
@@ -109,8 +113,39 @@ class Replica:
     def is_current(self) -> bool:
         return self._store.head(self._address).identity == self.head.identity
 
+    def catch_up(self) -> bool:
+        """Whether it is now of the stored commit. If not, it must be thrown away."""
+        changes = changes_since(self._store, self._address, self.head)
+        return changes is not None and (not changes.entries or is_applied(partial(self._follow, changes), self._address))
+
+    def claim(self) -> bool:
+        """Make it the one that writes. If that gives false, it must be thrown away."""
+        if self._epoch is None:
+            epoch = self._store.claim(self._address)
+            if not self.catch_up():
+                return False
+            self._epoch = epoch
+        return True
+
+    def give_way(self, committed: sc.Sketch | None) -> bool:
+        """After `Fenced`: whether it is of a commit again. `committed` is any copy from before the write."""
+        self._epoch = None
+        if self._is_ahead and committed is not None:
+            self.sketch = committed
+            self._is_ahead = False
+        return not self._is_ahead
+
+    def _follow(self, changes: Changes) -> bool:
+        self._epoch = None  # another worker has claimed the sketch
+        replayed = [batches.from_log_entry(entry, self.sketch) for entry in changes.entries]
+        for entry in replayed:
+            batches.apply(entry, self.sketch)
+        self._journal.follow(changes, replayed)
+        self.nbytes = bytes_with_names(self.sketch)
+        return True
+
     def write(self, writes: Sequence[Write], before_slow: Callable[[], Any] = int, *, warily: bool = False) -> Written:
-        """Apply each write that is valid and new, and make them all durable in one commit.
+        """Apply each write that is valid and new, and make them all durable in one commit. It must hold a claim.
 
         `before_slow` is called before a long wait in which the sketch is still as it was committed. After
         `Unloadable`, writing `warily` finds the write that is to blame, at the cost of a snapshot for each.
@@ -119,8 +154,7 @@ class Replica:
             if not self.is_current():
                 raise Fenced
             raise Unavailable("the sketch was replaced meanwhile; nothing was written")
-        if self._epoch is None:
-            self._epoch = self._store.claim(self._address)
+        assert self._epoch is not None
         group = Group(self.head.version, self._receipts(writes))
         self._before_slow = lambda: group.version == self.head.version and before_slow()
         if warily:
@@ -141,7 +175,9 @@ class Replica:
                 self._require_loadable(position, group)
         self._before_slow = int
         if group.version > self.head.version:
+            self._is_ahead = True
             self._commit(group, self._epoch)
+            self._is_ahead = False
         elif not self.is_current():
             raise Fenced  # the refusals may rest on a sketch that has since been replaced
         elif any(isinstance(outcome, Acknowledgement) for outcome in outcomes):
