@@ -27,9 +27,12 @@ events = list(csv.DictReader(io.StringIO(LOG)))
 with Client(*sys.argv[1:], tenant="examples") as client:
     # With no shape, the log's own ids will do, and new users and items can come at any time.
     views = client.create("views", kind="transformed")
-    views.push_updates([event["user"] for event in events], [event["item"] for event in events], [1] * len(events))
-    # Two factors for two interests. A real log wants 20, the default, or more.
+    views.push_updates([event["user"] for event in events], [event["item"] for event in events], 1)
     for user in ("ann", "di"):
-        print(f"for {user}: {views.recommend(user, n=1, k=2).ids[0]}")
+        print(f"for {user}: {views.recommend(user, n=1).ids[0]}")
+    print(f"for a visitor who looks at a whisk: {views.recommend(history=['whisk'], exclude=['flour'], n=1).ids[0]}")
+    # Two factors for two interests. A real log wants 20, the default, or more.
     print(f"like tent: {', '.join(sorted(views.similar('tent', n=2, k=2).ids))}")
+    views.forget(rows=["flo"])
+    print(f"users: {', '.join(views.labels().rows)}")
     views.delete()

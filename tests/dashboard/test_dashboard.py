@@ -114,7 +114,7 @@ def test_from_an_event_log_to_recommendations(page, server, client, tenant):
     search.fill("ann")
     search.press("Enter")
     recommended = page.get_by_role("region", name="Recommended columns").get_by_role("button")
-    expect(recommended).to_have_text(client.sketch("log").recommend("ann", k=16).ids)
+    expect(recommended).to_have_text(client.sketch("log").recommend("ann").ids)
     expect(page.get_by_role("region", name="Similar rows").get_by_role("button").first).to_have_text("bo")
     page.get_by_role("region", name="Map").locator("text", has_text="tea").click()
     expect(page.get_by_role("region", name="Similar columns").get_by_role("button").first).to_have_text(MARKUP)

@@ -51,7 +51,7 @@ class AnswerCache:
             return None
         if entry.answer.head.identity == head.identity:
             entry.current_at = max(entry.current_at, read_at)
-        elif entry.current_at < oldest or entry.answer.head.version >= head.version:
+        elif entry.current_at < oldest or not entry.answer.head.may_stand_for(head):
             return None
         self._entries.move_to_end(key)
         _FROM_CACHE.inc()

@@ -87,10 +87,7 @@ class Catalog:
                 await turns.enter_async_context(self._turn(shard))
             self._forget(address)
             await asyncio.to_thread(self._store.delete, address, only)
-            self.cache.forget(address)
-            with contextlib.suppress(Unavailable):
-                for held in [*shards, gathered_address(address)] if shards[1:] else shards:
-                    await self.call_owner(held, "unload")
+            await self._unload(address, [*shards, gathered_address(address)] if shards[1:] else shards)
 
     async def head(self, address: Address) -> Head:
         if not self._sole_writer:
@@ -140,6 +137,27 @@ class Catalog:
         if write.producer is not None:  # last, so that its receipt stands for all shards
             done = await self.write(address, write, self.admission.ticket(address.tenant))
         return done._replace(accepted=accepted, version=(await self.head(address)).version)
+
+    async def forget(self, address: Address, write: Write) -> Acknowledgement:
+        """Each shard keeps a receipt of the key, and counts the ids that it or an earlier one knew."""
+        _check_identity(write)
+        count = (await self._last_seen(address)).shards
+        done = Acknowledgement(0, 0, repeat=True)
+        for shard in shard_addresses(address, count):
+            share = dataclasses.replace(write, shards=count, known=done.known)
+            last = _settled(await self._commit_queues.submit(shard, share, self.admission.ticket(address.tenant)))
+            # After a try that broke off, the shards that had finished no longer know which ids they had.
+            best = last if last.accepted >= done.accepted else done
+            done = best._replace(known=last.known, repeat=done.repeat and last.repeat)
+        await self._unload(address, [gathered_address(address)] if count > 1 else [])
+        return done._replace(version=(await self.head(address)).version) if count > 1 else done
+
+    async def _unload(self, address: Address, held: Sequence[Address]) -> None:
+        """Free the memory of answers, and of the workers' copies, that will not be used again."""
+        self.cache.forget(address)
+        with contextlib.suppress(Unavailable):
+            for copy in held:
+                await self.call_owner(copy, "unload")
 
     async def _is_next(self, address: Address, write: Write) -> bool:
         """Whether the shard that has its producer's receipt will take it, and not find a repeat or a gap."""

@@ -13,7 +13,7 @@ import typer
 
 import sketchd
 from sketchd.cli.arguments.groups import with_groups
-from sketchd.cli.commands import data_folder, embed, fit, keys, learn, queries, serve, sketches, watching
+from sketchd.cli.commands import data_folder, embed, fit, keys, learn, queries, recommending, serve, sketches, watching
 from sketchd.cli.push import command
 from sketchd.cli.results import failures, output
 
@@ -32,7 +32,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "fit": fit.fit,
     "push": command.push,
     "factors": queries.factors,
-    "recommend": queries.recommend,
+    "recommend": recommending.recommend,
     "similar": queries.similar,
     "product": queries.product,
     "query": queries.query,
@@ -44,6 +44,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "merge": sketches.merge,
     "export": sketches.export,
     "import": sketches.import_sketch,
+    "forget": recommending.forget,
     "delete": sketches.delete,
     "backup": data_folder.backup,
     "restore": data_folder.restore,

@@ -59,6 +59,8 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     product = _threaded(RemoteSketch.product)
     left_product = _threaded(RemoteSketch.left_product)
     recommend = _threaded(RemoteSketch.recommend)
+    recommend_many = _threaded(RemoteSketch.recommend_many)
+    forget = _threaded(RemoteSketch.forget)
     similar = _threaded(RemoteSketch.similar)
     norms = _threaded(RemoteSketch.norms)
     project = _threaded(RemoteSketch.project)
@@ -92,7 +94,7 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     async def stream_updates(
         self, batches: Iterable[Any] | AsyncIterable[Any], *, producer: str | None = None
     ) -> Receipt:
-        """Add `batches` of (i, j, delta) over gRPC as this `producer`, as `RemoteSketch.stream_updates` does."""
+        """Add `batches` of updates over gRPC as this `producer`, as `RemoteSketch.stream_updates` does."""
         return await self._stream(RemoteSketch.stream_updates, batches, producer)
 
     async def _stream(self, method: Callable[..., Receipt], batches: Any, producer: str | None) -> Receipt:

@@ -4,13 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from sketch_core.errors import quoted
 from sketch_core.labels import AXES
 from sketch_core.naming import frames
-from sketch_core.results import Alarms, Estimate, Factors, Ranking, Regression, Scores
+from sketch_core.results import Alarms, Estimate, Factors, Regression, Scores
 from sketchd.client.handle import Handle
 from sketchd.client.wire import Result, as_result, id_list, numbers, pass_on
-from sketchd.errors import InvalidInput
 from sketchd.model.addresses import checked_name
 from sketchd.model.refusals import refusing_bad_input
 
@@ -98,31 +96,6 @@ class Queries(Handle):
         c = self._aligned_factor(c, "c", "rows", rows)
         return self._ask(Estimate, "left_product", rows, columns, c=c, f=f, unbiased=unbiased or None, max_age=max_age)
 
-    def recommend(
-        self, id: Any, n: int | None = None, k: int | None = None, f: Any = None, *, max_age: float = 0
-    ) -> Ranking:
-        """The `n` columns (10 by default) that score highest in the row `id` at rank `k` (20), less those that it has.
-
-        `f` and `max_age` are as in `factors`. An unknown id raises `InvalidInput`.
-        """
-        return self._ask(Ranking, "recommend", id=self._one_id(id), n=n, k=k, f=f, max_age=max_age)
-
-    def similar(
-        self,
-        id: Any,
-        n: int | None = None,
-        k: int | None = None,
-        axis: str = "columns",
-        f: Any = None,
-        *,
-        max_age: float = 0,
-    ) -> Ranking:
-        """The `n` other columns (10 by default) nearest to the column `id`; or with `axis` "rows", the nearest rows.
-
-        Nearness is the cosine of their `k` factors (20). `f` and `max_age` are as in `factors`.
-        """
-        return self._ask(Ranking, "similar", id=self._one_id(id), n=n, k=k, axis=axis, f=f, max_age=max_age)
-
     def norms(self, axis: str = "rows", f: Any = None, *, max_age: float = 0) -> Estimate:
         """The 2-norm of each row of `f`(A), or with `axis` "columns" of each column. `max_age` is as in `query`."""
         return as_result(Estimate, self.query("norms", axis=axis, f=f, max_age=max_age))
@@ -184,12 +157,6 @@ class Queries(Handle):
         answer = self.query(query, rows=rows, columns=columns, **parameters)
         pass_on(answer.get("warning"))
         return as_result(kind, answer)
-
-    def _one_id(self, id: Any) -> Any:
-        ids = id_list(id, "id", is_open=self._is_open)
-        if not ids or isinstance(id, list | tuple) or np.ndim(id):
-            raise InvalidInput(f"must be one id, not {quoted(id)}", "id")
-        return ids[0]
 
     def _aligned_factor(self, factor: Any, place: str, axis: str, ids: Any) -> Any:
         """One whose entries stand for the lines with these `ids`, or for all, in the order of their names."""

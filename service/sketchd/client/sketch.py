@@ -1,14 +1,16 @@
 """A sketch on a server."""
 
+from typing import Any
+
 from sketch_core import Sketch
-from sketchd.client.queries import Queries
+from sketchd.client.rankings import RankingQueries
 from sketchd.client.wire import key_prefix, pass_on, write_headers
 from sketchd.client.writes import Writes
 from sketchd.codecs.values import JSON, SNAPSHOT, write_json
 from sketchd.receipts import Receipt
 
 
-class RemoteSketch(Writes, Queries):
+class RemoteSketch(Writes, RankingQueries):
     """A sketch on a server, from `Client.create` or `Client.sketch`. It has the library's queries and result types.
 
     A write returns once all of it is durable. Input too large for one request is checked whole, then sent in pieces.
@@ -23,9 +25,9 @@ class RemoteSketch(Writes, Queries):
     >>> heat.factors(2).singular_values
     array([4., 3.])
     >>> likes = client.create("likes", kind="transformed")
-    >>> likes.push_updates(["ann", "bo", "bo"], ["tea", "tea", "cake"], [1, 1, 1]).accepted
+    >>> likes.push_updates(["ann", "bo", "bo"], ["tea", "tea", "cake"], 1).accepted
     3
-    >>> likes.recommend("ann", k=1).ids
+    >>> likes.recommend("ann").ids
     ['cake']
     """
 
@@ -38,6 +40,18 @@ class RemoteSketch(Writes, Queries):
         body = write_json({"memory": memory})
         headers = {"Content-Type": JSON}
         self.spec = self._session.http.request("PATCH", self._path, content=body, headers=headers).json()["spec"]
+
+    def forget(self, rows: Any = (), columns: Any = (), *, key: str | None = None) -> int:
+        """Remove the `rows` and `columns` with these ids from a transformed sketch: their cells and their names.
+
+        Returns how many it knew, and warns of the others. Each call rewrites the sketch, so forget many ids at once.
+        `key` is as in `push_rows`.
+        """
+        body = write_json(self._id_lists(rows=rows, columns=columns))
+        headers = {"Content-Type": JSON, "Idempotency-Key": key_prefix(key)}
+        fields = self._session.http.request("POST", f"{self._path}/forget", content=body, headers=headers).json()
+        pass_on(fields.get("warning"))
+        return fields["accepted"]
 
     def export(self, *, receipts: bool = False) -> bytes:
         """The sketch's bytes, for `sketch_core.from_bytes` or `Client.import_sketch`.

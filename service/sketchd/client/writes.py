@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from typing import Any, Literal
 
+import scipy.sparse as sp
+
 from sketch_core import Labels
 from sketch_core.errors import quoted
 from sketch_core.naming import frames
-from sketch_core.validation import with_nan
+from sketch_core.validation import as_triples, with_nan
 from sketchd.client.handle import Handle
 from sketchd.client.pieces import row_pieces, update_pieces
 from sketchd.client.wire import encode_batch, key_prefix, pass_on, write_headers
@@ -45,8 +47,9 @@ class Writes(Handle):
         return self._push(self._row_pieces(rows, index, weights, times, missing), key)
 
     def push_updates(self, i: Any, j: Any = None, delta: Any = None, *, key: str | None = None) -> Receipt:
-        """Add each `delta` to the cell in row `i` and column `j`, over REST. One frame of those columns will do too.
+        """Add each `delta` to the cell in row `i` and column `j`, over REST. One `delta` may stand for all.
 
+        One frame of those columns will do too, or one SciPy sparse matrix, whose indices are the ids.
         In an open sketch an id is a name: text, or an integer. With a shape, a number is an index and a string a name.
         `key` is as in `push_rows`.
         """
@@ -64,7 +67,7 @@ class Writes(Handle):
         return self._stream("StreamRows", (piece for batch in batches for piece in self._batch_pieces(batch)), producer)
 
     def stream_updates(self, batches: Iterable[Any], *, producer: str | None = None) -> Receipt:
-        """Add `batches` of (i, j, delta) over gRPC. `producer` is as in `stream_rows`."""
+        """Add `batches` over gRPC, each (i, j, delta), a frame or a matrix. `producer` is as in `stream_rows`."""
         pieces = (piece for batch in batches for piece in self._update_pieces(batch))
         return self._stream("StreamUpdates", pieces, producer)
 
@@ -122,6 +125,9 @@ class Writes(Handle):
             with refusing_bad_input():
                 batch, roles, warning = frames.aligned_triples(batch, self._roles)
             pass_on(warning)
+        elif sp.issparse(batch):
+            with refusing_bad_input():
+                batch = as_triples(batch)
         try:
             i, j, delta = batch
         except (TypeError, ValueError):

@@ -17,7 +17,7 @@ from sketch_core.naming.ids import Ids, RoundedIdError, as_ids
 from sketch_core.naming.texts import Texts
 from sketch_core.snapshot import Buffer
 from sketch_core.times import as_times
-from sketch_core.validation import as_numbers, as_row_weights, with_nan
+from sketch_core.validation import as_numbers, as_row_weights, as_triples, with_nan
 from sketchd.codecs import messages
 from sketchd.codecs.arrays import csr_from_parts, is_scipy_sparse, read_npy, read_npz, require_keys, scipy_sparse
 from sketchd.codecs.long_json import PIECE_BYTES, read_long_json
@@ -39,6 +39,7 @@ from sketchd.model.limits import Limits
 # So much JSON takes a few milliseconds to parse.
 _QUICK_BYTES = PIECE_BYTES
 _SPARSE_KEYS = {"indices", "values"}
+_ID_PARAMETERS = {"id", "ids", "rows", "columns", "history", "among", "exclude"}
 _FILE_TYPES = "or a file's type such as text/csv, or application/octet-stream for any file"
 
 
@@ -106,7 +107,7 @@ def decode_parameters(body: Body, width: int, is_open: bool, limits: Limits) -> 
     if body.media_type != JSON:
         raise _unsupported(body, JSON, NPZ)
     parameters = json_object(data, width) if len(data) else {}
-    if is_open and parameters.keys() & {"id", "rows", "columns"}:
+    if is_open and parameters.keys() & _ID_PARAMETERS:
         parameters = with_exact_integers(parameters, str(data, "utf-8"))
     elif "rows" in parameters:
         parameters["rows"] = _json_rows(parameters["rows"], width)
@@ -213,6 +214,8 @@ def decode_updates(body: Body, is_open: bool, limits: Limits) -> UpdateBatch:
     fields: Mapping[str, Any]
     if body.media_type == NPZ:
         fields = batches.join_ids(read_npz(data, limits.body_bytes))
+        if is_scipy_sparse(fields):
+            fields = _npz_triples(fields, limits)
     elif body.media_type == PROTOBUF:
         fields = messages.read_updates(data)
     elif body.media_type == JSON:
@@ -227,7 +230,13 @@ def decode_updates(body: Body, is_open: bool, limits: Limits) -> UpdateBatch:
             raise
         fields = with_exact_integers(fields, str(data, "utf-8"))
         i, j = (_ids(fields[name], name, is_open) for name in "ij")
-    return UpdateBatch(i, j, np.atleast_1d(as_numbers(fields["delta"], "delta")))
+    delta = as_numbers(fields["delta"], "delta")
+    return UpdateBatch(i, j, delta if delta.ndim else np.full(len(i), delta))
+
+
+def _npz_triples(arrays: Mapping[str, np.ndarray], limits: Limits) -> dict[str, np.ndarray]:
+    triples = as_triples(scipy_sparse(arrays, limits.batch_bytes // 8, "updates"))
+    return dict(zip(("i", "j", "delta"), triples, strict=True))
 
 
 def _ids(values: Any, place: str, is_open: bool) -> Ids:

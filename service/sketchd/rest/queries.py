@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from sketch_core import Alarms, Estimate, Factors, Ranking, Regression, Scores
+from sketch_core import Alarms, Estimate, Factors, Ranking, Rankings, Regression, Scores
 from sketchd.codecs.values import NPZ, read_transform
 from sketchd.model.addresses import Address
 from sketchd.rest import documents as doc
@@ -116,10 +116,21 @@ _RANKING = doc.NOT_MODIFIED | doc.answers(
 
 @router.get(SKETCH + "/recommend", responses=_RANKING)
 async def get_recommend(
-    request: Request, tenant: Tenant, name: Name, id: Id, n: Length = None, k: Rank = None, f: TransformText = None
+    request: Request,
+    tenant: Tenant,
+    name: Name,
+    id: Annotated[str | None, Query(description="A row, unless there is a `history`.", examples=["0"])] = None,
+    n: Length = None,
+    k: Annotated[int | None, Query(ge=1, lt=2**31, description="Score by so many factors instead.")] = None,
+    f: TransformText = None,
+    history: Annotated[list[str] | None, Query(description="A visitor's columns. Empty for the most popular.")] = None,
+    among: Lines = None,
+    exclude: Annotated[list[str] | None, Query(description="Never these. Repeat it for several.")] = None,
 ) -> Response:
-    """The row's best columns at rank k, less those that it has."""
-    return await _get(request, Address.checked(tenant, name), "recommend", id=id, n=n, k=k, f=read_transform(f))
+    """The columns that best go together with those of a row or a visitor, less those that they have."""
+    lists = {"history": _filled(history), "among": _filled(among), "exclude": _filled(exclude)}
+    address = Address.checked(tenant, name)
+    return await _get(request, address, "recommend", id=id, n=n, k=k, f=read_transform(f), **lists)
 
 
 @router.get(SKETCH + "/similar", responses=_RANKING)
@@ -269,6 +280,23 @@ _add_posted_query(
     {"covariance": {"target": 2, "ridge": 0.1}, "transformed": {"b": [1, 0, 2], "ridge": 0.1}},
     {"coefficients": [-0.6, 1.7, 0], "intercept": 0, "error_bound": 1e-11},
     fields_of(Regression),
+)
+_LISTING = {"n": COUNT, "k": COUNT, "f": doc.TRANSFORM, "among": doc.IDS, "exclude": doc.IDS}
+_add_posted_query(
+    "recommend",
+    "As the GET, for long lists. `history` may map ids to amounts, or be a list with `amounts` beside it.",
+    {"id": doc.ID, "history": {"anyOf": [doc.IDS, doc.mapping_of(NUMBER)]}, "amounts": VECTOR} | _LISTING,
+    {"a visitor": {"history": {"0": 2, "1": -1}, "n": 3}},
+    {"ids": ["cake", "beer"], "scores": [0.9, 0.2], "personal": 2},
+    fields_of(Ranking),
+)
+_add_posted_query(
+    "recommend_many",
+    "A list for each of the rows `ids`, or for all. To page through all, give a `limit` and each answer's `cursor`.",
+    {"ids": doc.IDS, "limit": COUNT, "cursor": doc.TEXT} | _LISTING,
+    {"a page": {"n": 3, "limit": 1000}},
+    {"rows": ["ann"], "ids": [["cake", "beer"]], "scores": [[0.9, 0.2]], "personal": [2], "cursor": None},
+    fields_of(Rankings),
 )
 
 

@@ -1,10 +1,11 @@
 """Rows and updates in."""
 
+import dataclasses
 from typing import Any, Literal
 
 from fastapi import APIRouter, Request, Response
 
-from sketchd.codecs.values import NPY, NPZ, read_json, read_json_object
+from sketchd.codecs.values import JSON, NPY, NPZ, read_json, read_json_object
 from sketchd.errors import InvalidInput
 from sketchd.formats.registry import FILE_MEDIA_TYPES
 from sketchd.model.addresses import Address
@@ -19,6 +20,7 @@ from sketchd.rest.exchange import (
     matching_head,
     place_in_sequence,
     receipt_response,
+    require_parameters,
 )
 from sketchd.rest.schemas import reading_parameters
 from sketchd.workers.calls import Write
@@ -43,8 +45,11 @@ _ROWS = doc.takes(
     *FILE_MEDIA_TYPES,
 )
 _UPDATES = doc.takes(
-    doc.record("i", "j", "delta", i=doc.IDS, j=doc.IDS, delta=doc.VECTOR),
-    {"updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]}},
+    doc.record("i", "j", "delta", i=doc.IDS, j=doc.IDS, delta={"anyOf": [doc.VECTOR, doc.NUMBER]}),
+    {
+        "updates": {"i": [0, 2], "j": [1, 1], "delta": [1, -0.5]},
+        "one delta for all": {"i": [0, 2], "j": [1, 1], "delta": 1},
+    },
     NPZ,
     *FILE_MEDIA_TYPES,
 )
@@ -83,6 +88,23 @@ async def name_rows_and_columns(request: Request, tenant: Tenant, name: Name) ->
     async with body_of(request, tenant) as body:
         naming = Write("labels", body, **place_in_sequence(request))
         return receipt_response(await catalog_of(request).write_to_every_shard(address, naming))
+
+
+@router.post(
+    SKETCH + "/forget",
+    openapi_extra=doc.takes(doc.record(rows=doc.IDS, columns=doc.IDS), {"a row": {"rows": [0]}})
+    | {"parameters": [doc.IDEMPOTENCY_KEY]},
+)
+async def forget(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Remove rows and columns of a transformed sketch, with their names. `accepted` is how many of them it knew."""
+    address = Address.checked(tenant, name)
+    require_parameters(request)
+    if place_in_sequence(request)["producer"] is not None:
+        raise InvalidInput("cannot go with forget, which takes an Idempotency-Key", "Sketchd-Producer")
+    await matching_head(request, address)
+    async with body_of(request, tenant) as body:
+        forgetting = Write("forget", dataclasses.replace(body, media_type=JSON), request.headers.get("idempotency-key"))
+        return receipt_response(await catalog_of(request).forget(address, forgetting))
 
 
 @router.post(

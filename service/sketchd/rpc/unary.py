@@ -51,6 +51,11 @@ class UnaryCalls:
         await self._catalog.write_to_every_shard(_address(request), Write("memory", body))
         return await self.GetInfo(pb.SketchRequest(tenant=request.tenant, name=request.name))
 
+    async def Forget(self, request: pb.ForgetRequest) -> pb.ForgetReply:
+        body = Body(write_json({"rows": list(request.rows), "columns": list(request.columns)}))
+        done = await self._catalog.forget(_address(request), Write("forget", body, request.key or None))
+        return pb.ForgetReply(forgotten=done.accepted, version=done.version, warning=done.warning)
+
     async def GetSketch(self, request: pb.SketchRequest) -> bytes:
         return await self._ask(request, "sketch")
 

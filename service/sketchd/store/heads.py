@@ -26,6 +26,8 @@ class Head:
     """Of the last commit. After Redis has rolled back, a version number comes again, but a token does not."""
     name_bytes: int = 0
     """What the tenant has been charged for the names. Earlier releases charged nothing."""
+    forgot_at: int = 0
+    """The version at which it last forgot an id. No answer from before then may be given, whatever its age."""
 
     @property
     def shards(self) -> int:
@@ -40,7 +42,11 @@ class Head:
         """The fields in Redis that each commit sets."""
         summary = orjson.dumps(self.summary)
         fields = {"version": self.version, "summary": summary, "updated": self.updated, "token": self.token}
-        return fields | {"name_bytes": self.name_bytes}
+        return fields | {"name_bytes": self.name_bytes} | ({"forgot_at": self.forgot_at} if self.forgot_at else {})
+
+    def may_stand_for(self, later: "Head") -> bool:
+        """Whether an answer of this commit will do for a caller who allows an older one."""
+        return self.uid == later.uid and self.version < later.version and self.forgot_at == later.forgot_at
 
 
 def head_of(address: Address, fields: Mapping[bytes, bytes]) -> Head:
@@ -52,10 +58,8 @@ def head_of(address: Address, fields: Mapping[bytes, bytes]) -> Head:
         spec, summary = orjson.loads(fields[b"spec"]), orjson.loads(fields[b"summary"])
         created, updated = float(fields[b"created"]), float(fields[b"updated"])
         token = fields.get(b"token", b"").decode()
-        name_bytes = int(fields.get(b"name_bytes", 0))
-        return Head(
-            fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, created, updated, token, name_bytes
-        )
+        counts = (int(fields.get(name, 0)) for name in (b"name_bytes", b"forgot_at"))
+        return Head(fields[b"uid"].decode(), int(fields[b"version"]), spec, summary, created, updated, token, *counts)
     except (KeyError, ValueError) as error:
         raise Damaged(f"its head in Redis is unreadable ({error!r})", f"sketch {address}") from None
 

@@ -38,6 +38,10 @@ class HistoryStore:
             point, stored = self._redis.pipeline(transaction=False).lindex(history, -1).get(baselines).execute()
         return point and orjson.loads(point), stored
 
+    def drop_baselines(self, address: Address) -> None:
+        with reaching_redis():
+            self._redis.unlink(*sketch_keys(address, "baselines"))
+
     def append(self, address: Address, uid: str, point: dict[str, Any], baselines: bytes | None) -> None:
         """Unless the sketch is gone. `baselines` are new ones, if any."""
         with reaching_redis():

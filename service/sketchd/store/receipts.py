@@ -60,6 +60,8 @@ class ReceiptScan:
         self._keys = sketch_keys(address, "head", "receipts", "receipt-times")
         self.receipts: Receipts = {}
         """The newest first."""
+        self.forgot_at = 0
+        """As in the head that they are of."""
         self._since = 0
         self._lineage = _lineage({})
         self._scan()
@@ -71,6 +73,7 @@ class ReceiptScan:
             if _lineage(fields) == self._lineage:
                 self._since = now
                 self.receipts = recent | self.receipts | recent
+                self.forgot_at = int(fields.get(b"forgot_at", 0))
                 return fields
             self._scan()
         raise Unavailable("the sketch kept being replaced while it was being read")

@@ -54,4 +54,7 @@ def combined(heads: Sequence[Head]) -> Head:
     version = sum(head.version for head in heads)
     updated = max(head.updated for head in heads)
     token = xxhash.xxh3_64_hexdigest(" ".join(head.token for head in heads).encode())
-    return dataclasses.replace(heads[0], version=version, summary=summary, updated=updated, token=token)
+    forgot_at = sum(head.forgot_at for head in heads)
+    return dataclasses.replace(
+        heads[0], version=version, summary=summary, updated=updated, token=token, forgot_at=forgot_at
+    )

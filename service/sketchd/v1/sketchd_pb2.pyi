@@ -194,6 +194,30 @@ class RaiseMemoryRequest(_message.Message):
     memory: str
     def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., memory: _Optional[str] = ...) -> None: ...
 
+class ForgetRequest(_message.Message):
+    __slots__ = ("tenant", "name", "rows", "columns", "key")
+    TENANT_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ROWS_FIELD_NUMBER: _ClassVar[int]
+    COLUMNS_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    tenant: str
+    name: str
+    rows: _containers.RepeatedScalarFieldContainer[str]
+    columns: _containers.RepeatedScalarFieldContainer[str]
+    key: str
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., rows: _Optional[_Iterable[str]] = ..., columns: _Optional[_Iterable[str]] = ..., key: _Optional[str] = ...) -> None: ...
+
+class ForgetReply(_message.Message):
+    __slots__ = ("forgotten", "version", "warning")
+    FORGOTTEN_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    WARNING_FIELD_NUMBER: _ClassVar[int]
+    forgotten: int
+    version: int
+    warning: str
+    def __init__(self, forgotten: _Optional[int] = ..., version: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
+
 class SketchInfo(_message.Message):
     __slots__ = ("name", "version", "created", "info_json")
     NAME_FIELD_NUMBER: _ClassVar[int]

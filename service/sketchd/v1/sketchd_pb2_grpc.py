@@ -71,6 +71,11 @@ class SketchServiceStub:
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.SerializeToString,
                 response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.FromString,
                 _registered_method=True)
+        self.Forget = channel.unary_unary(
+                '/sketchd.v1.SketchService/Forget',
+                request_serializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.SerializeToString,
+                response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.FromString,
+                _registered_method=True)
         self.GetSketch = channel.unary_unary(
                 '/sketchd.v1.SketchService/GetSketch',
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.SerializeToString,
@@ -148,6 +153,13 @@ class SketchServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Forget(self, request, context):
+        """Removes rows and columns of a transformed sketch, with their names. It answers once that is durable.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSketch(self, request, context):
         """The queries. Each answer has the names that its REST twin has.
         """
@@ -174,7 +186,7 @@ class SketchServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Query(self, request, context):
-        """Any query by its name, such as "recommend" and "similar".
+        """Any query by its name, such as "recommend", "recommend_many" and "similar".
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -217,6 +229,11 @@ def add_SketchServiceServicer_to_server(servicer, server):
                     servicer.RaiseMemory,
                     request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.FromString,
                     response_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.SerializeToString,
+            ),
+            'Forget': grpc.unary_unary_rpc_method_handler(
+                    servicer.Forget,
+                    request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.FromString,
+                    response_serializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.SerializeToString,
             ),
             'GetSketch': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSketch,
@@ -435,6 +452,33 @@ class SketchService:
             '/sketchd.v1.SketchService/RaiseMemory',
             sketchd_dot_v1_dot_sketchd__pb2.RaiseMemoryRequest.SerializeToString,
             sketchd_dot_v1_dot_sketchd__pb2.SketchInfo.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Forget(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/sketchd.v1.SketchService/Forget',
+            sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.SerializeToString,
+            sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.FromString,
             options,
             channel_credentials,
             insecure,

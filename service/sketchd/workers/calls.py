@@ -71,7 +71,7 @@ class WorkerConfig:
 class Write:
     """One change. A repeat is recognised by `key`, or by `producer` and `sequence`."""
 
-    what: Literal["rows", "updates", "merge", "replace", "labels", "memory"]
+    what: Literal["rows", "updates", "merge", "replace", "labels", "memory", "forget"]
     body: Body
     key: str | None = None
     producer: str | None = None
@@ -88,6 +88,8 @@ class Write:
     """Among how many shards the catalog chose."""
     content_from: int = 0
     """The body's bytes before this only name the sketch, and so differ for the same batch once that has moved."""
+    known: frozenset[tuple[str, int]] = frozenset()
+    """Which of the ids to forget the shards before this one knew."""
 
     @property
     def receipt_name(self) -> str | None:
@@ -104,6 +106,8 @@ class Acknowledgement(NamedTuple):
     sequence: int = 0
     repeat: bool = False
     warning: str | None = None
+    known: frozenset[tuple[str, int]] = frozenset()
+    """For the next shard's `Write`."""
 
 
 class Written(NamedTuple):

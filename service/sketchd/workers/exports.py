@@ -39,7 +39,9 @@ def export(address: Address, slot: Slot, context: WorkerContext, *, with_receipt
                     slot.replica = Replica(address, context, to_write=False, scan=scans[address])
             sketch, head = slot.replica.sketch.copy(), slot.replica.head
     parts = sketch.snapshot_parts()
-    receipts = carried_receipts.packed(scan.receipts for scan in scans.values())
+    receipts = carried_receipts.packed(
+        carried_receipts.lasting(scan.receipts, scan.forgot_at) for scan in scans.values()
+    )
     try:
         limit = context.config.limits.tenant_bytes
         store.all_receipts.remember(address, head.uid, carried_receipts.digest_of(parts), receipts, limit)

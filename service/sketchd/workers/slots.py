@@ -32,7 +32,9 @@ class Slot:
         current = self.replica.head if self.replica else None
         for name in "latest", "answered":
             view = getattr(self, name)
-            if view and view.head is not current and time.monotonic() - view.current_at > self.max_age:
+            if not view or view.head is current:
+                continue
+            if time.monotonic() - view.current_at > self.max_age or (current and not view.head.may_stand_for(current)):
                 setattr(self, name, None)
 
     def held_bytes(self) -> int:

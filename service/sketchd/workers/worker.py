@@ -307,7 +307,7 @@ def _view_at_hand(slot: Slot, head: Head | None, max_age: float) -> tuple[View, 
             continue
         if view.head.identity == head.identity:
             return view, 0.0
-        if view.head.version < head.version and (age := time.monotonic() - view.current_at) <= max_age:
+        if view.head.may_stand_for(head) and (age := time.monotonic() - view.current_at) <= max_age:
             return view, age
     return None
 

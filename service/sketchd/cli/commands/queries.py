@@ -65,25 +65,6 @@ def factors(
         output.print_factors(found)
 
 
-def recommend(
-    remote: Remote,
-    name: options.Name,
-    row: Annotated[str, typer.Argument(metavar="ID", help="A row, such as a user.")],
-    n: Length = None,
-    k: RankingRank = None,
-    f: options.Transform = None,
-    max_age: MaxAge = 0,
-    to: options.Output = None,
-    as_json: options.AsJson = False,
-) -> None:
-    """A row's best columns, less those that it has.
-
-    \b
-    sketchd recommend ratings ann -n 5
-    """
-    query(FileOptions(), remote, name, "recommend", line=row, n=n, k=k, f=f, max_age=max_age, to=to, as_json=as_json)
-
-
 def similar(
     remote: Remote,
     name: options.Name,
@@ -212,6 +193,10 @@ def query(
         answer = sketch.query(what, max_age=max_age, **given)
     if lines is not None:
         answer["lines"] = lines.tolist()
+    show(answer, to, as_json)
+
+
+def show(answer: dict[str, Any], to: Path | None, as_json: bool) -> None:
     if warning := answer.get("warning"):
         output.print_warning(warning)
     output.note_inexact(answer, "the sketch" if "ids" in answer else "this answer")

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
@@ -39,12 +39,12 @@ def save_factors(factors: "Factors", to: Path | None, plot: Path | None) -> None
     if to and to.suffix.lower() == ".csv":
         names = _names(factors.column_names, factors.column_indices, factors.right.shape[1])
         loadings = enumerate(zip(factors.singular_values.tolist(), factors.right.tolist(), strict=True), 1)
-        _write_csv(to, ["factor", "singular_value", *names], ([n, value, *row] for n, (value, row) in loadings))
+        write_csv(to, ["factor", "singular_value", *names], ([n, value, *row] for n, (value, row) in loadings))
         if factors.left is not None:
             names = _names(factors.row_names, factors.row_indices, len(factors.left))
             headings = ["id", *(f"factor_{n + 1}" for n in range(factors.left.shape[1]))]
             lines = ([name, *row.tolist()] for name, row in zip(names, factors.left, strict=True))
-            _write_csv(rows_path(to), headings, lines)
+            write_csv(rows_path(to), headings, lines)
             print_note(f"{to} has the columns' factors, and {rows_path(to)} the rows'")
     elif to:
         save(vars(factors), to)
@@ -60,7 +60,7 @@ def save(answer: Mapping[str, Any], to: Path) -> None:
         if ids is not None:  # last, so that each number has the same column with names and without
             headings = [*headings, id_heading(answer)]
             rows = ([*row, name] for row, name in zip(rows, ids, strict=True))
-        _write_csv(to, headings, rows)
+        write_csv(to, headings, rows)
         return
     with to.open("wb") as file:
         arrays = {name: np.asarray(value) for name, value in answer.items() if value is not None}
@@ -97,9 +97,13 @@ def _names(names: Sequence[str] | None, indices: Sequence[int] | None, count: in
     return [line_name(names, indices, at, "{}") for at in range(count)]
 
 
-def _write_csv(to: Path, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(to: Path, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with to.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(map(_inert, row) for row in itertools.chain([headings], rows))
+        write_csv_to(file, headings, rows)
+
+
+def write_csv_to(file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    csv.writer(file).writerows(map(_inert, row) for row in itertools.chain([headings], rows))
 
 
 def _inert(cell: Any) -> Any:

@@ -9,11 +9,11 @@ const QUESTIONS = [
   ["Recommended columns", "recommend", {}],
   ["Similar rows", "similar", { axis: "rows" }],
 ];
-/** A search then uses the factors that the charts were drawn from. */
+/** A search for neighbours then uses the factors that the charts were drawn from. */
 const MAX_AGE_SECONDS = 10;
 const REFUSED_INPUT = 422;
 
-/** It asks for the `rank` that the charts use, so that the server has the factors at hand. */
+/** It asks for neighbours at the `rank` that the charts use, so that the server has the factors at hand. */
 export function searchPanel(path, rank) {
   const known = html("datalist", { id: "known-ids" });
   const input = html("input", { type: "search", required: true, list: known.id, "aria-label": "Id", placeholder: "A row or a column", autocomplete: "off" });
@@ -21,15 +21,17 @@ export function searchPanel(path, rank) {
   const notice = errorNotice();
   let searches = 0;
 
-  function ranking(title, { ids, scores }) {
-    const line = (id, at) => html("li", {}, html("button", { class: "link", onclick: () => search(id) }, id), html("span", {}, number(scores[at])));
+  function ranking(title, { ids, scores, personal = ids.length }) {
+    const score = (at) => (at < personal ? number(scores[at]) : "popular");
+    const line = (id, at) => html("li", {}, html("button", { class: "link", onclick: () => search(id) }, id), html("span", {}, score(at)));
     return html("section", { "aria-label": title }, html("h3", {}, title), ids.length ? html("ol", {}, ids.map(line)) : caption("There are none."));
   }
 
   async function search(id) {
     const turn = ++searches;
     input.value = id;
-    const ask = ([, query, more]) => requestJson(`${path}/${query}?${new URLSearchParams({ id, k: rank, max_age: MAX_AGE_SECONDS, ...more })}`).catch((error) => error);
+    const factors = (query) => (query === "similar" ? { k: rank, max_age: MAX_AGE_SECONDS } : {});
+    const ask = ([, query, more]) => requestJson(`${path}/${query}?${new URLSearchParams({ id, ...factors(query), ...more })}`).catch((error) => error);
     const answers = await Promise.all(QUESTIONS.map(ask));
     if (turn !== searches) return;
     const found = answers.flatMap((answer, at) => (answer instanceof Error ? [] : [ranking(QUESTIONS[at][0], answer)]));

@@ -19,6 +19,7 @@ from sketchd.model.addresses import Address
 from sketchd.model.limits import MAX_KEY_BYTES, MAX_MARK_BYTES
 from sketchd.receipts import RECEIPTS_ARRAY
 from sketchd.store.receipts import KEPT_RECEIPTS, Receipts, ReceiptStore
+from sketchd.workers.writing import digests
 
 # Room for the longest name and mark, with every character escaped.
 _LINE_BYTES = 16 * 2**10
@@ -66,6 +67,15 @@ def packed(shards: Iterable[Receipts]) -> bytes:
             break
         lines.append(line)
     return gzip.compress(b"".join(lines), compresslevel=1, mtime=0)
+
+
+def lasting(receipts: Receipts, forgot_at: int) -> Receipts:
+    """With no digest that forgetting has spoilt: the sketch that takes these will not know of that."""
+    kept = dict(receipts)
+    for name, text in receipts.items() if forgot_at else ():
+        if name.startswith("key:") and (fields := orjson.loads(text))["version"] < forgot_at:
+            kept[name] = orjson.dumps(fields | {"digest": digests.after_forgetting(fields["digest"])})
+    return kept
 
 
 def attached(parts: list[Buffer], receipts: bytes) -> list[Buffer]:

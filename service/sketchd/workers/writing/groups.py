@@ -10,6 +10,7 @@ from sketchd.errors import Conflict
 from sketchd.model.batches import Entry
 from sketchd.store.receipts import Receipts
 from sketchd.workers.calls import Acknowledgement, Write
+from sketchd.workers.writing import digests
 
 # A producer's receipt keeps the digests of its last few batches, and of its first, for when it starts anew.
 _RECENT_DIGESTS = 4
@@ -28,8 +29,9 @@ _IN_DOUBT = (
 class Group:
     """A write and its receipt are added together, and so are committed together or not at all."""
 
-    def __init__(self, version: int, receipts: dict[str, bytes]) -> None:
+    def __init__(self, version: int, receipts: dict[str, bytes], forgot_at: int = 0) -> None:
         self.version = version
+        self.forgot_at = forgot_at
         self.spec: dict[str, Any] | None = None
         """The new one, if a write has changed it."""
         self.new_receipts: dict[str, bytes] = {}
@@ -53,7 +55,10 @@ class Group:
         return write.receipt_name in self._receipts
 
     def digest_of_key(self, write: Write) -> str | None:
-        return self._receipt(f"key:{write.key}").get("digest")
+        """Of the batch of rows or updates that was sent under it."""
+        earlier = self._receipt(f"key:{write.key}")
+        digest = earlier.get("digest")
+        return digests.after_forgetting(digest) if earlier.get("version", 0) < self.forgot_at else digest
 
     def repeat_in_sequence(self, write: Write) -> Acknowledgement | None:
         """The answer to a producer's batch that it has sent before. One that leaves a gap is refused."""
@@ -87,7 +92,7 @@ class Group:
             return None
         if earlier.get("in_doubt"):
             return None
-        if earlier["digest"] != digest:
+        if earlier["digest"] != digest and digests.UNCHECKED not in (digest, earlier["digest"]):
             raise Conflict("was used before for different content; give each batch its own", "Idempotency-Key")
         return Acknowledgement(earlier["accepted"], earlier["version"], repeat=True)
 
@@ -103,10 +108,10 @@ class Group:
             name = f"producer:{write.producer}"
             earlier = self._receipt(name).get("digests", {})
             recent = map(str, (1, *range(write.sequence - _RECENT_DIGESTS + 1, write.sequence)))
-            digests = {number: earlier[number] for number in recent if number in earlier}
-            digests[str(write.sequence)] = _digest_of_bytes(write, write.content_from)
+            kept = {number: earlier[number] for number in recent if number in earlier}
+            kept[str(write.sequence)] = _digest_of_bytes(write, write.content_from)
             mark = {} if write.mark is None else {"mark": write.mark}
-            self._keep(name, {"sequence": write.sequence, "digests": digests} | mark | flags)
+            self._keep(name, {"sequence": write.sequence, "digests": kept} | mark | flags)
         if entry is None:
             self.entries = None
         elif self.entries is not None:

@@ -43,9 +43,11 @@ def _new_labels(fields: Mapping[str, Any], sketch: Sketch) -> Labels:
             raise InvalidInput(f"this sketch has places for {extent or 0} names, not {start + len(names)}", axis)
         for index, (ours, theirs) in enumerate(zip(known[start : start + len(names)], names, strict=False), start):
             if ours != theirs:
-                raise Conflict(f"is named {quoted(ours)} already, not {quoted(theirs)}", f"{axis}[{index}]")
+                cause = f"is named {quoted(ours)} already, not {quoted(theirs)}"
+                raise Conflict(cause if ours else "was forgotten, and takes no new name", f"{axis}[{index}]")
         added = tuple(names[len(known) - start :])
-        if added and (len(set(added)) < len(added) or (known.find(Texts.of(added)) >= 0).any()):
+        named = tuple(filter(None, added))  # the labels of another sketch may have forgotten lines
+        if named and (len(set(named)) < len(named) or (known.find(Texts.of(named)) >= 0).any()):
             raise Conflict("a name stands twice", axis)
         new.append(added)
     return Labels(*new)

@@ -46,7 +46,7 @@ class Quota:
 
     def admit_receipt(self, write: Write, group: Group) -> None:
         excess = self.usage - self._most
-        if excess <= 0 or write.what == "replace":  # a rollback may be what gives the room back
+        if excess <= 0 or write.what in ("replace", "forget"):  # they may be what gives the room back
             return
         cause = f"with its names and receipts, the tenant is past {self._limit}; delete a sketch"
         if write.producer is not None and not group.knows(write) and excess > _PRODUCERS_GRACE_BYTES:

@@ -26,11 +26,12 @@ from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.receipts import ReceiptScan, charge_for
+from sketchd.store.shards import whole_address
 from sketchd.store.sketches import Changes, Commit, Fenced, SketchStore
 from sketchd.workers.calls import Acknowledgement, WorkerConfig, Write, Written
 from sketchd.workers.decoding import payloads
 from sketchd.workers.decoding.intake import Intake
-from sketchd.workers.writing import carried_receipts
+from sketchd.workers.writing import carried_receipts, digests, forgetting
 from sketchd.workers.writing.changes import changes_since, is_applied
 from sketchd.workers.writing.groups import Group, after_replacement
 from sketchd.workers.writing.journal import Journal, Unloadable, loadable_entries, loadable_snapshot
@@ -40,8 +41,6 @@ from sketchd.workers.writing.quota import Quota
 log = logging.getLogger(__name__)
 
 _NO_LABELS = sc.Labels()
-# Marks a digest of updates by their ids, and not by their indices.
-_BY_IDS = "ids:"
 
 
 class WorkerContext(NamedTuple):
@@ -116,7 +115,9 @@ class Replica:
     def catch_up(self) -> bool:
         """Whether it is now of the stored commit. If not, it must be thrown away."""
         changes = changes_since(self._store, self._address, self.head)
-        return changes is not None and (not changes.entries or is_applied(partial(self._follow, changes), self._address))
+        return changes is not None and (
+            not changes.entries or is_applied(partial(self._follow, changes), self._address)
+        )
 
     def claim(self) -> bool:
         """Make it the one that writes. If that gives false, it must be thrown away."""
@@ -155,7 +156,7 @@ class Replica:
                 raise Fenced
             raise Unavailable("the sketch was replaced meanwhile; nothing was written")
         assert self._epoch is not None
-        group = Group(self.head.version, self._receipts(writes))
+        group = Group(self.head.version, self._receipts(writes), self.head.forgot_at)
         self._before_slow = lambda: group.version == self.head.version and before_slow()
         if warily:
             try:
@@ -207,27 +208,30 @@ class Replica:
             return self._name(write, group)
         if write.what == "memory":
             return self._raise_memory(write, group)
+        if write.what == "forget":
+            return self._forget(write, group)
         if write.what in ("merge", "replace"):
             return self._take_sketch(write, group)
         batches.require_input(self.sketch, write.what)
         target = payloads.target_of(self.sketch, write.what, write.body, self._limits)
         batch = self._intake.decode(payloads.decode_batch, write.body, target, before_slow=self._before_slow)
+        earlier = group.digest_of_key(write)
+        # Before its ids are looked up: a sketch that has forgotten one may have no room for it.
+        is_same = earlier is not None and (earlier == digests.UNCHECKED or digests.matches_as_sent(earlier, batch))
+        if is_same and (repeat := group.repeat_of_key(write, earlier)):
+            return repeat
         as_sent = batch
         if isinstance(batch, batches.UpdateBatch):
             batch = batches.located(batch, self.sketch)
-        digest = None if write.key is None else self._digest(as_sent, batch, group.digest_of_key(write))
-        if repeat := group.repeat_of_key(write, digest):
+        if repeat := group.repeat_of_key(write, earlier if earlier and digests.matches_located(earlier, batch) else ""):
             return repeat
+        is_lasting = self.head.shards == 1 or not self.sketch.spec.is_open
+        digest = None if write.key is None else digests.digest_of(as_sent, batch, has_lasting_indices=is_lasting)
         if isinstance(batch, batches.RowBatch):
             batch = batches.settled(batch, self.sketch)
         if batch.new_labels != _NO_LABELS:
             self._require_own_names()
         return _warned(self._apply_batch(write, batch, group, digest), batch.warning)
-
-    def _digest(self, as_sent: Batch, located: Batch, earlier: str | None) -> str:
-        """The shards of an open sketch each have their own indices, which an export does not keep."""
-        by_ids = earlier.startswith(_BY_IDS) if earlier else self.head.shards > 1 and self.sketch.spec.is_open
-        return _BY_IDS + batches.digest(as_sent) if by_ids else batches.digest(located)
 
     def _apply_batch(
         self, write: Write, batch: Batch | LabelBatch, group: Group, digest: str | None
@@ -280,6 +284,25 @@ class Replica:
         batches.apply(entry, sketch)
         group.spec = spec.as_json()
         return group.add(write, entry, 0, None)
+
+    def _forget(self, write: Write, group: Group) -> Acknowledgement:
+        """Only a snapshot stores it, which also empties the log of the earlier entries that named the ids."""
+        ids = self._intake.decode(forgetting.decode_ids, write.body, before_slow=self._before_slow)
+        digest = forgetting.digest_of(ids)
+        if repeat := group.repeat_of_key(write, digest):
+            return repeat
+        self._admit(write, group)
+        self._before_slow()
+        if ids["columns"]:  # drift is measured by the columns' indices
+            self._store.history.drop_baselines(whole_address(self._address))
+        forgotten = forgetting.forget(self.sketch, ids, write.known)
+        done = Acknowledgement(forgotten.total, group.version)
+        if forgotten.here:
+            done = group.add(write, None, forgotten.total, digest)
+            group.forgot_at = group.version
+        elif write.receipt_name:
+            done = group.add(write, LabelBatch(_NO_LABELS), forgotten.total, digest)
+        return _warned(done._replace(known=forgotten.known), forgetting.warning_of(ids, forgotten))
 
     def _take_sketch(self, write: Write, group: Group) -> Acknowledgement:
         """Merge a snapshot or a stored sketch in, or put a snapshot in the sketch's place."""
@@ -342,10 +365,11 @@ class Replica:
             summary=summary_of(self.sketch),
             updated=time.time(),
             name_bytes=self._quota.name_bytes(self.sketch),
+            forgot_at=group.forgot_at,
         )
         self.nbytes = bytes_with_names(self.sketch)
         commit = Commit(
             self.head, head, epoch, group.new_receipts, restored=group.restored, most_usage=group.most_usage
         )
-        commit.erases = group.restored is not None  # a snapshot has taken the sketch's place
+        commit.erases = group.restored is not None or group.forgot_at > self.head.forgot_at
         self._quota.usage = self._journal.commit(commit, group.entries, self.sketch, self.nbytes)
