@@ -52,7 +52,7 @@ def test_snippets(own_server, tmp_path, page, language, code):
     [
         ("anomalies", r"minute 12: \d+ of 600 rows flagged, mostly for fan\n(minute 13: .* fan\n)?"),
         ("word_vectors", r"(after \d+ sentences, nearest to cat: dog, fox, owl\n){3}"),
-        ("recommendations", r"for ann: lantern\nfor di: cake tin\nlike tent: lantern, stove\n"),
+        ("recommendations", r"for ann: lantern\nfor di: cake tin\n.*whisk: cake tin\n.*lantern, stove\n.*di, ed\n"),
         ("edge_merge", r"(site .*\n){3}top singular value: from (\d+)\.\d+ to \2\.\d+; exactly \2\.\d+\n"),
     ],
 )

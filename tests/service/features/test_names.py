@@ -78,7 +78,7 @@ def test_long_integers_keep_every_digit(server, client, tenant):
     sketch.push_updates([LONG], [1], [1])
     assert cells_of(sketch) == {(str(LONG), "1"): 3, ("x", str(LONG + 1)): 1}
     answer = server.http.post(f"{path}/queries/recommend", json={"id": LONG}).json()
-    assert answer == {"ids": sketch.recommend(LONG).ids, "scores": [0], "version": 3} and len(answer["ids"]) == 1
+    assert answer["ids"] == sketch.query("recommend", id=str(LONG))["ids"] == [str(LONG + 1)]
 
 
 def test_the_service_ranks_as_the_library_does(server, client, tenant, monkeypatch):

@@ -78,9 +78,10 @@ def test_every_protocol_gives_the_librarys_lists(server, tenant, stub, twins, qu
             is_listed = order is not None and isinstance(value, list)
             assert not is_listed or len(found[name]) == len(value)
             ours = [found[name][at] for at in order] if is_listed else found.get(name)
-            np.testing.assert_allclose(ours, value, rtol=1e-4) if name == "scores" else np.testing.assert_equal(
-                ours, value
-            )
+            if name == "scores":
+                np.testing.assert_allclose(ours, value, rtol=1e-4)
+            else:
+                assert ours == value, name
 
 
 def test_a_key_of_a_history_may_be_an_index(client):
@@ -150,7 +151,7 @@ def test_a_forgotten_id_is_in_no_answer_and_no_key(server, client, tenant, shard
 
 
 @pytest.mark.parametrize("shape", [None, (2, 2)])
-def test_a_digest_of_indices_alone_outlasts_forgetting(server, client, tenant, shape, monkeypatch):
+def test_a_digest_of_indices_alone_outlasts_forgetting(server, client, tenant, shape):
     remote, redis = client.create("s", kind="transformed", shape=shape), server.redis()
     batch = ["ann", "bo"], ["tea", "jam"], 1
     remote.push_updates(*batch, key="a")
@@ -195,14 +196,16 @@ def test_only_the_default_method_forgets(client):
             client.create(spec["kind"], spec).forget([0])
 
 
-def test_the_disk_the_servers_log_and_the_limits(tmp_path, monkeypatch):
-    monkeypatch.setenv("SKETCHD_LIMITS__ANSWER_BYTES", "3000")
-    with Server(tmp_path, "--log-level", "debug", workers=1) as server, server.client() as client:
+def test_the_disk_the_servers_log_and_the_limits(tmp_path):
+    with (
+        Server(tmp_path, "--log-level", "debug", workers=1, limits__answer_bytes=3000) as server,
+        server.client() as client,
+    ):
         remote = client.create("s", kind="transformed")
         remote.push_updates([*EVENTS[0], SECRET], [*EVENTS[1], "i1"], 1)
         assert is_on_disk(server.data_dir)
         assert remote.forget([SECRET]) == 1
-        await_purge(tmp_path, server.redis())
+        await_purge(tmp_path, server.redis())  # the folder has the server's log too
         refusal = server.http.post("/v1/tenants/acme/sketches/s/recommend_many", json={})
         assert refusal.status_code == 413 and refusal.json()["place"] == "limit"
         users = sorted(set(EVENTS[0]))

@@ -92,7 +92,7 @@ def test_a_reader_equals_a_fresh_load_after_any_writes(shop, shards, shape):
 
 
 @pytest.mark.parametrize("shards", [1, 2])
-def test_the_model_outlasts_writes_and_snapshots_and_counts_once(shop, shards, monkeypatch):
+def test_the_model_outlasts_writes_and_snapshots(shop, shards, monkeypatch):
     monkeypatch.setattr("sketchd.workers.writing.journal.MIN_LOG_BYTES", 2000)
     rng = np.random.default_rng(0)
     shop.create(shards)

@@ -125,7 +125,7 @@ def test_a_log_entry_that_does_not_read_back_is_refused_alone(redis_server, frag
     worker, address = fragile
     encode = batches.to_log_entry
     monkeypatch.setattr(
-        batches, "to_log_entry", lambda batch: encode(batch)[: -1 if batch.rows.dtype == "f4" else None]
+        batches, "to_log_entry", lambda batch, link: encode(batch, link)[: -1 if batch.rows.dtype == "f4" else None]
     )
     assert refused(worker.write(address, [random_rows(1), rows(np.ones((2, 100), "f4")), random_rows(3)])) == [
         False,

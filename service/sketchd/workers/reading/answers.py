@@ -100,7 +100,7 @@ def _require_affordable_lists(sketch: Sketch, parameters: dict[str, Any], limits
 
 
 def _length(ids: Any, otherwise: int) -> int:
-    return len(ids) if isinstance(ids, list | Texts) or getattr(ids, "ndim", 0) else otherwise
+    return len(ids) if isinstance(ids, list | Texts) or _shape(ids) else otherwise
 
 
 def _require_work(vectors: int, sketch: Sketch, limits: Limits, place: str) -> None:

@@ -13,7 +13,7 @@ import xxhash
 from sketchd.model import batches
 from sketchd.model.batches import Batch, UpdateBatch
 
-UNCHECKED = "unchecked"
+UNCHECKED = "?"
 """In place of a digest that can no longer be worked out. Any content then counts as a repeat."""
 _IDS_ONLY = "ids:"
 _BOTH = "+"

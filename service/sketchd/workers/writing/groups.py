@@ -92,7 +92,8 @@ class Group:
             return None
         if earlier.get("in_doubt"):
             return None
-        if earlier["digest"] != digest and digests.UNCHECKED not in (digest, earlier["digest"]):
+        is_unchecked = write.what != "forget" and digests.UNCHECKED in (digest, earlier["digest"])
+        if earlier["digest"] != digest and not is_unchecked:
             raise Conflict("was used before for different content; give each batch its own", "Idempotency-Key")
         return Acknowledgement(earlier["accepted"], earlier["version"], repeat=True)
 
