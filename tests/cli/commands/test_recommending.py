@@ -58,3 +58,13 @@ def test_forget_and_push_the_same_file_again(run, shop):
     assert run("forget", "shop", "--rows-from", "leavers.txt", "--column", "nut", "--json").json()["forgotten"] == 2
     assert run("push", "shop", "log.csv", "--triples", "user,item", "--json").json()["accepted"] == 0
     assert shop.labels().rows == ("bo", "cy", "di") and "nut" not in shop.labels().columns
+
+
+def test_with_a_shape_a_file_with_a_forgotten_name_does_not_count_twice(run, client):
+    Path("log.csv").write_text(LOG)
+    Path("next.csv").write_text("user,item\ned,tea\n")
+    run("push", "shop", "log.csv", "--triples", "user,item", "--shape", "9x9", "--json").json()
+    run("forget", "shop", "--row", "ann", "--json").json()
+    assert "has since forgotten" in run("push", "shop", "log.csv", "--triples", "user,item").err
+    assert run("push", "shop", "next.csv", "--triples", "user,item", "--json").json()["accepted"] == 1
+    assert client.sketch("shop").labels().rows == ("", "bo", "cy", "di", "ed")

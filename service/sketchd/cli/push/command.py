@@ -194,7 +194,7 @@ def _checked(
     from sketchd.cli.push.bounds import Bounds
     from sketchd.cli.push.ledger import FileSurvey, Ledger
 
-    ledger = Ledger(sketch)
+    ledger = Ledger(sketch, has_forgotten=any("" in names for names in (target.labels.rows, target.labels.columns)))
     bounds = Bounds(spec, target.labels, job.client.server_info()["limits"]["label_bytes"])
     plans = {}
     for number, batches in files.each("Checking", None):

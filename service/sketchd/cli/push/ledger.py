@@ -135,8 +135,10 @@ Family = dict[str, tuple[int | None, list[End]]]
 class Ledger:
     """What a sketch has, together with the files that have been checked and are yet to be sent."""
 
-    def __init__(self, sketch: RemoteSketch | None) -> None:
+    def __init__(self, sketch: RemoteSketch | None, *, has_forgotten: bool = False) -> None:
         self.sketch = sketch
+        self.has_forgotten = has_forgotten
+        """Whether it has a shape, and has forgotten a name. A file with that name then reads as other indices."""
         self.planned_samples: dict[str, list[int]] = {}
         self._families: dict[str, Family] = {}
 
@@ -180,6 +182,7 @@ class FileSurvey:
         self._prefix = Prefix()
         self._sample = RowSample()
         self._family = ""
+        self._has_new_names = False
         self._producers: Family = {}
         self._wanted: list[int] = []
         """Descending."""
@@ -195,6 +198,7 @@ class FileSurvey:
         if not self._family:
             self._look_up(batch.part(0, 1))
             self._blank = copy.deepcopy(batch.part(0, 0))  # a view would keep the whole batch
+        self._has_new_names |= bool(batch.new_labels.rows or batch.new_labels.columns)
         first = self.total
         while self._wanted and self._wanted[-1] <= first + len(batch):
             self._prefix.add(batch.part(self.total - first, self._wanted.pop() - first))
@@ -217,6 +221,8 @@ class FileSurvey:
             position = Position(unused) if novelty == "rotated" else self._position(unused, options)
         if novelty == "unknown" and position.skipped < self.total:
             self._tell_of_edits(position)
+        elif novelty == "resumed" and self._overlap(position.skipped).share >= _NOTED_SHARE:
+            self._require_recognisable("has many rows of an earlier file")
         plan = Plan(position, self.total, self._open_line, self._blank, self._sample.stored(), self._path_key)
         if not plan.is_done:
             self._producers[position.producer] = None, [*position.ends, End(self.total, self._prefix.digest())]
@@ -267,9 +273,18 @@ class FileSurvey:
             sign = "was pushed before with other content"
         else:
             return
+        self._require_recognisable(sign)
         rows = f"its rows after row {position.skipped:,}" if position.skipped else "all its rows"
         text = f"{name} {sign}; {rows} are taken for new. If it is an edited copy, the rows in both count twice"
         self._content.notes.say(f"edit of {name}", text)
+
+    def _require_recognisable(self, sign: str) -> None:
+        if self._ledger.has_forgotten and self._has_new_names:
+            cause = (
+                f"{sign}, and may be that file with an id that the sketch has since forgotten; nothing was added. "
+                "Push only its new rows, from a file of their own; or push it with --again, which adds all its rows"
+            )
+            raise Conflict(cause, self._content.name)
 
     def _look_up(self, first_row: Batch) -> None:
         first = Prefix()
