@@ -32,7 +32,7 @@ bounds: compile
 
 # Or each process of the tests would compile the same loops at once.
 compile: $(INSTALLED)
-	$(BIN)/python tools/compile_loops.py
+	$(BIN)/python -m tools.compile_loops
 
 node-example: $(INSTALLED)
 	$(BIN)/python -m tools.run_node_example

@@ -95,6 +95,10 @@ def _column_draws(width: int, salt: np.uint64) -> np.ndarray:
     return draws
 
 
+def warm_up() -> None:
+    _column_draws(1, salt_of(0, _COLUMN_DRAWS_PURPOSE))
+
+
 def cells_of(engine: State, shape: tuple[int, int]) -> Run:
     parts = zip(_table_cells(engine.part("table")), _dense_cells(engine, shape), strict=True)
     keys, values, histories = map(np.concatenate, parts)

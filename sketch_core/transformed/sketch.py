@@ -101,6 +101,7 @@ class TransformedSketch(RankingSketch):
 
     @classmethod
     def warm_up(cls) -> None:
+        format1.warm_up()
         i, j = np.divmod(np.arange(4096), 64)
         # Keys of 64 bits and of 32, in a sketch that must thin.
         for shape, memory in ((2**17, 2**16), 2**20), ((64, 128), 4700):
@@ -109,6 +110,7 @@ class TransformedSketch(RankingSketch):
                 sketch.update(i, j, delta)
         sketch.merge(from_bytes(sketch.to_bytes()))
         sketch.factors(1)
+        sketch.factors(1, f="pmi")
         named = cls()
         for ids in ["a"], [1]:
             named.update(ids, ids, [1])

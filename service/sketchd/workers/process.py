@@ -1,6 +1,7 @@
 """The main program of a local worker. It ends when the front end's socket closes, and so is never an orphan."""
 
 import contextlib
+import logging
 import mmap
 import os
 import socket
@@ -31,10 +32,12 @@ def _give_way() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-def main(channel_fd: int, arena_fd: int) -> None:
+def main(channel_fd: int, arena_fd: int, notice_fd: int) -> None:
     os.nice(_NICENESS)
     sys.setswitchinterval(_SWITCH_SECONDS)
     configure_logging()
+    # Of all the workers that have to compile, only the first says so.
+    logging.getLogger("sketch_core.jit").addFilter(lambda _: bool(os.read(notice_fd, 1)))
     frames.shared_memory = memoryview(mmap.mmap(arena_fd, 0, access=mmap.ACCESS_READ))
     channel = socket.socket(fileno=channel_fd)
     incoming = channel.makefile("rb")

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 import sketch_core
-from sketch_core.jit.loop_cache import sources_of
+from sketch_core.jit.loop_cache import SHIPPED_FOLDER, sources_of
+from sketch_core.jit.targets import Target
 
 LOOPS = "from sketch_core.jit.compiled import compiled\n"
 SOURCES = {
@@ -22,16 +23,24 @@ SOURCES = {
     "outer": f"{LOOPS}from toy import inner\n@compiled\ndef twice(x): return 2 * inner.step(x)\n",
 }
 PROGRAM = "from toy.outer import twice; print(twice(1), twice(0.5), len(twice.stats.cache_hits))"
+SHIP = """
+from pathlib import Path
+from sketch_core.jit.shipping import ship_loaded_loops, shipped_targets
+for target in shipped_targets():
+    ship_loaded_loops(Path("shipped", target.processor), target)
+"""
 
 
-def run(folder, **options):
-    """Two results, and for how many of them the machine code was loaded."""
+def run(folder, then="", variables=None, **options):
+    """Two results, and for how many of them the machine code was loaded. Compiling is announced, once."""
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
-    environment["XDG_CACHE_HOME"] = str(folder / "home")
-    command = [sys.executable, "-B", "-c", PROGRAM]
+    environment |= {"XDG_CACHE_HOME": str(folder / "home")} | (variables or {})
+    command = [sys.executable, "-B", "-c", PROGRAM + then]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, **options)
-    assert not done.stderr
-    return tuple(map(float, done.stdout.split()))
+    assert done.returncode == 0, done.stderr
+    *results, loaded = map(float, done.stdout.split())
+    assert ["is compiling" in line for line in done.stderr.splitlines()] == [True] * (loaded < 2)
+    return *results, loaded
 
 
 @pytest.fixture(scope="module")
@@ -81,6 +90,54 @@ def test_a_package_that_cannot_be_written_is_cached_in_the_home_folder(package):
     shutil.rmtree(package / "__pycache__")
     (package / "__pycache__").touch()  # unlike a folder's mode, this stops root too
     assert [run(package.parent) for _ in range(2)] == [(4, 3, 0), (4, 3, 2)]
+
+
+@pytest.fixture(scope="module")
+def shipped(original):
+    """A folder for each processor that a wheel would have code for."""
+    assert run(original.parent, SHIP) == (4, 3, 2)
+    return original.parent / "shipped"
+
+
+def install(package, *folders):
+    shutil.rmtree(package / "__pycache__")
+    for folder in folders:
+        shutil.copytree(folder, package / SHIPPED_FOLDER, dirs_exist_ok=True)
+
+
+def test_shipped_code_is_found_whatever_the_cache_folder_and_nothing_is_written(package, shipped):
+    install(package, *shipped.iterdir())
+    before = sorted(package.parent.rglob("*"))
+    assert run(package.parent, variables={"NUMBA_CACHE_DIR": str(package.parent / "cache")}) == (4, 3, 2)
+    assert sorted(package.parent.rglob("*")) == before
+    assert {file.name.split(".")[1] for file in shipped.rglob("*.nbc")} == {"twice"}
+
+
+def test_the_plainest_processor_runs_its_own_level_and_compiles_rather_than_run_another(package, shipped):
+    plainest = {"NUMBA_CPU_NAME": "generic"}
+    others = [folder for folder in shipped.iterdir() if folder.name not in ("x86-64", "generic")]
+    install(package, *others)
+    assert run(package.parent, variables=plainest) == (4, 3, 0)
+    install(package, *shipped.iterdir())
+    assert run(package.parent, variables=plainest) == (4, 3, 2)
+
+
+def test_a_level_is_runnable_only_with_every_one_of_its_instructions():
+    def levels(features, triple="x86_64-unknown-linux-gnu"):
+        own = Target(triple, "some", features)
+        first, *others = own.runnable()
+        assert first == own
+        return [target.processor for target in others]
+
+    v3 = "+cx16,+sahf,+popcnt,+crc32,+sse3,+ssse3,+sse4.1,+sse4.2,+avx,+avx2,+bmi,+bmi2,+f16c,+fma,+lzcnt,+movbe,+xsave"
+    avx512 = "+avx512f,+avx512bw,+avx512cd,+avx512dq,+avx512vl"
+    assert levels(f"{v3},{avx512}") == ["x86-64-v4", "x86-64-v3", "x86-64"]
+    for feature in avx512.split(","):
+        assert levels(f"{v3},{avx512}".replace(feature, "-" + feature[1:])) == ["x86-64-v3", "x86-64"]
+    for feature in v3.split(","):
+        assert levels(f"{v3},{avx512},-{feature[1:]}") == ["x86-64"]
+    assert levels("") == ["x86-64"]
+    assert levels("+neon,+sve", "aarch64-unknown-linux-gnu") == ["generic"]
 
 
 def test_the_quick_search_for_imports_misses_none_in_the_library():

@@ -1,21 +1,36 @@
-"""After `warm_up`, no input makes a loop compile again: a worker relies on that once it is ready."""
+"""After `warm_up`, no input makes a loop compile again: a ready worker and a wheel rely on that."""
 
 import gc
+import importlib
+import pkgutil
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse as sp
 from numba.core.dispatcher import Dispatcher
 
 import sketch_core as sc
-from sketch_core.registry import sketch_type
 from tests.core.cases import Case, cases, counts
+from tools.compile_loops import WARM_UPS
+
+
+def loops():
+    return [found for found in gc.get_objects() if type(found) in Dispatcher.__subclasses__()]
 
 
 def compiled_loops():
-    dispatchers = [found for found in gc.get_objects() if type(found) in Dispatcher.__subclasses__()]
-    return {(loop.__name__, str(signature)) for loop in dispatchers for signature in loop.signatures}
+    return {(loop.__name__, str(signature)) for loop in loops() for signature in loop.signatures}
+
+
+def loops_left_out():
+    """Those of the library that have no machine code, and that no other loop calls."""
+    for module in pkgutil.walk_packages(sc.__path__, "sketch_core."):
+        importlib.import_module(module.name)
+    ours = [loop for loop in loops() if loop.__module__.startswith("sketch_core")]
+    called = {name for loop in ours for name in loop.py_func.__code__.co_names}
+    return {loop.__name__ for loop in ours if not loop.signatures} - called
 
 
 def read_only(array):
@@ -39,9 +54,9 @@ def use(case, rows):
 
 
 def loops_before_and_after():
-    for kind in sc.KINDS:
-        sketch_type(kind).warm_up()
-    before = compiled_loops()
+    for warm_up in WARM_UPS:
+        warm_up()
+    left_out, before = loops_left_out(), compiled_loops()
     for case in cases():
         use(case, counts())
     large = counts(height=2000, width=300)
@@ -53,7 +68,8 @@ def loops_before_and_after():
             large,
         )
     named = sc.TransformedSketch(memory=9000)
-    for ids in np.arange(20_000), np.arange(20_000, dtype=np.int32), [f"user {n}" for n in range(20_000)]:
+    texts = [f"user {n}" for n in range(20_000)]
+    for ids in np.arange(20_000), np.arange(20_000, dtype=np.int32), texts, pa.array(texts):
         named.update(ids, np.arange(20_000) % 300, np.ones(20_000))
     named.merge(sc.from_bytes(named.to_bytes()))
     (
@@ -61,14 +77,16 @@ def loops_before_and_after():
         named.recommend(1),
         named.recommend(history={1: -2}),
         named.product([1], rows=[1], columns=[1]),
+        named.factors(2, f="pmi"),
     )
     operator = sc.learn_sketch([counts()], 30, 2, method="inner_product")
     operator.factor(counts())
     operator.solve(counts()[:, :3], counts()[:, 3])
-    return before, compiled_loops()
+    return left_out, before, compiled_loops()
 
 
 def test_nothing_is_compiled_after_warming_up():
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        before, after = fresh.submit(loops_before_and_after).result()
+        left_out, before, after = fresh.submit(loops_before_and_after).result()
+    assert not left_out
     assert len(before) > 10 and after == before

@@ -88,3 +88,22 @@ def test_under_a_sub_path_that_a_proxy_leaves_in_place(tmp_path):
             assert sketch.factors(1).singular_values.round(9).tolist() == [5]
         page = server.http.get("/tools/sketchd", follow_redirects=True)
         assert page.url.path == "/tools/sketchd/" and "<main" in page.text
+
+
+# In each worker, a loop that no cache can hold.
+COMPILES_AT_THE_START = """
+import sys
+if "sketchd.workers.process" in sys.orig_argv:
+    from sketch_core import LinearSketch
+    from sketch_core.jit.compiled import compiled
+    LinearSketch.warm_up = lambda: print(f"compiled {compiled(lambda: 7)()}", flush=True)
+"""
+
+
+def test_a_server_whose_workers_compile_says_so_once(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(COMPILES_AT_THE_START)
+    server = Server(tmp_path)
+    server.environment["PYTHONPATH"] = str(tmp_path)
+    server.start().kill()
+    log = server.log.read_text()
+    assert (log.count("compiled 7"), log.count("is compiling")) == (2, 1)

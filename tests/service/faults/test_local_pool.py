@@ -16,7 +16,7 @@ from sketchd.workers.pools.local import _Process
 
 def test_each_call_on_a_dead_worker_may_be_retried():
     async def calls():
-        process = _Process(arena := Arena(2**20))
+        process = _Process(arena := Arena(2**20), notice_fd := os.open(os.devnull, os.O_RDONLY))
         await process.start(WorkerConfig("", Limits(), None, 600))
         await process.call("tidy")
         # With a call unread, its death resets the socket instead of closing it.
@@ -36,5 +36,6 @@ def test_each_call_on_a_dead_worker_may_be_retried():
         await asyncio.gather(*(call(number // 3) for number in range(15)))
         assert isinstance(unread.exception(), Unavailable)
         arena.close()
+        os.close(notice_fd)
 
     uvloop.run(calls())

@@ -27,18 +27,27 @@ _ENVIRONMENT = {
 }
 
 
+def _pipe_of_one_byte() -> int:
+    """Its reading end. The worker that gets the byte is the one to say that loops are being compiled."""
+    reading, writing = os.pipe()
+    os.write(writing, b"1")
+    os.close(writing)
+    return reading
+
+
 class _Process:
     """One running worker, and its calls in flight."""
 
-    def __init__(self, arena: Arena) -> None:
+    def __init__(self, arena: Arena, notice_fd: int) -> None:
         self._arena = arena
+        self._notice_fd = notice_fd
         self._pending: dict[int, asyncio.Future[Any]] = {}
         self._numbers = itertools.count()
 
     async def start(self, config: WorkerConfig) -> None:
         ours, theirs = socket.socketpair()
         with theirs:
-            shared = [theirs.fileno(), self._arena.fd]
+            shared = [theirs.fileno(), self._arena.fd, self._notice_fd]
             command = [sys.executable, "-P", "-m", "sketchd.workers.process", *map(str, shared)]
             self._child = spawn(command, pass_fds=shared, env=os.environ | _ENVIRONMENT)
         reader, self._writer = await asyncio.open_unix_connection(sock=ours, limit=2**22)
@@ -86,6 +95,7 @@ class LocalPool(Pool):
         self._config = config
         self._names = [f"local-{number}" for number in range(size)]
         self._arena = Arena(config.limits.queue_bytes)
+        self._notice_fd = _pipe_of_one_byte()
         self._keepers: list[asyncio.Task[None]] = []
         self._failed_starts = 0
 
@@ -101,6 +111,7 @@ class LocalPool(Pool):
             keeper.cancel()
         await asyncio.gather(*self._keepers, return_exceptions=True)
         self._arena.close()
+        os.close(self._notice_fd)
 
     def allocate(self, size: int) -> memoryview:
         return (size >= MIN_SHARED_BYTES and self._arena.allocate(size)) or super().allocate(size)
@@ -110,7 +121,7 @@ class LocalPool(Pool):
 
     async def _keep_running(self, name: str) -> None:
         while True:
-            process = _Process(self._arena)
+            process = _Process(self._arena, self._notice_fd)
             try:
                 await process.start(self._config)
                 await self._serve(name, process)
