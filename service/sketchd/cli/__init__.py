@@ -13,7 +13,19 @@ import typer
 
 import sketchd
 from sketchd.cli.arguments.groups import with_groups
-from sketchd.cli.commands import data_folder, embed, fit, keys, learn, queries, recommending, serve, sketches, watching
+from sketchd.cli.commands import (
+    data_folder,
+    embed,
+    fit,
+    keys,
+    learn,
+    queries,
+    recommending,
+    reducing,
+    serve,
+    sketches,
+    watching,
+)
 from sketchd.cli.push import command
 from sketchd.cli.results import failures, output
 
@@ -32,6 +44,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "fit": fit.fit,
     "push": command.push,
     "factors": queries.factors,
+    "project": reducing.project,
     "recommend": recommending.recommend,
     "similar": queries.similar,
     "product": queries.product,
@@ -41,6 +54,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "list": sketches.list_sketches,
     "info": sketches.info,
     "raise-memory": sketches.raise_memory,
+    "copy": sketches.copy,
     "merge": sketches.merge,
     "export": sketches.export,
     "import": sketches.import_sketch,

@@ -177,6 +177,7 @@ class AsyncClient(_Twin[Client]):
     create = _opening(Client.create, AsyncRemoteSketch)
     sketch = _opening(Client.sketch, AsyncRemoteSketch)
     import_sketch = _opening(Client.import_sketch, AsyncRemoteSketch)
+    copy = _opening(Client.copy, AsyncRemoteSketch)
     train = _opening(Client.train, AsyncRemoteOperator)
     import_operator = _opening(Client.import_operator, AsyncRemoteOperator)
     operator = _opening(Client.operator, AsyncRemoteOperator)

@@ -94,6 +94,16 @@ class Client:
         pass_on(reply.json().get("warning"))
         return RemoteSketch(self._session, address, reply.json()["spec"])
 
+    def copy(self, name: str, other: str, replace: bool = False) -> RemoteSketch:
+        """Store the sketch `name`, as it is now, as `other` too. The copy has its names, answers and receipts.
+
+        It has no shards, and later writes to either leave the other alone. Raises `Conflict` if `other` exists, unless
+        it has the same spec and `replace` is true.
+        """
+        if checked_name(other, "other") == name:
+            raise InvalidInput("must be another name than the sketch's own", "other")
+        return self.import_sketch(other, self.sketch(name).export(receipts=True), replace)
+
     def train(self, name: str, train: Any, size: int, k: int, method: str = "auto", seed: int = 0) -> RemoteOperator:
         """Start learning the operator `name` on the server. Call `wait()` on the result for it to be ready.
 

@@ -1,4 +1,4 @@
-"""What a remote sketch's writes and queries share: its address, its shape and its names."""
+"""What a remote sketch's writes and queries share: its address, its shape, its names, and asking it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from sketchd.client.http import path_of
 from sketchd.client.session import Session
 from sketchd.client.wire import numbers, pass_on
 from sketchd.codecs.values import write_json
-from sketchd.model.addresses import Address
+from sketchd.model.addresses import Address, checked_name
 from sketchd.model.refusals import refusing_bad_input
 
 # Usual names then make a few megabytes of JSON, far below the server's limit.
@@ -33,6 +33,23 @@ class Handle:
     def info(self) -> dict[str, Any]:
         """The spec, the version, the count of "rows" or "updates", and the "bytes" held."""
         return self._session.http.request("GET", self._path).json()
+
+    def query(self, name: str, /, *, max_age: float = 0, **parameters: Any) -> dict[str, Any]:
+        """Any query by its `name`, with its `parameters`. Returns a dict of arrays, JSON values and the "version".
+
+        `max_age` lets the answer lack the writes of the last so many seconds. A poll then gets a recent answer at once.
+        `Client.kinds` lists each kind's queries.
+        """
+        return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters, max_age)
+
+    def export(self, *, receipts: bool = False) -> bytes:
+        """The sketch's bytes, for `sketch_core.from_bytes` or `Client.import_sketch`.
+
+        They are those of `to_bytes`. For a backup or a move, add the `receipts`: the imported sketch then knows which
+        files and batches it has, on any server and at any time.
+        """
+        options = {"receipts": "true"} if receipts else {}
+        return self._session.http.request("GET", f"{self._path}/snapshot", params=options).content
 
     def labels(self) -> Labels:
         """The names of the rows and columns, by index."""

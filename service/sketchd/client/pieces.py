@@ -21,8 +21,20 @@ _MOST_NUMBER_BYTES = 24
 """Of one update."""
 
 
+def checked_rows(rows: Any, width: int, *, may_have_gaps: bool = False) -> Any:
+    """Dense rows keep their type: bytes travel as bytes."""
+    if sp.issparse(rows):
+        return as_rows(rows, width)
+    rows = as_numbers(rows, "rows")
+    if rows.ndim != 2 or rows.shape[1] != width or rows.itemsize > 8:
+        rows = as_rows(rows, width, check_finite=False)
+    if rows.dtype.kind == "f":
+        require_finite(np.where(np.isnan(rows), 0, rows) if may_have_gaps else rows, "rows")
+    return rows
+
+
 def row_pieces(given: RowBatch, shape: tuple[int | None, int], piece_bytes: int) -> Iterator[RowBatch]:
-    """`given` is yet unchecked. Dense rows keep their type: bytes travel as bytes."""
+    """`given` is yet unchecked."""
     rows: Any = given.rows
     index = given.index
     weights = given.weights
@@ -31,16 +43,11 @@ def row_pieces(given: RowBatch, shape: tuple[int | None, int], piece_bytes: int)
         raise InvalidInput(f'must be "mean", not {quoted(given.missing)}', "missing")
     height, width = shape
     with refusing_bad_input():
+        rows = checked_rows(rows, width, may_have_gaps=bool(given.missing))
         if sp.issparse(rows):
-            rows = as_rows(rows, width)
             sizes = 12 * rows.indptr.astype(np.int64) + 16 * np.arange(rows.shape[0] + 1)
             cuts = np.searchsorted(sizes, np.arange(0, sizes[-1], piece_bytes))
         else:
-            rows = as_numbers(rows, "rows")
-            if rows.ndim != 2 or rows.shape[1] != width or rows.itemsize > 8:
-                rows = as_rows(rows, width, check_finite=False)
-            if rows.dtype.kind == "f":
-                require_finite(np.where(np.isnan(rows), 0, rows) if given.missing else rows, "rows")
             cuts = np.arange(0, len(rows), max(1, piece_bytes // (width * rows.itemsize + 8 + 8 * (times is not None))))
         if weights is not None:
             weights = as_row_weights(weights, rows.shape[0])

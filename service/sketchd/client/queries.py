@@ -7,21 +7,14 @@ import numpy as np
 from sketch_core.labels import AXES
 from sketch_core.naming import frames
 from sketch_core.results import Alarms, Estimate, Factors, Regression, Scores
+from sketchd.client import row_queries
 from sketchd.client.handle import Handle
 from sketchd.client.wire import Result, as_result, id_list, numbers, pass_on
-from sketchd.model.addresses import checked_name
+from sketchd.model.batches import RowBatch
 from sketchd.model.refusals import refusing_bad_input
 
 
 class Queries(Handle):
-    def query(self, name: str, /, *, max_age: float = 0, **parameters: Any) -> dict[str, Any]:
-        """Any query by its `name`, with its `parameters`. Returns a dict of arrays, JSON values and the "version".
-
-        `max_age` lets the answer lack the writes of the last so many seconds. A poll then gets a recent answer at once.
-        `Client.kinds` lists each kind's queries.
-        """
-        return self._session.ask(f"{self._path}/queries/{checked_name(name, 'query')}", parameters, max_age)
-
     def sketch(self, *, max_age: float = 0) -> np.ndarray:
         """Of a covariance sketch: B, of up to (size, dim), with BᵀB close to AᵀA. `max_age` is as in `query`."""
         return self.query("sketch", max_age=max_age)["sketch"]
@@ -103,9 +96,10 @@ class Queries(Handle):
     def project(self, rows: Any, k: int, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
         """The (m, k) coordinates of (m, dim) `rows` on the top `k` factors; with `whiten`, in standard deviations.
 
-        `max_age` is as in `query`.
+        There may be any number of rows, and all meet the same factors, even while the sketch changes. `max_age` is as
+        in `query`.
         """
-        return self.query("project", rows=self._aligned(rows).values, k=k, whiten=whiten, max_age=max_age)["value"]
+        return self._ask_of_rows("project", rows, max_age, k=k, whiten=whiten)["value"]
 
     def reconstruct(self, coordinates: Any, whiten: bool = False, *, max_age: float = 0) -> np.ndarray:
         """(m, dim) rows from their (m, k) `coordinates`: `project` with the same `whiten`, undone as far as it can be.
@@ -119,10 +113,10 @@ class Queries(Handle):
     def scores(self, rows: Any, k: int | None = None, *, max_age: float = 0) -> Scores:
         """How unusual each of the (m, dim) `rows` is: one `distance`, and each column's part in it.
 
-        The sketch does not learn them. `residual` and `leverage` are against the top `k` factors (10). `max_age` is as
-        in `query`.
+        The sketch does not learn them. `residual` and `leverage` are against the top `k` factors (10). There may be any
+        number of rows, as in `project`. `max_age` is as in `query`.
         """
-        return as_result(Scores, self.query("scores", rows=self._aligned(rows).values, k=k, max_age=max_age))
+        return as_result(Scores, self._ask_of_rows("scores", rows, max_age, k=k))
 
     def alarms(self, after: int = -1, *, max_age: float = 0) -> Alarms:
         """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`.
@@ -157,6 +151,12 @@ class Queries(Handle):
         answer = self.query(query, rows=rows, columns=columns, **parameters)
         pass_on(answer.get("warning"))
         return as_result(kind, answer)
+
+    def _ask_of_rows(self, query: str, rows: Any, max_age: float, **parameters: Any) -> dict[str, Any]:
+        answered = row_queries.answers(self, query, [RowBatch(self._aligned(rows).values)], parameters, max_age)
+        answer = row_queries.joined(answer for _, answer in answered)
+        pass_on(answer.get("warning"))
+        return answer
 
     def _aligned_factor(self, factor: Any, place: str, axis: str, ids: Any) -> Any:
         """One whose entries stand for the lines with these `ids`, or for all, in the order of their names."""

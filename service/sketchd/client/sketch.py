@@ -53,15 +53,6 @@ class RemoteSketch(Writes, RankingQueries):
         pass_on(fields.get("warning"))
         return fields["accepted"]
 
-    def export(self, *, receipts: bool = False) -> bytes:
-        """The sketch's bytes, for `sketch_core.from_bytes` or `Client.import_sketch`.
-
-        They are those of `to_bytes`. For a backup or a move, add the `receipts`: the imported sketch then knows which
-        files and batches it has, on any server and at any time.
-        """
-        options = {"receipts": "true"} if receipts else {}
-        return self._session.http.request("GET", f"{self._path}/snapshot", params=options).content
-
     def merge(
         self,
         source: "str | RemoteSketch | Sketch | bytes",

@@ -66,6 +66,8 @@ def open_parts(contents: Sequence[Content], options: ReadOptions, target: Target
 
             table = FORMATS[name].read()(content, options, target)
             parts.append(like_first(table, parts[0]) if parts else table)
+        elif target.keep:
+            raise InvalidInput(f"--keep is for tables, and this is {name}", content.name)
         elif options.is_for_tables:
             cause = (
                 f"--columns, --exclude, --triples, --weights, --time and --missing are for tables, and this is {name}"

@@ -86,6 +86,8 @@ class Target:
     """Then a write cannot bring new names."""
     wants_lines: bool = False
     """Whether rows should come with the numbers of their lines."""
+    keep: str | None = None
+    """The columns that should come with the rows as they are, given as `columns` is; "" for row labels and times."""
 
     @property
     def width(self) -> int:
@@ -109,3 +111,7 @@ class Source:
     """Whether its updates are the cells of rows, whose places depend on all the rows before them."""
     can_follow: bool = False
     """Whether its batches go on with the content's `later` lines."""
+    list_name: str | None = None
+    """Where the rows are one list column of a table, such as embeddings."""
+    is_float32: bool = False
+    """Whether a table holds its numbers so, or in less. Its rows come as float64 all the same."""

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -47,14 +47,18 @@ class RowBatch:
     """What is to fill each NaN."""
     arrived: float = math.inf
     """For a sketch that forgets by time, the present against which its times are judged. Infinity if unknown."""
+    kept: Sequence[tuple[str, Any]] = ()
+    """From a file, where asked for: other columns of it, each as its name and an Arrow array."""
 
     def __len__(self) -> int:
         return self.rows.shape[0]
 
     def part(self, start: int, stop: int) -> "RowBatch":
         """Without the names."""
-        extras = {name: getattr(self, name)[start:stop] for name in ROW_EXTRAS if getattr(self, name) is not None}
-        return RowBatch(self.rows[start:stop], missing=self.missing, **extras)
+        vectors = {name: getattr(self, name) for name in (*ROW_EXTRAS, "lines")}
+        extras = {name: vector[start:stop] for name, vector in vectors.items() if vector is not None}
+        kept = [(name, cells[start:stop]) for name, cells in self.kept]
+        return RowBatch(self.rows[start:stop], missing=self.missing, kept=kept, **extras)
 
     def arrays(self) -> dict[str, np.ndarray]:
         rows = self.rows

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,13 @@ from sketchd.formats.tables.parts import stacked
 from sketchd.formats.tables.table import Table
 
 
-def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: int, *, inner_axis: int) -> np.ndarray:
+class Factor(NamedTuple):
+    matrix: np.ndarray
+    names: list[list[str]]
+    """What the file calls its rows and its columns, as far as it says."""
+
+
+def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: int, *, inner_axis: int) -> Factor:
     """B in A·B, whose `inner_axis` is 0, or C in C·A. It has `length` lines, of which the first have the `known` names.
 
     The file may give those names in its header or in a column, and is turned to fit. One row of `length` numbers is a
@@ -37,10 +44,12 @@ def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: 
     if labels and len(labels) != len(matrix):
         raise InvalidInput("a factor's rows cannot be skipped; fill them with --missing 0", str(path))
     axes = [labels, list(source.column_names)]
-    is_related = [any(at is not None for at in find_names(known, names)) for names in axes]
+    names = [labels or (source.row_names() if source.row_names else []), axes[1]]
+    is_related = [any(at is not None for at in find_names(known, axis)) for axis in axes]
     if is_related[1 - inner_axis] and not is_related[inner_axis]:
         matrix = matrix.T
         axes = axes[::-1]
+        names = names[::-1]
     with contents[0].naming_faults():
         order = order_by_name(axes[inner_axis], known, strict=False, line="line")
     if order.warning:
@@ -48,8 +57,8 @@ def read_factor(path: Path, options: ReadOptions, known: Sequence[str], length: 
     elif any(is_related):
         matrix = matrix if order.positions is None else matrix.take(order.positions, inner_axis)
         matrix = np.pad(matrix, [(0, (length - len(known)) * (axis == inner_axis)) for axis in (0, 1)])
-        return matrix.ravel() if batch.rows.shape[0] == 1 and not labels else matrix
-    return matrix[0] if matrix.shape == (1, length) else matrix
+        return Factor(matrix.ravel() if batch.rows.shape[0] == 1 and not labels else matrix, names)
+    return Factor(matrix[0] if matrix.shape == (1, length) else matrix, names)
 
 
 def _row_labels(table: Table, options: ReadOptions, known: Sequence[str]) -> tuple[list[str], ReadOptions]:

@@ -16,7 +16,7 @@ Files = Annotated[
         "folder or a zip archive are one table. - is standard input.",
     ),
 ]
-Output = Annotated[Path | None, typer.Option("--output", "-o", help="Save the answer as .npz or .csv.")]
+Output = Annotated[Path | None, typer.Option("--output", "-o", help="Save the answer as .csv, .parquet or .npz.")]
 Plot = Annotated[Path | None, typer.Option(help="Draw the spectrum in this .png, .svg or .pdf file.")]
 Transform = Annotated[
     str | None,
@@ -24,6 +24,7 @@ Transform = Annotated[
 ]
 
 Rank = Annotated[int | None, typer.Option("-k", min=1, help="How many factors. Default: 10, or as many as there are.")]
+MaxAge = Annotated[float, typer.Option(min=0, help="The answer may lack the writes of the last so many seconds.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

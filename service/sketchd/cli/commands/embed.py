@@ -8,6 +8,7 @@ import typer
 
 from sketchd.cli.arguments.options import AsJson
 from sketchd.cli.results.output import note_inexact, print_json, print_note, print_table, progress_bar
+from sketchd.cli.results.whole_files import whole_file
 
 if TYPE_CHECKING:
     from sketchd.words.vectors import WordVectors
@@ -18,7 +19,7 @@ def embed(
         Path,
         typer.Argument(exists=True, dir_okay=False, allow_dash=True, help="Text, perhaps compressed; - for a pipe."),
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="In word2vec text format.")] = Path("vectors.txt"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="word2vec text, or .parquet.")] = Path("vectors.txt"),
     k: Annotated[int, typer.Option("-k", min=1, max=2000, help="Numbers for each word.")] = 100,
     vocabulary: Annotated[int, typer.Option(min=2, help="How many of the commonest words to keep.")] = 10_000,
     min_count: Annotated[int, typer.Option(min=1, help="Leave out words seen fewer times.")] = 5,
@@ -67,7 +68,7 @@ def embed(
         progress.add_task("Factoring", total=None)
         factors = counts.factors(min(k, len(words)))
     vectors = WordVectors.of_factors(words, factors)
-    vectors.save(output)
+    _save(vectors, output)
     note_inexact(vars(factors), "the sketch")
     source = "exact" if factors.exact else "sampled"
     summary = {"words": len(words), "k": vectors.vectors.shape[1], "exact": factors.exact, "output": str(output)}
@@ -103,6 +104,16 @@ def neighbours(
         print_json({word: dict(loaded.neighbours(word, count)) for word in words})
     else:
         _print_neighbours(loaded, words, count)
+
+
+def _save(vectors: "WordVectors", to: Path) -> None:
+    if to.suffix.lower() == ".parquet":
+        from sketchd.cli.results import writers
+
+        writers.write([[writers.column("word", vectors.words), writers.list_column("vector", vectors.vectors)]], to)
+    else:
+        with whole_file(to) as partial:
+            vectors.save(partial)
 
 
 def _print_neighbours(vectors: "WordVectors", words: list[str], count: int) -> None:

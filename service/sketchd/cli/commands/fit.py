@@ -1,13 +1,15 @@
 """`sketchd fit`."""
 
 import dataclasses
+import math
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sketchd.cli.arguments import options
 from sketchd.cli.arguments.groups import FileOptions, Shaping
-from sketchd.cli.commands import watching
+from sketchd.cli.commands import reducing, watching
 from sketchd.cli.results import output, saving
 from sketchd.errors import InvalidInput
 
@@ -28,6 +30,11 @@ def fit(
     passes: Annotated[int, typer.Option(min=1, help="For f(A): 1, or from 3 to read the file that often.")] = 1,
     to: options.Output = None,
     plot: options.Plot = None,
+    project: Annotated[
+        Path | None, typer.Option(help="Read the rows again, and save their coordinates as .parquet, .csv or .npy.")
+    ] = None,
+    whiten: reducing.Whiten = False,
+    keep: reducing.Keep = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Sketch a file and print its leading factors, with no server.
@@ -35,15 +42,21 @@ def fit(
     \b
     sketchd fit sensors.csv -k 5 --center --plot spectrum.png
     sketchd fit ratings.csv.gz --triples user,item,rating --f log1p -o factors.npz
+    sketchd fit documents.parquet --columns embedding --center -k 64 --keep id --project reduced.parquet
     """
     from sketch_core.spec import DEFAULT_RANK
     from sketchd.cli.arguments import inputs, specs
 
-    for path in paths:
-        saving.check(to, plot, path)
+    saving.check(to, plot, paths)
+    _check_projection(project, whiten, keep, to, paths)
     chosen = shaping.chosen(k or DEFAULT_RANK)
     contents = inputs.contents_of(paths)
-    source = inputs.open_source(contents, reading.checked(), specs.target_for(chosen))
+    target = specs.target_for(chosen)
+    source = inputs.open_source(
+        contents, reading.checked(), reducing.keeping(target, reading, keep) if project else target
+    )
+    if project and (source.holds != "rows" or passes > 1 or chosen.get("kind", "covariance") != "covariance"):
+        raise InvalidInput("is for rows and a covariance sketch; for updates, -o saves the rows' factors", "--project")
     if source.shape is None:
         source, chosen["shape"] = _with_shape(source, contents, reading, chosen)
     spec = specs.spec_for(source, chosen)
@@ -68,6 +81,11 @@ def fit(
     if not count:
         raise InvalidInput(f"holds no {source.holds}", str(paths[0]))
     saving.save_factors(factors, to, plot)
+    if factors.warning:
+        output.print_warning(factors.warning)
+    if project:
+        mean = _mean_of(sketch) if reading.missing == "mean" else None
+        written = reducing.write_projection(source, factors, whiten, mean, project, count)
     output.note_dominant_columns(factors)
     output.note_inexact(vars(factors), "the sketch")
     if as_json:
@@ -83,6 +101,22 @@ def fit(
         output.print_factors(factors)
         if alarms:
             watching.print_alarms(alarms, has_times=bool(reading.time))
+        if project:
+            reducing.print_written(written, factors, project)
+
+
+def _check_projection(project: Path | None, whiten: bool, keep: str | None, to: Path | None, paths: list[Path]) -> None:
+    if not project and (keep or whiten):
+        raise typer.BadParameter("goes with --project", param_hint="--keep" if keep else "--whiten")
+    if project and to and project.resolve() == to.resolve():
+        raise typer.BadParameter("must be another file than --output", param_hint="--project")
+    saving.check(project, sources=paths, suffixes=reducing.SUFFIXES, flag="--project")
+    reducing.check_keep(keep, project)
+
+
+def _mean_of(sketch: Any) -> Any:
+    """What it would fill each gap with."""
+    return sketch.filled([[math.nan] * sketch.spec.dim])
 
 
 def _with_shape(

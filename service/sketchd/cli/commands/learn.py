@@ -8,6 +8,7 @@ import typer
 from sketchd.cli.arguments import options
 from sketchd.cli.arguments.groups import FileOptions, Remote
 from sketchd.cli.results import output
+from sketchd.cli.results.whole_files import whole_file
 
 
 def learn(
@@ -39,7 +40,8 @@ def learn(
             train, size, k, seed, method, lambda done: progress.update(task, completed=100 * done)
         )
     if to:
-        to.write_bytes(operator.to_bytes())
+        with whole_file(to) as partial:
+            partial.write_bytes(operator.to_bytes())
     if name:
         with remote.connect(writing=True) as client:
             client.import_operator(name, operator.to_bytes())

@@ -11,7 +11,7 @@ import typer
 from sketchd.cli.arguments import options
 from sketchd.cli.arguments.groups import Remote
 from sketchd.cli.commands import queries
-from sketchd.cli.results import lists, output, saving
+from sketchd.cli.results import output, saving
 from sketchd.errors import InvalidInput
 
 if TYPE_CHECKING:
@@ -43,9 +43,9 @@ def recommend(
     exclude: Annotated[list[str] | None, _ids("--exclude", "Never give this column.")] = None,
     exclude_from: Annotated[Path | None, _file("--exclude")] = None,
     for_all: Annotated[bool, typer.Option("--all", help="A list for every row, as CSV or Parquet.")] = False,
-    max_age: queries.MaxAge = 0,
+    max_age: options.MaxAge = 0,
     to: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Save as .npz or .csv; with --all, as .csv or .parquet.")
+        Path | None, typer.Option("--output", "-o", help="Save as .csv or .parquet; one list also as .npz.")
     ] = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -56,17 +56,19 @@ def recommend(
     sketchd recommend ratings --history tea --history jam --among-from in-stock.txt
     sketchd recommend ratings --all -n 10 -o lists.parquet
     """
+    from sketchd.cli.results import answer_tables, writers
+
     if for_all and (row is not None or history or as_json):
         raise typer.BadParameter("cannot go with an ID, --history or --json", param_hint="--all")
     if not for_all and row is None and not history:
         raise typer.BadParameter("is needed, unless there is --history or --all", param_hint="ID")
-    (lists if for_all else saving).check(to)
+    saving.check(to, suffixes=(".csv", ".parquet") if for_all else saving.SUFFIXES)
     given: dict[str, Any] = {"n": n, "k": k, "f": options.parse_transform(f), "max_age": max_age}
     given |= {"among": _listed(among, among_from), "exclude": _listed(exclude, exclude_from)}
     with remote.connect() as client:
         sketch = client.sketch(name)
         if for_all:
-            lists.save(_pages(sketch, given), to)
+            writers.write((answer_tables.lists_of(vars(page)) for page in _pages(sketch, given)), to)
         else:
             queries.show(sketch.query("recommend", id=row, history=_listed(history), **given), to, as_json)
 

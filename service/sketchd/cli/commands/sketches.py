@@ -11,9 +11,11 @@ import typer
 from sketchd.cli.arguments import options
 from sketchd.cli.arguments.groups import Remote
 from sketchd.cli.results import output
+from sketchd.cli.results.whole_files import whole_file
 from sketchd.receipts import RECEIPTS_ARRAY
 
 Snapshot = Annotated[Path, typer.Argument(metavar="FILE", help="A snapshot, as `to_bytes` gives; - for a pipe.")]
+Replace = Annotated[bool, typer.Option("--replace", help="In place of a sketch with the same spec.")]
 
 
 def list_sketches(remote: Remote, as_json: options.AsJson = False) -> None:
@@ -113,7 +115,8 @@ def export(
     if str(file) == "-":
         sys.stdout.buffer.write(data)
     else:
-        file.write_bytes(data)
+        with whole_file(file) as partial:
+            partial.write_bytes(data)
         _report(as_json, f"Saved {len(data):,} bytes.", name=name, bytes=len(data))
 
 
@@ -121,7 +124,7 @@ def import_sketch(
     remote: Remote,
     name: options.Name,
     file: Snapshot,
-    replace: Annotated[bool, typer.Option("--replace", help="In place of a sketch with the same spec.")] = False,
+    replace: Replace = False,
     merge: Annotated[bool, typer.Option("--merge", help="Add it to a sketch that exists.")] = False,
     as_json: options.AsJson = False,
 ) -> None:
@@ -151,6 +154,23 @@ def import_sketch(
                     "the snapshot has no receipts, so a file that is in it may count again if it is pushed"
                 )
     _report(as_json, f"{name} is at version {version}.", name=name, version=version)
+
+
+def copy(
+    remote: Remote,
+    name: options.Name,
+    other: Annotated[str, typer.Argument(help="The copy's name.")],
+    replace: Replace = False,
+    as_json: options.AsJson = False,
+) -> None:
+    """Copy a sketch as it is now. The copy keeps its answers while the sketch moves on.
+
+    \b
+    sketchd copy documents documents-march
+    """
+    with remote.connect(writing=True) as client:
+        client.copy(name, other, replace)
+    _report(as_json, f"{other} is a copy of {name}.", name=other, source=name)
 
 
 def merge(

@@ -1,114 +1,84 @@
-"""Answers as npz or CSV files, and the spectrum as a picture."""
+"""Answers as files, and the spectrum as a picture."""
 
-import csv
-import itertools
-import re
-from collections.abc import Iterable, Mapping, Sequence
+import contextlib
+import json
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TextIO
+from typing import TYPE_CHECKING, Any
 
 import typer
 
-from sketchd.cli.results.output import line_name, print_note
+from sketchd.cli.results.output import print_note
+from sketchd.cli.results.whole_files import whole_file
 from sketchd.errors import SketchdError
 
 if TYPE_CHECKING:
     from sketch_core import Factors
 
-_FORMULA = re.compile(r"\s*([=+@]|-(?![0-9]+\Z))")
+SUFFIXES = ".csv", ".parquet", ".npz"
 
 
-def check(to: Path | None, plot: Path | None = None, source: Path | None = None) -> None:
+def check(
+    to: Path | None,
+    plot: Path | None = None,
+    sources: Sequence[Path] = (),
+    suffixes: Sequence[str] = SUFFIXES,
+    flag: str = "--output",
+) -> None:
     """Before any work is done."""
-    for path, flag, suffixes in ((to, "--output", (".npz", ".csv")), (plot, "--plot", (".png", ".svg", ".pdf"))):
-        if path and (path.suffix.lower() not in suffixes or not path.parent.is_dir()):
-            raise typer.BadParameter(f"must end in {' or '.join(suffixes)}, in a folder that exists", param_hint=flag)
-        if path and source and source.resolve() in (path.resolve(), rows_path(path).resolve()):
-            raise typer.BadParameter("is the file that is read", param_hint=flag)
+    for path, hint, allowed in ((to, flag, suffixes), (plot, "--plot", (".png", ".svg", ".pdf"))):
+        if path and (path.suffix.lower() not in allowed or not path.parent.is_dir()):
+            raise typer.BadParameter(f"must end in {' or '.join(allowed)}, in a folder that exists", param_hint=hint)
+        if path and any(source.resolve() in (path.resolve(), rows_path(path).resolve()) for source in sources):
+            raise typer.BadParameter("is the file that is read", param_hint=hint)
+    if to and to.exists() and any(source.resolve() in to.resolve().parents for source in sources):
+        raise typer.BadParameter("is one of the files of the folder that is read", param_hint=flag)
     if plot and find_spec("matplotlib") is None:
         raise SketchdError("needs matplotlib: pip install '.[plot]'", "--plot")
 
 
 def rows_path(to: Path) -> Path:
-    """Where the left factors go, beside a CSV file of the right ones."""
+    """Where the left factors go, beside a table of the right ones."""
     return to.with_suffix(f".rows{to.suffix}")
 
 
 def save_factors(factors: "Factors", to: Path | None, plot: Path | None) -> None:
-    if to and to.suffix.lower() == ".csv":
-        names = _names(factors.column_names, factors.column_indices, factors.right.shape[1])
-        loadings = enumerate(zip(factors.singular_values.tolist(), factors.right.tolist(), strict=True), 1)
-        write_csv(to, ["factor", "singular_value", *names], ([n, value, *row] for n, (value, row) in loadings))
-        if factors.left is not None:
-            names = _names(factors.row_names, factors.row_indices, len(factors.left))
-            headings = ["id", *(f"factor_{n + 1}" for n in range(factors.left.shape[1]))]
-            lines = ([name, *row.tolist()] for name, row in zip(names, factors.left, strict=True))
-            write_csv(rows_path(to), headings, lines)
-            print_note(f"{to} has the columns' factors, and {rows_path(to)} the rows'")
-    elif to:
-        save(vars(factors), to)
+    if to:
+        save(vars(factors), to, by_factor=True)
     if plot:
         _draw_spectrum(factors, plot)
 
 
-def save(answer: Mapping[str, Any], to: Path) -> None:
-    import numpy as np
-
-    if to.suffix.lower() == ".csv":
-        headings, rows, ids = as_table(answer)
-        if ids is not None:  # last, so that each number has the same column with names and without
-            headings = [*headings, id_heading(answer)]
-            rows = ([*row, name] for row, name in zip(rows, ids, strict=True))
-        write_csv(to, headings, rows)
+def save(answer: Mapping[str, Any], to: Path, *, by_factor: bool = False) -> None:
+    """With `by_factor`, a table has only the factors' numbers, singular values and loadings."""
+    if to.suffix.lower() == ".npz":
+        _save_npz(answer, to)
         return
-    with to.open("wb") as file:
-        arrays = {name: np.asarray(value) for name, value in answer.items() if value is not None}
-        np.savez(file, allow_pickle=False, **arrays)
+    from sketchd.cli.results import answer_tables, writers
+
+    if to.suffix.lower() == ".npy":
+        writers.write([answer_tables.numbers_of({"value": answer["value"]})], to)
+        return
+    writers.write([answer_tables.column_factors(answer) if by_factor else answer_tables.table_of(answer)], to)
+    if answer.get("left") is not None:
+        writers.write([answer_tables.row_factors(answer)], rows_path(to))
+        print_note(f"{to} has the columns' factors, and {rows_path(to)} the rows'")
 
 
-def id_heading(answer: Mapping[str, Any]) -> str:
-    return "line" if "lines" in answer else "id"
-
-
-def as_table(answer: Mapping[str, Any]) -> tuple[list[str], Iterable[list[Any]], list[str] | None]:
-    """The answer's arrays side by side, those as long as its first; and the name of each line, if they have names."""
+def _save_npz(answer: Mapping[str, Any], to: Path) -> None:
     import numpy as np
 
-    arrays = {name: value for name, value in answer.items() if isinstance(value, np.ndarray)}
-    height = len(next(iter(arrays.values()), ()))
-    arrays = {name: value for name, value in arrays.items() if len(value) == height and name != "left"}
-    columns = answer.get("column_names")
-    is_flat = all(array.ndim == 1 for array in arrays.values())
-    headings = []
-    for name, array in arrays.items():
-        headings += [name] if array.ndim == 1 else [f"{name}_{n}" for n in _names(columns, None, array.shape[1])]
-    names = (
-        answer.get("ids")
-        or list(map(str, answer.get("lines", ())))
-        or (columns if is_flat or "covariance" in answer else None)
-    )
-    names = names or (None if columns else answer.get("row_names"))
-    rows = (row.tolist() for row in np.column_stack(list(arrays.values()))) if arrays else ()
-    return headings, rows, _names(names, None, height) if names else None
+    def as_array(value: Any) -> np.ndarray:
+        """What is no array of numbers or of text, such as lists of several lengths, becomes JSON."""
+        with contextlib.suppress(ValueError):
+            if (array := np.asarray(value)).dtype != object:
+                return array
+        return np.asarray(json.dumps(value, default=str))
 
-
-def _names(names: Sequence[str] | None, indices: Sequence[int] | None, count: int) -> list[str]:
-    return [line_name(names, indices, at, "{}") for at in range(count)]
-
-
-def write_csv(to: Path, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with to.open("w", encoding="utf-8", newline="") as file:
-        write_csv_to(file, headings, rows)
-
-
-def write_csv_to(file: TextIO, headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    csv.writer(file).writerows(map(_inert, row) for row in itertools.chain([headings], rows))
-
-
-def _inert(cell: Any) -> Any:
-    """A spreadsheet would run a name that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+    arrays = {name: as_array(value) for name, value in answer.items() if value is not None}
+    with whole_file(to) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def _draw_spectrum(factors: "Factors", path: Path) -> None:

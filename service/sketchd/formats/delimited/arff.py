@@ -12,6 +12,7 @@ from sketchd.formats.delimited.headers import Start
 from sketchd.formats.delimited.reader import block_of, table_of
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables.cells import POINT
+from sketchd.formats.tables.kept_columns import keeping_text
 from sketchd.formats.tables.table import Table, TableRows
 from sketchd.formats.unpacking.content import Content
 from sketchd.formats.unpacking.text import Text
@@ -49,7 +50,7 @@ def open_arff(content: Content, options: ReadOptions, target: Target) -> Table:
         while run := list(itertools.islice(records, max(1, target.batch_bytes // (32 * len(names))))):
             yield block_of(run, start, wanted, f"{text.name}, line")
 
-    return dataclasses.replace(table, blocks=blocks, can_follow=False)
+    return dataclasses.replace(table, blocks=keeping_text(blocks), can_follow=False)
 
 
 def _filled(text: Text, after: int) -> Iterator[tuple[int, str]]:

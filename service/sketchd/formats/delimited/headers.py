@@ -120,7 +120,8 @@ class StartFinder:
                 return True
         if self._target.wants == "updates" and len(cells) == len(self._target.labels.columns) > 3:
             return None not in find_names(self._target.labels.columns, cells)
-        names = [name for name in self._options.named_columns if not (name.isdecimal() and int(name) <= len(cells))]
+        named = [*self._options.named_columns, *filter(None, (self._target.keep or "").split(","))]
+        names = [name for name in named if not (name.isdecimal() and int(name) <= len(cells))]
         return bool(set(map(folded, names)) & set(map(folded, cells)))
 
     def _is_header(self, cells: list[str], below: list[list[str]], line: int) -> bool:

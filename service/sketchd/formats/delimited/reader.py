@@ -19,6 +19,7 @@ from sketchd.formats.delimited.headers import Start, StartFinder, usual_width
 from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables.cells import COMMA, MISSING, POINT, Notation, looks_numeric, notation_of
+from sketchd.formats.tables.kept_columns import keeping_text
 from sketchd.formats.tables.table import Table, TableRows
 from sketchd.formats.unpacking.content import Content
 from sketchd.formats.unpacking.text import MAX_LINE, Text
@@ -82,7 +83,7 @@ def table_of(content: Content, text: Text, dialect: Dialect, notation: Notation,
         content,
         start.names,
         start.width,
-        reader.blocks,
+        keeping_text(reader.blocks),
         notation,
         start.labels,
         start.empty,

@@ -16,6 +16,7 @@ from sketchd.formats.delimited.reader import block_of
 from sketchd.formats.notes import counted
 from sketchd.formats.sources import ReadOptions, Target
 from sketchd.formats.tables.cells import Notation
+from sketchd.formats.tables.kept_columns import keeping_text
 from sketchd.formats.tables.table import Table, TableRows
 from sketchd.formats.unpacking.content import Content
 
@@ -46,7 +47,16 @@ def open_xlsx(content: Content, options: ReadOptions, target: Target) -> Table:
             text = f"{counted(len(comments), 'row')} left out as a comment; --comment none reads such rows"
             content.notes.say("comments", f"{place} {comments[0]}: {text}")
 
-    return Table(content, start.names, start.width, blocks, notation, start.labels, start.empty, start.are_names_sure)
+    return Table(
+        content,
+        start.names,
+        start.width,
+        keeping_text(blocks),
+        notation,
+        start.labels,
+        start.empty,
+        start.are_names_sure,
+    )
 
 
 def _padded(record: Record, width: int) -> Record:

@@ -73,7 +73,7 @@ def _open(
         parts = [(at, n) for at in range(first.num_columns) for n in (range(lengths[at]) if at in lengths else [None])]
         names = tuple(first.schema.names[at] + ("" if part is None else f"[{part}]") for at, part in parts)
 
-    def blocks(wanted: Sequence[int], _: Sequence[int]) -> Iterator[TableRows]:
+    def blocks(wanted: Sequence[int], _: Sequence[int], kept: Sequence[int] = ()) -> Iterator[TableRows]:
         done = 0
         step = max(1, target.batch_bytes // (8 * len(wanted)))
         for piece in (batch.slice(start, step) for batch in batches() for start in range(0, len(batch), step)):
@@ -84,7 +84,8 @@ def _open(
             }
             chosen = (parts[column] for column in wanted)
             yield block._replace(
-                columns=[piece.column(at) if n is None else pc.list_element(lists[at], n) for at, n in chosen]
+                columns=[piece.column(at) if n is None else pc.list_element(lists[at], n) for at, n in chosen],
+                kept=[piece.column(parts[column][0]) for column in kept],
             )
             done += len(piece)
 
@@ -92,7 +93,19 @@ def _open(
     data_names = [name for name in names if name not in index]
     is_numbered = data_names == list(map(str, range(len(data_names))))
     notation = Notation(options.decimal or ".", assumed=not options.decimal)
-    return Table(content, () if is_numbered else names, len(names), blocks, notation, labels)
+    types = [field.type.value_type if at in lengths else field.type for at, field in enumerate(first.schema)]
+    is_float32 = [pa.types.is_float32(each) or pa.types.is_float16(each) for each in types]
+    own_names = first.schema.names
+    return Table(
+        content,
+        () if is_numbered else names,
+        len(names),
+        blocks,
+        notation,
+        labels,
+        own_names=tuple(own_names[at] for at, _ in parts),
+        float32_columns=frozenset(column for column, (at, _) in enumerate(parts) if is_float32[at]),
+    )
 
 
 def _lengths_of_lists(batches: Iterator[pa.RecordBatch]) -> dict[int, int]:

@@ -1,5 +1,6 @@
 """NDJSON, and JSON files: rows as lists of numbers, as objects, or in any of pandas' layouts."""
 
+import contextlib
 import dataclasses
 import io
 import itertools
@@ -100,16 +101,18 @@ def _open(content: Content, records: Records, unit: str, options: ReadOptions, t
                 raise InvalidInput(cause, f"{place} {number}")
         return record
 
-    def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[TableRows]:
+    def blocks(wanted: Sequence[int], as_text: Sequence[int], kept: Sequence[int] = ()) -> Iterator[TableRows]:
         step = max(1, target.batch_bytes // (64 * len(cells)))
         lists = {cells[at][0] for at in wanted if cells[at][1] is not None}
-        for run in (run for rest in records(bool(as_text)) for run in _in_steps(rest, step)):
+        for run in (run for rest in records(bool(as_text or kept)) for run in _in_steps(rest, step)):
             rows = [checked(number, record, lists) for number, record in run]
             columns = [_column(_values(rows, *cells[at]), at in as_text) for at in wanted]
-            yield TableRows(columns, place, [number for number, _ in run].copy)
+            originals = [_original(_values(rows, cells[at][0], None)) for at in kept]
+            yield TableRows(columns, place, [number for number, _ in run].copy, originals)
 
     names = tuple(key if at is None else f"{key}[{at}]" for key, at in cells) if isinstance(first, dict) else ()
-    return Table(content, names, len(cells), blocks, Notation(options.decimal or ".", not options.decimal))
+    notation = Notation(options.decimal or ".", not options.decimal)
+    return Table(content, names, len(cells), blocks, notation, own_names=tuple(key for key, _ in cells if names))
 
 
 def _lengths_of_lists(first: Any, later: Iterator[Any]) -> dict[Any, int]:
@@ -146,6 +149,16 @@ def _column(values: list[Any], as_text: bool) -> pa.Array:
         except (pa.ArrowException, OverflowError, UnicodeError):
             pass
     return pa.array([None if value is None else _text(value) for value in values], pa.string())
+
+
+def _original(values: list[Any]) -> pa.Array:
+    """Values that have no one type become text."""
+    kinds = set(map(type, values)) - {type(None)}
+    if len(kinds) <= 1 or kinds == {int, float}:
+        with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
+            return pa.array(values)
+    texts = [value if value is None or isinstance(value, str) else json.dumps(value) for value in values]
+    return pa.array([text and _text(text) for text in texts], pa.string())
 
 
 def _text(value: Any) -> str:

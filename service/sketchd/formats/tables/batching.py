@@ -13,6 +13,7 @@ from sketch_core.errors import quoted
 from sketch_core.naming.alignment import UPDATE_FIELDS, find_names, listed, order_by_name, order_of_triples
 from sketchd.errors import InvalidInput
 from sketchd.formats.sources import ReadOptions, Source, Target
+from sketchd.formats.tables import kept_columns
 from sketchd.formats.tables.id_columns import IdColumn, id_texts
 from sketchd.formats.tables.number_columns import Gaps, as_numbers, holds
 from sketchd.formats.tables.table import Table, TableRows
@@ -22,13 +23,17 @@ from sketchd.model.batches import RowBatch, UpdateBatch
 
 def source_of(table: Table, options: ReadOptions, target: Target) -> Source:
     weighing, timing = _one_column(table, options.weights, "--weights"), _one_column(table, options.time, "--time")
-    chosen = _chosen(table, options, weighing + timing)
+    asked = kept_columns.asked_for(table, target)
+    only_kept = [] if options.columns else kept_columns.unknown_to_sketch(table, asked, target)
+    chosen = _chosen(table, options, weighing + timing + only_kept)
     triples = None if (weighing or timing) and not options.triples else _triples(table, chosen, options, target)
     if triples:
         source = _updates(table, triples, options, target)
     else:
         _note_labels(table, options, timing)
-        source = _rows(table, chosen, weighing, timing, options, target)
+        usual = [at for at in (*table.labels, *timing) if at not in chosen] if target.keep == "" else []
+        passing = kept_columns.with_names(table, asked or usual)
+        source = _rows(table, chosen, weighing, timing, passing, options, target)
     return dataclasses.replace(source, can_follow=table.can_follow)
 
 
@@ -135,9 +140,15 @@ def _aligned(table: Table, chosen: list[int], target: Target) -> list[int]:
 
 
 def _rows(
-    table: Table, chosen: list[int], weighing: list[int], timing: list[int], options: ReadOptions, target: Target
+    table: Table,
+    chosen: list[int],
+    weighing: list[int],
+    timing: list[int],
+    passing: dict[int, str],
+    options: ReadOptions,
+    target: Target,
 ) -> Source:
-    """`weighing` and `timing` hold the columns of the rows' weights and times, if there are any."""
+    """`weighing` and `timing` hold the columns of any weights and times, and `passing` names the kept ones."""
     chosen = _aligned(table, chosen, target)
     known = tuple(target.labels.columns)
     names = known if known and table.names else _names_of(table, chosen)
@@ -150,7 +161,7 @@ def _rows(
         done = 0
         time_column = TimeColumn(table, timing[0], options.time_format) if timing else None
         with Gaps(table, options) as gaps:
-            for block in table.blocks(read + timing, timing):
+            for block in table.blocks(read + timing, timing, list(passing)):
                 rows = as_numbers(table, block, read)
                 is_skipped = gaps.settle(rows, block, read)
                 if weighing:
@@ -172,12 +183,20 @@ def _rows(
                     batch = RowBatch(rows[:, : len(chosen)], None, new, weights, places=places, lines=lines)
                     batch.times = None if times is None else times[kept]
                     batch.missing = "mean" if options.missing == "mean" else None
+                    cells = (array.take(kept) if is_skipped.any() else array for array in block.kept)
+                    batch.kept = list(zip(passing.values(), cells, strict=True))
                     yield batch
                     new = Labels()
 
     has_labels = len(table.labels) == 1 and table.labels[0] not in chosen
     return Source(
-        "rows", batches, (None, len(chosen)), names, partial(row_names, table, table.labels[0]) if has_labels else None
+        "rows",
+        batches,
+        (None, len(chosen)),
+        names,
+        partial(row_names, table, table.labels[0]) if has_labels else None,
+        list_name=next((name for name, members in table.lists.items() if set(chosen) <= set(members)), None),
+        is_float32=table.float32_columns.issuperset(chosen),
     )
 
 

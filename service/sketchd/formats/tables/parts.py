@@ -31,16 +31,16 @@ def like_first(table: Table, first: Table) -> Table:
             raise InvalidInput(f"is missing; {both}", f"{table.name}, column {quoted(first.names[column])}")
         return at
 
-    def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[TableRows]:
-        return table.blocks(list(map(own, wanted)), list(map(own, as_text)))
+    def blocks(wanted: Sequence[int], as_text: Sequence[int], kept: Sequence[int] = ()) -> Iterator[TableRows]:
+        return table.blocks(list(map(own, wanted)), list(map(own, as_text)), list(map(own, kept)))
 
     return dataclasses.replace(first, content=table.content, blocks=blocks, can_follow=table.can_follow)
 
 
 def stacked(tables: Sequence[Any], reached: Callable[[int], Any] = int) -> Table:
-    def blocks(wanted: Sequence[int], as_text: Sequence[int]) -> Iterator[TableRows]:
+    def blocks(wanted: Sequence[int], as_text: Sequence[int], kept: Sequence[int] = ()) -> Iterator[TableRows]:
         for number, table in enumerate(tables):
             reached(number)
-            yield from table.blocks(wanted, as_text)
+            yield from table.blocks(wanted, as_text, kept)
 
     return tables[0] if len(tables) == 1 else dataclasses.replace(tables[0], blocks=blocks, can_follow=False)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 
@@ -26,9 +26,20 @@ class TableRows(NamedTuple):
     """Such as "a.csv, line"."""
     numbers: Callable[[], Sequence[int]]
     """Of each row, in that unit. It may be slow."""
+    kept: Sequence[pa.Array] = ()
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.numbers()[row]}"
+
+
+class Blocks(Protocol):
+    def __call__(
+        self, wanted: Sequence[int], as_text: Sequence[int], kept: Sequence[int] = (), /
+    ) -> Iterator[TableRows]:
+        """Of the `wanted` columns, those `as_text` must keep their spelling.
+
+        The `kept` ones come apart from them, as the file has them: with their type, and for an element its whole list.
+        """
 
 
 @dataclass(frozen=True)
@@ -38,8 +49,7 @@ class Table:
     content: Content
     names: tuple[str, ...]
     width: int
-    blocks: Callable[[Sequence[int], Sequence[int]], Iterator[TableRows]]
-    """Takes the columns wanted, and those of them whose text must be kept as it is."""
+    blocks: Blocks
     notation: Notation = POINT
     labels: tuple[int, ...] = ()
     """Columns that name the rows, and are left out unless they are chosen."""
@@ -49,6 +59,9 @@ class Table:
     can_follow: bool = False
     header_lines: int = 0
     """Of a table that can be followed: all the lines above its rows."""
+    own_names: tuple[str, ...] = ()
+    """In a format that has lists: what the file calls each column, or the list that it is an element of."""
+    float32_columns: frozenset[int] = frozenset()
 
     @property
     def name(self) -> str:
