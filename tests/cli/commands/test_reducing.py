@@ -1,8 +1,8 @@
 """From a file of rows to a file of their coordinates."""
 
+import dataclasses
 import datetime
 import decimal
-import functools
 import io
 import json
 from pathlib import Path
@@ -16,7 +16,8 @@ import scipy.io
 import scipy.sparse as sp
 
 import sketch_core as sc
-from sketchd.formats import sources
+from sketchd.cli.commands import reducing
+from sketchd.cli.results import output
 
 ROWS = np.random.default_rng(0).normal(size=(40, 4)) * [1, 20, 3, 0.5] + 5
 IDS = [f"{n:03}" for n in range(40)]
@@ -26,10 +27,9 @@ FRAME = pd.DataFrame(ROWS, columns=list("abcd"))
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
     """So that each file is many batches, and each Parquet file that is written many row groups."""
-    small = functools.partial(sources.Target, batch_bytes=400)
-    monkeypatch.setattr("sketchd.cli.arguments.specs.Target", small)
+    keeping = reducing.keeping
+    monkeypatch.setattr(reducing, "keeping", lambda *given: dataclasses.replace(keeping(*given), batch_bytes=400))
     monkeypatch.setattr("sketchd.cli.results.writers._ROW_GROUP_BYTES", 200)
-    monkeypatch.setattr(sources, "Target", small)
 
 
 def exact(rows, k=2, *, standardize=False, whiten=False):
@@ -198,8 +198,6 @@ class TestWithServer:
 
     @pytest.mark.parametrize("command", ["project s", "query s project", "query s scores"])
     def test_one_call_has_one_version(self, run, client, monkeypatch, command):
-        from sketchd.cli.results import output
-
         def with_writes(batches, *_):
             for number, batch in enumerate(batches):
                 if number > 1:  # two are read before the sketch is asked

@@ -212,4 +212,9 @@ def _common_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
 
 
 def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    return table if table.schema == schema else table.cast(schema)
+    def cast(values: pa.ChunkedArray, type: pa.DataType) -> Any:
+        if type == pa.string() != values.type:  # Arrow has no text for a list
+            return [None if cell is None else str(cell) for cell in cells_of(values.combine_chunks())]
+        return values.cast(type)
+
+    return table if table.schema == schema else pa.table(list(map(cast, table.columns, schema.types)), schema=schema)

@@ -183,7 +183,7 @@ def _rows(
                     batch = RowBatch(rows[:, : len(chosen)], None, new, weights, places=places, lines=lines)
                     batch.times = None if times is None else times[kept]
                     batch.missing = "mean" if options.missing == "mean" else None
-                    cells = (array.take(kept) if is_skipped.any() else array for array in block.kept)
+                    cells = (kept_columns.without(array, is_skipped) for array in block.kept)
                     batch.kept = list(zip(passing.values(), cells, strict=True))
                     yield batch
                     new = Labels()

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -37,6 +38,14 @@ def with_names(table: Table, columns: Sequence[int]) -> dict[int, str]:
             found[at] = name or f"column_{at + 1}"
         seen.add(name)
     return found
+
+
+def without(cells: pa.Array, is_skipped: np.ndarray) -> pa.Array:
+    """By slices, since Arrow cannot filter every type, such as the text of polars."""
+    if not is_skipped.any():
+        return cells
+    runs = np.flatnonzero(np.diff(is_skipped, prepend=True, append=True)).reshape(-1, 2)
+    return pa.concat_arrays([cells[start:stop] for start, stop in runs.tolist()])
 
 
 def keeping_text(read: Callable[[Sequence[int], Sequence[int]], Iterator[TableRows]]) -> Blocks:
