@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -251,7 +251,7 @@ def _query_rows(
     source = reducing.open_rows(sketch, [file], reading, keep)
     names = {"column_names": list(sketch.labels().columns) or None} if what == "scores" else {}
     pieces = row_queries.answers(sketch, what, reducing.rows_of(source, "Reading rows"), given, max_age)
-    answered = ((batch, answer | names) for batch, answer in pieces)
+    answered: Iterator[row_queries.Answered] = ((batch, answer | names) for batch, answer in pieces)
     first = next(answered)
     _note(first[1])
     answered = itertools.chain([first], answered)
