@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+USABLE_ERROR = 0.1
+"""A factor whose likely error is larger is marked as not to be relied on, and a larger size is advised."""
 _OCCASIONAL = {"occasional": True}
 """Marks a field that an answer leaves out while it is `None`."""
 
@@ -49,7 +51,9 @@ class Factors(_Dated):
     - `warning`: why an id may not have been read as it was meant.
     - `explained_variance_ranges`: (k, 2), `intervals` as shares of the whole variance.
     - `trusted`: whether each factor's variance is certain to within a ratio of two. One that is not may still be close.
-    - `advised_size`: about the `size` at which all these factors would be trusted, where a larger one would help.
+    - `advised_size`: about the `size` at which no likely error would pass 10%, where a larger one would help.
+    - `likely_errors`: (k,), about how far off each variance is, as a share of it. Some 95% of the true errors are
+      smaller. It is 0 where the sketch is exact, and 1 for a factor that it does not hold.
     - `clock`: from a sketch that forgets by time: the time of its latest row, in Unix seconds. See `clock_age`.
     """
 
@@ -75,6 +79,7 @@ class Factors(_Dated):
     explained_variance_ranges: np.ndarray | None = field(default=None, metadata=_OCCASIONAL)
     trusted: list[bool] | None = field(default=None, metadata=_OCCASIONAL)
     advised_size: int | None = field(default=None, metadata=_OCCASIONAL)
+    likely_errors: np.ndarray | None = field(default=None, metadata=_OCCASIONAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +158,7 @@ class Scores(_Dated):
     - `distance`: the Mahalanobis distance on standardized columns, as a monitor measures it: about √d for a usual row.
     - `contributions`: (m, d), each column's part of the squared distance. `None` past 2²⁴ values, as is `distance` for
       sparse rows.
+    - `warning`: if k is more than the sketch holds.
     - `clock`: as in `Factors`.
     """
 
@@ -160,6 +166,7 @@ class Scores(_Dated):
     leverage: np.ndarray
     distance: np.ndarray | None = None
     contributions: np.ndarray | None = None
+    warning: str | None = field(default=None, metadata=_OCCASIONAL)
 
 
 @dataclass(frozen=True, eq=False)

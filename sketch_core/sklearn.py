@@ -25,7 +25,7 @@ from sketch_core.validation import as_count, as_flag, as_floats, as_row_weights,
 # IncrementalPCA's batches have this many rows for each column.
 _BATCH_ROWS_PER_COLUMN = 5
 # Unless `batch_size` asks for it, no piece is smaller than this many values: it would save little, and cost time.
-_LEAST_PIECE_VALUES = 2**16
+_LEAST_PIECE_VALUES = 2**21
 # A share of the variance can take any number of factors. This size holds up to 1,024 columns exactly.
 _SIZE_FOR_A_SHARE = 128
 # So many values at a time are projected in float64.
@@ -53,7 +53,8 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     Besides those it has `error_bound_`, `scale_` (where standardized) and `sketch_`, a centred `FrequentDirections`.
     Input may be dense of any type, memory-mapped, sparse, or a Dask array or data frame. It is read in pieces of at
-    most `batch_size` rows, and never changed, so `copy` makes no difference. Threads may share an estimator.
+    most `batch_size` rows, and never changed, so `copy` makes no difference. Threads may share an estimator. As in
+    scikit-learn, float32 rows are multiplied in float32, where the sketch's guarantee has room for that.
 
     `n_components` is a number of components, a share of the variance between 0 and 1, or `None` for as many as `size`.
     `whiten` gives each coordinate a variance of 1.
@@ -244,7 +245,7 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         if self.size is None:
             count = self._wanted_count()
             fields["size"] = _SIZE_FOR_A_SHARE if is_share(self.n_components) else max(2 * count, DEFAULT_SIZE)
-        return CovarianceSpec.parse(fields | {"dim": width, "center": True})
+        return CovarianceSpec.parse(fields | {"dim": width, "center": True, "single_precision": True})
 
     def _wanted_count(self) -> int:
         """The least number of components that `n_components` can come to."""

@@ -63,6 +63,9 @@ class CovarianceOptions(Spec):
     standardize: bool = Field(
         False, strict=True, exclude_if=lambda on: not on, description="Divide each column by its standard deviation."
     )
+    single_precision: bool = Field(
+        False, strict=True, exclude_if=lambda on: not on, description="Prefer float32 for float32 rows of any width."
+    )
     half_life: float | str | None = Field(
         None, description='A weight halves after this many more rows, or after a duration such as "2h".'
     )
@@ -193,6 +196,11 @@ class CovarianceOptions(Spec):
     def takes_rows_as_given(self) -> bool:
         """Whether a batch's rows are rows of A."""
         return not (self.keeps_mean or self.half_life or self.is_timed)
+
+    @property
+    def only_centres(self) -> bool:
+        """Whether they are so but for their mean."""
+        return self.center and not (self.standardize or self.monitor or self.half_life or self.is_timed)
 
     @property
     def buffer_bytes(self) -> int:

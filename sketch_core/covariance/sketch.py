@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, get_args
 
@@ -14,9 +15,10 @@ from sketch_core.covariance.ingest import intake, mean_fill
 from sketch_core.covariance.options import Method
 from sketch_core.covariance.queries import answers, pca
 from sketch_core.covariance.queries.regression import ridge_regression
+from sketch_core.covariance.queries.trust import size_for
 from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.stream import Stream
-from sketch_core.errors import LimitError, SketchError, quoted
+from sketch_core.errors import LimitError, SketchError, SketchWarning, quoted
 from sketch_core.factorization import part_of
 from sketch_core.results import Alarms, Factors, Regression, Scores
 from sketch_core.snapshot import State
@@ -41,6 +43,8 @@ MAX_COVARIANCE_COLUMNS = 8192
 _MOST_CONTRIBUTIONS = 2**24
 # Callers ask for few different k, and each costs k rows.
 _CACHED_RANKS = 4
+# Past a public method, and the wrapper that locks it.
+_CALLERS_FRAME = 3
 _UNTIMED = Arrival(math.inf)
 Answer = TypeVar("Answer", Alarms, Factors, Regression, Scores)
 
@@ -61,6 +65,8 @@ class FrequentDirections(Sketch):
       `alarms`.
     - `method`: "auto", or one of the papers' own: "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling",
       "hashing", "projection" or "exact".
+    - `single_precision`: multiply float32 rows in float32 also where they are under 3·`size` wide, if the guarantee has
+      room for that. It is twice as fast there, and gives about seven digits.
     - `seed`: the source of its randomness.
 
     With the default method, ‖AᵀA − BᵀB‖₂ ≤ `error_bound()` ≤ ‖A − A_k‖_F² / (size − k) for every k below `size`, up to
@@ -97,10 +103,12 @@ class FrequentDirections(Sketch):
         alpha: float | None = None,
         standardize: bool = False,
         monitor: Mapping[str, Any] | bool | None = None,
+        single_precision: bool = False,
     ) -> None:
         fields = {"dim": dim, "method": method, "center": center, "half_life": half_life, "window": window}
         fields |= {"seed": seed, "k": k, "epsilon": epsilon, "alpha": alpha} | ({} if size is None else {"size": size})
-        self._start(CovarianceSpec.parse(fields | {"standardize": standardize, "monitor": monitor}))
+        fields |= {"standardize": standardize, "monitor": monitor, "single_precision": single_precision}
+        self._start(CovarianceSpec.parse(fields))
 
     def _start(self, spec: CovarianceSpec) -> None:
         super().__init__(spec)
@@ -192,10 +200,15 @@ class FrequentDirections(Sketch):
         chosen = None if columns is None else self._column_indices(columns, "columns")
         return dataclasses.replace(part_of(self._factors(k), None, chosen), column_names=self._names_of(1, chosen))
 
-    @query("project")
     def project(self, rows: Any, k: int, whiten: bool = False) -> np.ndarray:
-        """The (m, k) coordinates of (m, dim) `rows` on the top `k` factors; with `whiten`, in standard deviations."""
-        return pca.project(*self._factors_and_rows(k, rows), as_flag(whiten, "whiten"))
+        """The (m, k) coordinates of (m, dim) `rows` on the top `k` factors; with `whiten`, in standard deviations.
+
+        If the sketch does not hold so many factors, a `SketchWarning` names the size to use.
+        """
+        answer = self._project_answer(rows, k, whiten)
+        if "warning" in answer:
+            warnings.warn(answer["warning"], SketchWarning, _CALLERS_FRAME)
+        return answer["value"]
 
     def reconstruct(self, coordinates: Any, whiten: bool = False) -> np.ndarray:
         """The (m, dim) rows that have these (m, k) `coordinates`, from `project` with the same `whiten`."""
@@ -212,7 +225,9 @@ class FrequentDirections(Sketch):
         The sketch does not learn them. `residual` and `leverage` are against the top `k` factors; up to 10 by default.
         """
         factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
-        found = self._dated(pca.scores(factors, rows))
+        found = self._dated(dataclasses.replace(pca.scores(factors, rows), warning=self._too_few(factors)))
+        if found.warning:
+            warnings.warn(found.warning, SketchWarning, _CALLERS_FRAME)
         is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
@@ -261,6 +276,22 @@ class FrequentDirections(Sketch):
     def _sketch_answer(self) -> dict[str, Any]:
         readout = self._read()
         return {"sketch": answers.sketch_of(readout), "error_bound": answers.bound_of(readout)} | self._named()
+
+    @query("project")
+    def _project_answer(self, rows: Any, k: int, whiten: bool = False) -> dict[str, Any]:
+        factors, rows = self._factors_and_rows(k, rows)
+        warning = self._too_few(factors)
+        return {"value": pca.project(factors, rows, as_flag(whiten, "whiten"))} | (
+            {"warning": warning} if warning else {}
+        )
+
+    def _too_few(self, factors: Factors) -> str | None:
+        k = len(factors.singular_values)
+        is_held = self.spec.keeps_gram or (factors.likely_errors is not None and not factors.likely_errors[-1])
+        if k <= self.spec.size or is_held:
+            return None
+        cause = f"the sketch holds only {self.spec.size} factors, so the other {k - self.spec.size} are arbitrary"
+        return f"k: {cause}; make it with size={size_for(k, self.spec)}"
 
     @query("reconstruct")
     def _reconstruct_answer(self, coordinates: Any, whiten: bool = False) -> dict[str, Any]:

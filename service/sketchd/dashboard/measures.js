@@ -36,12 +36,15 @@ export function rangeText({ explained_variance_ranges: ranges }, at) {
   return low === high ? low : `${low} to ${high}`;
 }
 
+/** As in the library: a factor with a larger likely error is not to be relied on. */
+export const USABLE_ERROR = 0.1;
+
 /** How many of a covariance sketch's factors can be relied on, and what to do about the rest. */
-export function trustTexts({ trusted, advised_size: size }) {
-  if (!trusted) return ["Unknown", "this method has no guarantee"];
-  const reliable = trusted.filter(Boolean).length;
-  if (reliable === trusted.length) return [reliable === 1 ? "1 factor" : `All ${reliable} factors`, "can be relied on"];
-  return [`${reliable} of ${trusted.length} factors`, `can be relied on${size ? `; size ${count(size)} should settle all` : ""}`];
+export function trustTexts({ likely_errors: errors, advised_size: size }) {
+  if (!errors) return ["Unknown", "this method has no guarantee"];
+  const reliable = errors.filter((error) => error <= USABLE_ERROR).length;
+  if (reliable === errors.length) return [reliable === 1 ? "1 factor" : `All ${reliable} factors`, "can be relied on"];
+  return [`${reliable} of ${errors.length} factors`, `can be relied on${size ? `; size ${count(size)} should settle all` : ""}`];
 }
 
 /** Whether a sketch of cells is still exact, and else how far from it. */

@@ -12,10 +12,13 @@ import scipy.sparse as sp
 
 from sketch_core.covariance.algebra.row_operator import RowOperator
 from sketch_core.covariance.algebra.scaled_rows import ScaledRows, column_moments
+from sketch_core.linalg import reciprocals
 from sketch_core.validation import Rows
 
 # The computed mean of a constant column is far nearer than this to its value, relatively.
 _NEARLY_CONSTANT = 1e-9
+# Of a column's root mean square. Subtracting the squares then costs about one digit.
+_SMALL_MEAN = 0.97
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +47,24 @@ class Mean:
 
 
 def centred(
-    rows: Rows, weights: np.ndarray | None, earlier: Mean, earlier_weight: float, has_compiler: bool = False
+    rows: Rows,
+    weights: np.ndarray | None,
+    earlier: Mean,
+    earlier_weight: float,
+    has_compiler: bool = False,
+    about_zero: ScaledRows | None = None,
 ) -> tuple[list[ScaledRows], Mean]:
     """The increments for `rows`, which count with `weights`, and the mean of all.
 
-    Each column is measured from one of its own values, the pivot, so a constant column gives exact zeros.
+    Each column is measured from one of its own values, the pivot, so a constant column gives exact zeros. That
+    takes a pass over the rows, unless their moments `about_zero` are known and all the means are small.
     """
     weight = rows.shape[0] if weights is None else float(weights.sum())
     heaviest = 0 if weights is None else int(weights.argmax())
-    if isinstance(rows, np.ndarray):
+    if about_zero and (moments := _about_small_means(about_zero)):
+        pivot = np.zeros(rows.shape[1])
+        offset, norms = moments
+    elif isinstance(rows, np.ndarray):
         pivot = rows[heaviest].astype(np.float64)
         offset, norms = column_moments(rows, weights, pivot, has_compiler)
     else:
@@ -65,9 +77,16 @@ def centred(
     mean, between = earlier.joined(earlier_weight, Mean(pivot, offset), weight)
     if isinstance(rows, np.ndarray) or rows.nnz > 2 * len(pivot):
         centre = pivot, offset + between / math.sqrt(weight)
-        return [ScaledRows(rows, np.hypot(norms, between), weights, centre, has_compiler=has_compiler)], mean
+        return [ScaledRows(rows, np.hypot(norms, between), weights, centre, None, pivot + offset, has_compiler)], mean
     # Very sparse rows touch few columns, and their own mean no others. The earlier mean would touch them all.
     return [ScaledRows(rows, norms, weights, (pivot, offset)), ScaledRows.of_row(between)], mean
+
+
+def _about_small_means(rows: ScaledRows) -> tuple[np.ndarray, np.ndarray] | None:
+    """The means of unweighted rows, and the columns' norms about them, if subtracting squares costs few digits."""
+    assert rows.means is not None
+    shares = math.sqrt(len(rows)) * np.abs(rows.means) * reciprocals(rows.norms)
+    return (rows.means, rows.norms * np.sqrt(1 - shares**2)) if shares.max() <= _SMALL_MEAN else None
 
 
 def about(rows: Rows, mean: np.ndarray) -> RowOperator:

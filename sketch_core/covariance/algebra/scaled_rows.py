@@ -29,7 +29,7 @@ class ScaledRows:
     centre: tuple[np.ndarray, np.ndarray] | None = None
     gains: np.ndarray | None = None
     means: np.ndarray | None = None
-    """Of the columns of `rows`, weighted, where they are not centred."""
+    """Of the columns of `rows`, weighted, where they are known."""
     has_compiler: bool = False
     """Whether the sketch has loaded the compiler anyway, so that compiled loops pay for any number of rows."""
 
@@ -51,6 +51,13 @@ class ScaledRows:
 
     def scaled(self, gains: np.ndarray) -> "ScaledRows":
         return replace(self, norms=self.norms * gains, gains=gains)
+
+    def on_columns(self, columns: np.ndarray) -> "ScaledRows":
+        """Only these columns, outside which the result must be zero."""
+        rows = self.rows.take(columns, axis=1) if isinstance(self.rows, np.ndarray) else self.rows[:, columns]
+        centre = self.centre and (self.centre[0][columns], self.centre[1][columns])
+        gains, means = (None if vector is None else vector[columns] for vector in (self.gains, self.means))
+        return replace(self, rows=rows, norms=self.norms[columns], centre=centre, gains=gains, means=means)
 
     def block(self, dtype: Any = np.float64) -> RowOperator:
         """The rows, rounded once. They may be the caller's own array: never write to them."""

@@ -78,6 +78,9 @@ class Spectrum:
     def scaled(self, factor: float) -> "Spectrum":
         return self.with_energies(self.energies * factor)
 
+    def widened(self, places: np.ndarray, width: int) -> "Spectrum":
+        return Spectrum(widened(self.rows, places, width), self.energies)
+
     def state(self) -> State:
         return State({}, {"rows": self.rows, "energies": self.energies})
 
@@ -95,6 +98,13 @@ class Spectrum:
         with np.errstate(all="ignore"):
             basis = self.basis()
             return bool(np.abs(basis @ basis.T - np.eye(len(self))).sum(axis=1).max(initial=0) < 0.9)
+
+
+def widened(array: np.ndarray, places: np.ndarray, width: int) -> np.ndarray:
+    """With its columns at these places among so many, and zeros in the others."""
+    wide = np.zeros((*array.shape[:-1], width), array.dtype)
+    wide[..., places] = array
+    return wide
 
 
 class Stack:

@@ -14,13 +14,14 @@ Frequent Directions' guarantee:
 The shrink is what (2) needs, and not what a user wants to read. The estimates come from `Corrections`.
 """
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from sketch_core.covariance.algebra.row_operator import RowOperator
 from sketch_core.covariance.algebra.scaled_rows import ScaledRows
-from sketch_core.covariance.algebra.spectrum import Spectrum, Stack, thrifty_shrink
+from sketch_core.covariance.algebra.spectrum import Spectrum, Stack, thrifty_shrink, widened
 from sketch_core.covariance.engines.corrections import Corrections, random_signs
 from sketch_core.covariance.engines.engine import FLOAT32_FROM, Bound, Reading, RowEngine, norm_of
 from sketch_core.covariance.engines.reduction import MOST_WAITING_BLOCKS, Reduction, Waiting
@@ -107,14 +108,26 @@ class CertifiedBlocks(RowEngine):
             other._corrections.rotated(other.kept.rotation_to(coordinates)), self._rng()
         )
 
+    def widened(self, spec: CovarianceOptions, places: np.ndarray) -> Self:
+        """The same rows for this wider spec, with their columns at these places."""
+        twin = self.copy()
+        twin.spec = spec
+        twin.width = spec.dim
+        twin.kept = self.kept.widened(places, spec.dim)
+        twin._corrections = replace(self._corrections, hashed=widened(self._corrections.hashed, places, spec.dim))
+        twin.waiting = self.waiting and replace(self.waiting, rows=widened(self.waiting.rows, places, spec.dim))
+        for name in self._bounds if spec.standardize else ():
+            setattr(twin, name, widened(getattr(self, name), places, spec.dim))
+        return twin
+
     def make_room(self) -> None:
         self._keep = min(self._keep + self.size // 2, self.width)
 
     def read(self, count: int) -> Reading:
         whole = self._settled()
         error = norm_of(whole.error)
-        estimate = whole._corrections.estimate(whole.kept, error, whole.draws)
-        return Reading(whole.kept, error, norm_of(whole.excess), estimate, norm_of(whole.coarse_energy))
+        estimate, doubts = whole._corrections.estimate(whole.kept, error, whole.draws)
+        return Reading(whole.kept, error, norm_of(whole.excess), estimate, norm_of(whole.coarse_energy), doubts)
 
     def scale(self, factor: float) -> None:
         super().scale(factor)

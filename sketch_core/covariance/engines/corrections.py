@@ -21,6 +21,15 @@ from sketch_core.snapshot import State, damaged
 _LEAST_BUCKETS = 8
 # The energy of float32's rounding in one sum, as a share of the sum's own, with a margin of sixteen.
 _FLOAT32_NOISE = 2.0**-44
+# ΩA has about the energy of A. With less than this share, it has not seen the older rows, as after an upgrade.
+_LEAST_HASHED_SHARE = 0.25
+# Fitted so that 97% of the errors were smaller, on images, text, video and made-up streams that drift, merge or are
+# flat; `loadtest.likely_errors` tries them.
+_NOISE_FACTOR = 7.3
+_MISSED_POWER = 0.56
+_CROWDING_POWER = 3
+_LEAST_ERROR = 0.002
+_NEIGHBOURS = 2
 
 
 def bucket_count(spec: CovarianceOptions) -> int:
@@ -89,10 +98,13 @@ class Corrections:
     def with_columns_scaled(self, ratios: np.ndarray) -> "Corrections":
         return Corrections(self.taken, (self.hashed * ratios).astype(np.float32), self.hashed_coordinates)
 
-    def estimate(self, kept: Spectrum, deficit: float, steps: int) -> Spectrum:
-        """The eigenpairs of AᵀA, of which `kept` lacks at most `deficit`, after so many sums into `hashed`."""
+    def estimate(self, kept: Spectrum, deficit: float, steps: int) -> tuple[Spectrum, np.ndarray | None]:
+        """The eigenpairs of AᵀA, and their likely errors.
+
+        `kept` lacks at most `deficit`, and there have been so many sums into `hashed`.
+        """
         if not len(kept):
-            return kept
+            return kept, None
         unshrunk, _ = Spectrum.of_gram(np.diag(kept.energies) + self.taken, len(kept))
         rotation = unshrunk.basis()
         basis = rotation @ kept.basis()
@@ -102,7 +114,10 @@ class Corrections:
         room = np.maximum(deficit - ((rotation @ self.taken) * rotation).sum(axis=1), 0)
         energies = unshrunk.energies + np.where(missed > noise, np.minimum(missed, room), 0)
         order = np.argsort(-energies, kind="stable")
-        return Spectrum.of_basis(basis[order], energies[order])
+        estimate = Spectrum.of_basis(basis[order], energies[order])
+        if not len(estimate) or column_energies.sum() < _LEAST_HASHED_SHARE * energies.sum():
+            return estimate, None
+        return estimate, _likely_errors(estimate.energies, np.minimum(missed, room)[order], len(self.hashed))
 
     def largest(self) -> float:
         peaks = (float(np.abs(array).max(initial=0)) for array in (self.hashed, self.hashed_coordinates))
@@ -122,3 +137,17 @@ class Corrections:
         if any(np.abs(array).max(initial=0) > np.float64(MAX_STORED_ENERGY) for array in arrays.values()):
             raise damaged("the corrections are out of range")
         return cls(**arrays)
+
+
+def _likely_errors(energies: np.ndarray, missed: np.ndarray, buckets: int) -> np.ndarray:
+    """As shares of the descending `energies`. There are two causes.
+
+    The measure of what was `missed` is noisy. And the directions themselves are off: the more so, the more they and
+    their neighbours had missed, and the nearer their energy is to those of the directions that were not kept.
+    """
+    missed = missed[: len(energies)]
+    window = 2 * _NEIGHBOURS + 1
+    nearby = np.convolve(np.pad(missed, _NEIGHBOURS, "edge"), np.ones(window) / window, "valid")
+    crowding = energies[-1] / energies
+    astray = (nearby / energies) ** _MISSED_POWER * crowding**_CROWDING_POWER
+    return _NOISE_FACTOR * missed / energies / math.sqrt(buckets) + astray + _LEAST_ERROR

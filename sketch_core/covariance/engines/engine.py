@@ -35,6 +35,10 @@ class Reading(NamedTuple):
     """The best estimate of AᵀA's own eigenpairs, from a method that has one beside B."""
     coarse_energy: float = math.inf
     """The largest energy whose rounding may have reached every column. Other rounding is relative to each column."""
+    likely_errors: np.ndarray | None = None
+    """Of each of the estimate's energies, as a share of it, where more is known than the bounds."""
+    cut: float | None = None
+    """H's eigenvalue just past B's, where `held` does not reach that far."""
 
 
 class RowEngine(ABC):

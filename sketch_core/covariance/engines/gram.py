@@ -4,17 +4,31 @@ import math
 from typing import Self
 
 import numpy as np
+import scipy.linalg
+from scipy.linalg.blas import dspr
 from scipy.linalg.lapack import dtpttr, dtrttp, strttp
 
+from sketch_core.covariance.algebra.eigenpairs import leading_eigenpairs
 from sketch_core.covariance.algebra.row_operator import RowOperator
 from sketch_core.covariance.algebra.scaled_rows import ScaledRows
 from sketch_core.covariance.algebra.spectrum import LEAST_ENERGY, MAX_STORED_ENERGY, Spectrum
 from sketch_core.covariance.engines.engine import FLOAT32_FROM, Bound, Reading, RowEngine, float32_rounding, norm_of
 from sketch_core.covariance.options import CovarianceOptions
+from sketch_core.linalg import padded
 from sketch_core.snapshot import State, damaged
 
 # Up to this many times `size` columns, float64 costs little, and keeps the digits that `solve` can use.
 _FLOAT64_SIZES = 3
+# With `single_precision`, that goes for so many columns.
+_FLOAT64_COLUMNS = 128
+PARTIAL_FROM = 256
+"""From this width on, it pays to find only the eigenvectors that are asked for."""
+# Rows are multiplied uncentred while each column's mean is within so many deviations, and all means together hold no
+# more than this share of the centred energy. The rounding is then hardly larger, and a pass over the rows is saved.
+_NEAR_MEAN = 4
+_NEAR_MEANS_SHARE = 0.5
+# float32 finds a vector to about its own rounding over the gap, which leaves too few digits past this fall.
+_FLOAT32_FALL = 1e-4
 
 
 def packed(gram: np.ndarray) -> np.ndarray:
@@ -44,7 +58,8 @@ class ExactGram(RowEngine):
         return spec.dim if spec.method == "exact" else (spec.dim + 1) // 2
 
     def take(self, increment: ScaledRows) -> None:
-        is_wide = self.spec.method == "auto" and self.width > _FLOAT64_SIZES * self.size
+        most = min(_FLOAT64_SIZES * self.size, _FLOAT64_COLUMNS if self.spec.single_precision else self.width)
+        is_wide = self.spec.method == "auto" and self.width > most
         may_round = is_wide and increment.rows.dtype == np.float32 and increment.energy > FLOAT32_FROM
         if may_round and not self.backoff and self._try_float32(increment):
             return
@@ -62,6 +77,16 @@ class ExactGram(RowEngine):
 
     def read(self, count: int) -> Reading:
         gram, deficit, excess = self.gram()
+        if count < self.size:
+            found = leading_eigenpairs(
+                gram, count, np.float32 if self.spec.single_precision and deficit else np.float64
+            )
+            energies, vectors, every = found
+            if energies[-1] > _FLOAT32_FALL * energies[0] > LEAST_ENERGY:
+                spectrum = Spectrum.of_basis(vectors.T, energies)
+                cut = float(padded(every, self.size + 1)[self.size])
+                return Reading(spectrum, deficit, excess, spectrum, float(gram.trace()), cut=cut)
+            count = self.size + 1
         spectrum, coarse_energy = Spectrum.of_gram(gram, count)
         return Reading(spectrum, deficit, excess, spectrum, coarse_energy)
 
@@ -107,12 +132,12 @@ class ExactGram(RowEngine):
         self.slack = 0.0
 
     def _try_float32(self, increment: ScaledRows) -> bool:
-        rounding = float32_rounding(len(increment), increment.energy)
-        triangle = self._triangle + packed(increment.block(np.float32).column_gram())
+        triangle, energy = self._plus_float32(increment)
+        rounding = float32_rounding(len(increment), energy)
         slack = self.slack
         if slack < rounding:
-            # The guarantee exceeds B's own error by the tail over `size`. Half is for the rounding of the tail itself.
-            slack = self._least_tail(triangle) / self.size / 2 - norm_of(self.error)
+            # Half is for the rounding of the room itself.
+            slack = self._least_room(triangle) / 2 - norm_of(self.error)
         if slack < rounding:
             self.backoff = 2 * float(self._diagonal(triangle).sum())
             return False
@@ -122,13 +147,34 @@ class ExactGram(RowEngine):
         self.excess = self.excess + rounding
         return True
 
+    def _plus_float32(self, increment: ScaledRows) -> tuple[np.ndarray, float]:
+        """The triangle with these rows, and the energy of those that were multiplied."""
+        rows, means, centre = increment.rows, increment.means, increment.centre
+        if centre and means is not None and increment.weights is None and increment.gains is None:
+            with np.errstate(over="ignore"):
+                offsets = len(increment) * means**2
+            is_near = (offsets <= (_NEAR_MEAN * increment.norms) ** 2).all()
+            if is_near and offsets.sum() <= _NEAR_MEANS_SHARE * increment.energy:
+                triangle = self._triangle + packed(rows.T @ rows)
+                # About a centre c, the scatter is XᵀX − m·μμᵀ + m·(μ − c)(μ − c)ᵀ.
+                for sign, vector in (-1, means), (1, means - centre[0] - centre[1]):
+                    triangle = dspr(self.width, sign * len(increment), vector, triangle, overwrite_ap=True)
+                return triangle, increment.energy + float(offsets.sum())
+        return self._triangle + packed(increment.block(np.float32).column_gram()), increment.energy
+
     def _diagonal(self, triangle: np.ndarray) -> np.ndarray:
         columns = np.arange(self.width)
         return triangle[columns * (columns + 3) // 2]
 
-    def _least_tail(self, triangle: np.ndarray) -> float:
-        """At most the sum of the eigenvalues past `size`: by interlacing, that sum for the heaviest columns alone."""
-        chosen = np.argsort(self._diagonal(triangle), kind="stable")[-_FLOAT64_SIZES * self.size :]
-        later = np.maximum.outer(chosen, chosen)
-        part = triangle[later * (later + 1) // 2 + np.minimum.outer(chosen, chosen)]
-        return math.fsum(np.linalg.eigvalsh(part)[: -self.size])
+    def _least_room(self, triangle: np.ndarray) -> float:
+        """At most by how much the guarantee exceeds B's own error.
+
+        That is the sum of the eigenvalues past `size`, over `size`; or if there are none, the last eigenvalue. By
+        interlacing, the heaviest columns alone give no more.
+        """
+        count = (2 if self.spec.single_precision else _FLOAT64_SIZES) * self.size
+        chosen = np.sort(np.argsort(self._diagonal(triangle), kind="stable")[-count:])
+        lower = triangle[(chosen * (chosen + 1) // 2)[:, None] + np.minimum(chosen, chosen[:, None])]
+        dtype = np.float32 if self.spec.single_precision else np.float64
+        values = scipy.linalg.eigvalsh(lower.astype(dtype).T, lower=False, check_finite=False, driver="ev")
+        return math.fsum(values[: -self.size]) / self.size if len(values) > self.size else float(values[0])

@@ -7,6 +7,7 @@ from sketch_core.covariance.engines.fd import LibertyFD
 from sketch_core.covariance.engines.gram import ExactGram
 from sketch_core.covariance.engines.random_baselines import RandomProjection, RowHashing, RowSampling
 from sketch_core.covariance.engines.sparse_fd import SparseFD
+from sketch_core.covariance.engines.used_columns import LEAST_WIDTH, UsedColumns
 from sketch_core.covariance.options import CovarianceOptions
 
 ENGINES: dict[str, type[RowEngine]] = {
@@ -23,4 +24,6 @@ ENGINES: dict[str, type[RowEngine]] = {
 
 
 def engine_type(spec: CovarianceOptions) -> type[RowEngine]:
-    return ExactGram if spec.keeps_gram else ENGINES[spec.method]
+    if spec.keeps_gram:
+        return ExactGram
+    return UsedColumns if spec.method == "auto" and spec.dim >= LEAST_WIDTH else ENGINES[spec.method]

@@ -1,12 +1,14 @@
 """A sketch at one moment, as queries see it. It never changes, so what is worked out from it can be kept."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from sketch_core.covariance.engines.engine import Reading, RowEngine
+from sketch_core.covariance.engines.gram import PARTIAL_FROM
+from sketch_core.covariance.engines.used_columns import UsedColumns
 from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.linalg import EPSILON
 
@@ -44,15 +46,25 @@ class Readout:
         return float(self.norms @ self.norms)
 
     def reading(self, count: int = 0) -> Reading:
-        """With `count` eigenpairs, and at least B's and the next.
+        """With `count` eigenpairs; by default, B's and the next.
 
-        Only two counts are ever asked of the engine, so an answer does not depend on the questions before it.
+        The engine is only ever asked for one of a few counts, so an answer does not depend on the questions before it.
         """
-        usual = self.engine.size + 1
-        count = usual if count <= usual else self.engine.width
+        engine = self.engine
+        is_costly = engine.spec.keeps_gram and engine.width >= PARTIAL_FROM
+        counts = [-(-engine.size // 2)] * (is_costly and count > 0) + [engine.size + 1]
+        count = next((enough for enough in counts if count <= enough), engine.width)
         if count not in self._readings:
-            self._readings[count] = self.engine.read(count)
+            self._readings[count] = engine.read(count)
         return self._readings[count]
+
+    @cached_property
+    def narrowed(self) -> tuple["Readout", np.ndarray] | None:
+        """The same on only the columns in use, and those columns; if the engine works on no others."""
+        if not isinstance(self.engine, UsedColumns) or (columns := self.engine.columns) is None:
+            return None
+        vectors = {name: value[columns] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return replace(self, engine=self.engine.inner, **vectors), columns
 
     def coarse_rounding(self, reading: Reading) -> float:
         """The part of the allowance for rounding that is not relative to each column."""
@@ -70,4 +82,5 @@ class Readout:
     @property
     def nbytes(self) -> int:
         spectra = {id(part): part for r in self._readings.values() for part in (r.held, r.estimate) if part}
-        return self.engine.nbytes + sum(spectrum.nbytes for spectrum in spectra.values())
+        narrowed = vars(self).get("narrowed")
+        return (narrowed[0] if narrowed else self.engine).nbytes + sum(spectrum.nbytes for spectrum in spectra.values())

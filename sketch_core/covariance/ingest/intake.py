@@ -57,7 +57,7 @@ def ready(piece: GivenRows, first_row: int, spec: CovarianceOptions) -> tuple[Gi
     # One pass finds the energy, and shows whether any value is not finite.
     increment = None
     is_large = rows.size >= COMPILED_PASS_FROM and rows.nbytes > spec.buffer_bytes
-    if is_large and piece.weights is None and spec.takes_rows_as_given:
+    if is_large and piece.weights is None and (spec.takes_rows_as_given or spec.only_centres):
         with np.errstate(over="ignore", invalid="ignore"):
             increment = ScaledRows.of_rows(rows, None)
             energy = increment.energy

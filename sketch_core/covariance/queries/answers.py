@@ -1,11 +1,15 @@
 """B, its bound, the factors and the covariance, in the data's own units."""
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from sketch_core.covariance.algebra.spectrum import widened
 from sketch_core.covariance.engines.engine import Reading
 from sketch_core.covariance.engines.readout import Readout
+from sketch_core.covariance.options import CovarianceOptions
 from sketch_core.covariance.queries.trust import trust_in
 from sketch_core.linalg import complete_rows, padded
 from sketch_core.results import Factors, fix_signs
@@ -21,19 +25,34 @@ def sketch_of(readout: Readout) -> np.ndarray:
     return rows
 
 
-def bound_of(readout: Readout) -> float | None:
-    reading = readout.reading()
+def bound_of(readout: Readout, count: int = 0) -> float | None:
+    """From the reading with so many eigenpairs, which all give the same up to rounding."""
+    readout = readout.narrowed[0] if readout.narrowed else readout
+    reading = readout.reading(count)
     size = readout.engine.size
     if math.inf in (reading.deficit, readout.missing):
         return None
     rounding = readout.rounding * readout.energy
-    cut = float(padded(reading.held.energies, size + 1)[size])
+    cut = float(padded(reading.held.energies, size + 1)[size]) if reading.cut is None else reading.cut
     deficit = readout.in_data_units(reading.deficit + cut + rounding) + readout.missing
     bound = max(deficit, readout.in_data_units(reading.excess + rounding))
     return bound + _TINY if readout.energy else bound  # an error too small for a float is still not zero
 
 
 def factors_of(readout: Readout, k: int) -> Factors:
+    spec = readout.engine.spec
+    if not readout.narrowed or k > len(readout.narrowed[1]):
+        return _factors_of(readout, k, spec)
+    narrow, columns = readout.narrowed
+    found = _factors_of(narrow, k, spec)
+    right = widened(found.right, columns, spec.dim)
+    fix_signs(right)
+    return replace(
+        found, right=right, mean=readout.mean, scale=readout.scale, dominant_columns=_dominant_columns(readout)
+    )
+
+
+def _factors_of(readout: Readout, k: int, spec: CovarianceOptions) -> Factors:
     reading = readout.reading(k)
     exponent = readout.exponent
     best = reading.estimate or reading.held
@@ -43,11 +62,15 @@ def factors_of(readout: Readout, k: int) -> Factors:
     shares = energies / (readout.energy or 1)
     growth = readout.growth if reading.estimate else 1.0
     values = np.ldexp(np.sqrt(energies * growth), exponent)
-    bound = bound_of(readout)
+    bound = bound_of(readout, k if reading.cut is not None else 0)
     intervals = None if bound is None else _intervals(readout, reading, k)
     if intervals is not None:
         values = np.clip(values, *intervals.T)
     weight = readout.weight * growth
+    trust: dict[str, Any] = {}
+    if intervals is not None:
+        likely = np.zeros(k) if spec.keeps_gram and reading.estimate else reading.likely_errors
+        trust = trust_in(intervals, values, shares, likely, readout.growth, spec)
     return Factors(
         values,
         right,
@@ -58,7 +81,7 @@ def factors_of(readout: Readout, k: int) -> Factors:
         explained_variance=values**2 / max(weight if readout.mean is None else weight - 1, 1),
         explained_variance_ratio=shares,
         dominant_columns=_dominant_columns(readout),
-        **({} if intervals is None else trust_in(intervals, values, shares, readout.engine.spec)),
+        **trust,
     )
 
 
@@ -84,13 +107,15 @@ def column_variances(readout: Readout) -> np.ndarray:
 
 def noise_variance(readout: Readout, k: int) -> float:
     """The mean variance of a centred sketch past its first k factors, over the directions that its rows can span."""
+    width = readout.engine.width
+    readout = readout.narrowed[0] if readout.narrowed else readout
     reading = readout.reading(k)
     best = reading.estimate or reading.held
     energies = readout.norms**2
     # Column by column, since the whole less the factors would be all rounding beside one huge column.
     rest = energies - np.einsum("ij,ij->j", best.rows, best.rows)
     energy = best.energies[k:].sum() + rest[np.abs(rest) > readout.rounding * energies].sum()
-    directions = min(readout.engine.width, math.ceil(readout.weight) if readout.weight > k else math.inf) - k
+    directions = min(width, math.ceil(readout.weight) if readout.weight > k else math.inf) - k
     return readout.in_data_units(max(energy, 0)) / max(readout.weight - 1, 1) / directions if directions else 0.0
 
 

@@ -89,7 +89,9 @@ class Segment:
             self._fit_units(self.norms, _GAIN_DRIFT)  # the earlier rows have faded all the same
             return
         if self.mean:
-            increments, self.mean = centred(rows, weights, self.mean, self.weight, bool(self.spec.monitor))
+            increments, self.mean = centred(
+                rows, weights, self.mean, self.weight, bool(self.spec.monitor), piece.increment
+            )
         else:
             increments = [piece.increment or ScaledRows.of_rows(rows, weights)]
             self._average_in(increments[0].means, weight)

@@ -67,7 +67,9 @@ def fit(
         if shaping.size is not None and k > shaping.size:
             raise InvalidInput(f"must be at most the sketch's --size, {shaping.size}, not {k}", "-k")
         if shaping.size is None and 2 * k > fields["size"]:  # the guarantee for k factors needs rows to spare
-            spec = specs.spec_for(source, chosen | {"size": 2 * k})
+            spec = specs.spec_for(
+                source, chosen | {"size": 2 * k} | ({"single_precision": True} if spec.kind == "covariance" else {})
+            )
 
     rank = k or spec.default_rank()
     alarms = None
@@ -93,7 +95,9 @@ def fit(
         answer = {source.holds: count, **extent, "singular_values": factors.singular_values}
         rest = options.given(residual=factors.residual, exact=factors.exact, scale=factors.scale)
         rest |= options.given(relative_error=factors.relative_error, exact_memory=factors.exact_memory)
-        rest |= options.given(trusted=factors.trusted, advised_size=factors.advised_size)
+        rest |= options.given(
+            trusted=factors.trusted, likely_errors=factors.likely_errors, advised_size=factors.advised_size
+        )
         rest |= options.given(alarms=alarms and options.given(**vars(alarms)))
         output.print_json(answer | {"error_bound": factors.error_bound} | rest)
     else:

@@ -56,6 +56,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], numeric:
 
 
 def print_factors(factors: "Factors") -> None:
+    from sketch_core.results import USABLE_ERROR
+
     rows = []
     for number, (value, loadings) in enumerate(zip(factors.singular_values, factors.right, strict=True)):
         largest = (-abs(loadings)).argsort()[:_LOADINGS_SHOWN] if value else []
@@ -66,24 +68,27 @@ def print_factors(factors: "Factors") -> None:
     numeric = ["factor", "singular value"]
     more = ["largest rows"] if factors.row_names else []
     if rows:
-        more += ["explains", "for certain"][: len(_explained(factors, 0))]
+        more += ["explains", "for certain", "likely error"][: len(_explained(factors, 0))]
     print_table([*numeric, "largest loadings", *more], rows, numeric)
-    if factors.trusted and not all(factors.trusted):
+    if factors.likely_errors is not None and factors.likely_errors.max() > USABLE_ERROR:
         advice = f" A sketch of --size {factors.advised_size} should settle them." if factors.advised_size else ""
-        print(f"Do not rely on the factors marked ?: their variance is not certain within a factor of two.{advice}")
+        print(f"Do not rely on the factors marked ?: their variance may be off by over {USABLE_ERROR:.0%}.{advice}")
     if factors.residual is not None:
         print(f"The factors leave out a Frobenius norm of {'' if factors.exact else 'about '}{factors.residual:.4g}.")
 
 
 def _explained(factors: "Factors", number: int) -> list[str]:
-    """A factor's share of the variance, and the range in which that lies, as far as they are known."""
+    """A factor's share of the variance, the range in which that lies, and its likely error, as far as known."""
+    from sketch_core.results import USABLE_ERROR
+
     if factors.explained_variance_ratio is None:
         return []
     share = share_text(factors.explained_variance_ratio[number])
-    if factors.explained_variance_ranges is None or factors.trusted is None:
+    if factors.explained_variance_ranges is None or factors.likely_errors is None:
         return [share]
     low, high = (share_text(end if end > _NO_SHARE else 0) for end in factors.explained_variance_ranges[number])
-    return [share, (low if low == high else f"{low} to {high}") + ("" if factors.trusted[number] else " ?")]
+    error = factors.likely_errors[number]
+    return [share, low if low == high else f"{low} to {high}", f"{error:.1%}" + " ?" * bool(error > USABLE_ERROR)]
 
 
 def note_dominant_columns(factors: "Factors") -> None:

@@ -15,12 +15,10 @@ const BOUNDS_PER_POLL = 6;
 /** Less is rounding, and not worth its digits. */
 const LEAST_DOUBT = 1e-4;
 
-/** How far the largest variance can be from the truth. */
-function certaintyTexts({ trusted, explained_variance_ratio: shares, explained_variance_ranges: ranges }) {
-  if (!trusted) return ["Unknown", "this method has no guarantee"];
-  const [[low, high]] = ranges;
-  const doubt = shares[0] ? Math.max(shares[0] - low, high - shares[0]) / shares[0] : 0;
-  return [`Within ${percent(Math.max(doubt, LEAST_DOUBT), 2)}`, "the largest variance, for certain"];
+/** How far the largest variance is likely to be from the truth. */
+function certaintyTexts({ likely_errors: errors }) {
+  if (!errors) return ["Unknown", "this method has no guarantee"];
+  return [`Within ${percent(Math.max(errors[0], LEAST_DOUBT), 2)}`, "the largest variance, most likely"];
 }
 
 function sketchRow(tenant, { name, spec }) {

@@ -6,7 +6,7 @@ import { heatMap } from "../charts/pixels.js";
 import { spectrumPlot, variancePlot } from "../charts/plots.js";
 import { caption, card, html, listing, options, setText } from "../dom.js";
 import { count, percent } from "../format.js";
-import { nameAt, range, rangeText, strongest } from "../measures.js";
+import { USABLE_ERROR, nameAt, range, rangeText, strongest } from "../measures.js";
 
 const HEAT_MAP_COLUMNS = 48;
 const ENOUGH_VARIANCE = 0.9;
@@ -58,16 +58,18 @@ export function variancePanel() {
 export function factorsPanel() {
   const body = html("tbody");
   const about = caption("");
-  const table = listing(["Factor", "Explains", "For certain", ""], body);
+  const table = listing(["Factor", "Explains", "For certain", "Likely error", ""], body);
   let shown = null;
   return {
     node: card("Factors", null, html("div", { class: "scrolling short" }, table), about),
     show(factors) {
       if (factors === shown) return;
-      const { trusted, advised_size: size } = (shown = factors);
-      const cells = (share, at) => [at + 1, percent(share), trusted ? rangeText(factors, at) : "unknown", trusted?.[at] ? "" : "Do not rely on it"];
-      body.replaceChildren(...sharesOf(factors).map((share, at) => html("tr", { class: !trusted?.[at] && "marked" }, cells(share, at).map((cell) => html("td", {}, cell)))));
-      setText(about, `A factor can be relied on if its variance is certain within a factor of two.${size ? ` A new sketch of size ${count(size)} should settle all.` : ""}`);
+      const { likely_errors: errors, advised_size: size } = (shown = factors);
+      const isUsable = (at) => errors?.[at] <= USABLE_ERROR;
+      const doubts = (at) => (errors ? [rangeText(factors, at), percent(errors[at], 2)] : ["unknown", "unknown"]);
+      const cells = (share, at) => [at + 1, percent(share), ...doubts(at), isUsable(at) ? "" : "Do not rely on it"];
+      body.replaceChildren(...sharesOf(factors).map((share, at) => html("tr", { class: !isUsable(at) && "marked" }, cells(share, at).map((cell) => html("td", {}, cell)))));
+      setText(about, `A factor can be relied on if its variance is likely within ${percent(USABLE_ERROR)} of the truth.${size ? ` A new sketch of size ${count(size)} should settle all.` : ""}`);
     },
   };
 }

@@ -173,4 +173,4 @@ def test_factors_say_which_can_be_relied_on_and_what_size_would_do():
     )
     larger = sc.FrequentDirections(400, factors.advised_size)
     larger.update(rows)
-    assert all(larger.factors(8).trusted) and larger.factors(8).advised_size is None
+    assert larger.factors(8).likely_errors.max() <= 0.1 and larger.factors(8).advised_size is None
