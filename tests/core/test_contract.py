@@ -280,11 +280,11 @@ def test_a_bad_k_is_refused(case, k):
 
 
 def parameters_of(sketch, query):
-    """Values for those that it requires, and for a product's b."""
+    """Values for those that it requires, for a product's b, and for the id of a recommendation."""
     values = {"k": K, "rows": counts()[:3], "coordinates": np.ones((2, K)), "target": 0, "id": 0, "c": np.ones(HEIGHT)}
     values["b"] = np.ones(HEIGHT if query == "solve" else WIDTH)
     accepted = inspect.signature(getattr(sketch, sketch.queries[query])).parameters.values()
-    return {each.name: values[each.name] for each in accepted if each.default is each.empty or each.name == "b"}
+    return {each.name: values[each.name] for each in accepted if each.default is each.empty or each.name in ("b", "id")}
 
 
 @every_case
