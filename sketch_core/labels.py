@@ -18,7 +18,7 @@ def axis_number(axis: Any) -> int:
 
 @dataclass(frozen=True)
 class Labels:
-    """Names for a matrix's `rows` and `columns`, by index. Names are only ever appended, so an index keeps its name.
+    """Names for a matrix's `rows` and `columns`, by index. An index keeps its name until a sketch forgets ids.
 
     They are the caller's text, and no part of a sketch's `nbytes` or memory budget.
 

@@ -105,7 +105,8 @@ class FrequentDirections(Sketch):
         monitor: Mapping[str, Any] | bool | None = None,
         single_precision: bool = False,
     ) -> None:
-        fields = {"dim": dim, "method": method, "center": center, "half_life": half_life, "window": window}
+        fields: dict[str, Any] = {"dim": dim, "method": method, "center": center}
+        fields |= {"half_life": half_life, "window": window}
         fields |= {"seed": seed, "k": k, "epsilon": epsilon, "alpha": alpha} | ({} if size is None else {"size": size})
         fields |= {"standardize": standardize, "monitor": monitor, "single_precision": single_precision}
         self._start(CovarianceSpec.parse(fields))

@@ -66,9 +66,13 @@ class Addressing:
         return found
 
     def among_known(self, values: Any, place: str) -> Located:
-        """As `for_query`, but an unknown name has the index −1, and gives a warning."""
+        """As `for_query`, but an unknown name has the index −1, and gives a warning.
+
+        Unknown names are expected here, so digits never stand for a line that has a name: forgetting the name "5" a
+        second time must not erase whoever has the index 5.
+        """
         ids = as_ids(list(values) if isinstance(values, Set) else values, place, is_open=self.is_open)
-        found = self._looked_up(ids, place)
+        found = self._looked_up(ids, place, digits_reach_names=False)
         # The ids are left out, since they may be those of people who are to be forgotten.
         unknown = f"{place}: some ids are not among the sketch's {self._lines}, and were passed over"
         return found._replace(warning=found.warning or unknown) if (found.indices < 0).any() else found
@@ -82,7 +86,7 @@ class Addressing:
         names = (str(text[start:stop], "utf-8") for start, stop in zip(starts.tolist(), stops.tolist(), strict=True))
         return [(index < count and next(names)) or str(index) for index in indices.tolist()]
 
-    def _looked_up(self, ids: Ids, place: str) -> Located:
+    def _looked_up(self, ids: Ids, place: str, *, digits_reach_names: bool = True) -> Located:
         if not self.is_open and not isinstance(ids, Texts):
             return Located(as_indices(ids, self.extent, place), warning=self._ambiguity(ids, place))
         found, warning = self._found(ids, place)
@@ -91,8 +95,11 @@ class Addressing:
             if not name.isascii():
                 found[at] = self.names.find(Texts.of([unicodedata.normalize("NFC", name)]))[0]  # as files give them
             elif not self.is_open and not self.names.numbers and _INDEX.fullmatch(name) and int(name) < self.extent:
-                found[at] = int(name)
+                found[at] = int(name) if digits_reach_names or not self._has_name(int(name)) else -1
         return Located(found.astype(np.int64), warning=warning)
+
+    def _has_name(self, index: int) -> bool:
+        return index < len(self.names) and bool(self.names.offsets[index + 1] > self.names.offsets[index])
 
     @property
     def _lines(self) -> str:

@@ -219,7 +219,7 @@ class TransformedSketch(RankingSketch):
         if count := sum(map(len, gone)):
             pairs = zip(self._names, gone, strict=True)
             names = AxisNames(*(names.without(lines, keep_places=not self.spec.is_open) for names, lines in pairs))
-            self._engine = engine.without(*gone, names)
+            self._engine = engine.without(gone[0], gone[1], names)
             self._names = names
             self._factorizations = {}
             self._models = Models()

@@ -166,7 +166,8 @@ class PackedCells(SamplingEngine):
             cells = Cells()
             cells.add(runs)
             runs = cells.plus([waiting.summed()])
-        return Chunk.joined(Chunk(*kernels.places(run.keys, self._grid[1]), run.values) for run in runs)
+        placed = ((kernels.places(run.keys, self._grid[1]), run.values) for run in runs)
+        return Chunk.joined(Chunk(i, j, values) for (i, j), values in placed)
 
     def sure_columns(self, row: int, width: int) -> np.ndarray | None:
         if self._rates is None:

@@ -146,7 +146,7 @@ def _scaled_matrix(estimator: Estimator, rows: np.ndarray, columns: np.ndarray, 
     """R, filled in place from cells that come in the order of their rows."""
     sample = estimator.cells.sample
     index_type = np.int32 if most_cells < 2**31 else np.int64
-    starts = np.zeros(len(rows) + 1, index_type)
+    starts: np.ndarray = np.zeros(len(rows) + 1, index_type)
     places = np.empty(most_cells, index_type)
     values = np.empty(most_cells, np.float32)
     count = 0

@@ -67,7 +67,7 @@ class Neighbours:
         counts = sample.line_sums(chunk._replace(values=np.ones(len(chunk.i))) for chunk in sample.chunks())
         self.has_cells = sample.by_axis((counts > 0) | (False if sample.lost is None else sample.lost != 0))
         lengths = [self._lengths(side) for side in self._sides]
-        errors = self._errors(estimator) if factors.exact and self._values.any() else (0.0, 0.0)
+        errors = self._errors(estimator) if factors.exact and self._values.any() else (np.zeros(1), np.zeros(1))
         self.lengths = [
             np.where(own > np.maximum(_ROUNDING * own.max(initial=0), 2 * error), own, 0)
             for own, error in zip(lengths, errors, strict=True)

@@ -50,7 +50,7 @@ def scored(matrix: Any, clipping: Any, row: Any, n: int, is_allowed: np.ndarray)
     for at, column in enumerate(columns):
         if column < len(scales):
             weight = np.float32(likes[at] / peak * scales[column])
-            has_dislikes |= weight < 0
+            has_dislikes |= bool(weight < 0)
             _add_line(by_column, column, weight, overlaps)
             for taste in range(len(tastes)):
                 tastes[taste] += weight * vectors[column, taste]
@@ -82,8 +82,9 @@ def _add_lines(lines: Lines, weights: np.ndarray, sums: np.ndarray) -> None:
     for line in range(len(weights)):
         used[count] = line  # the outcome is random, so nothing branches on it
         count += np.uint64(weights[line] != 0)
-    for at in range(np.int64(count)):
-        ahead = lines.starts[used[min(at + _ROWS_AHEAD, np.int64(count) - 1)]]
+    last = int(np.int64(count)) - 1
+    for at in range(last + 1):
+        ahead = lines.starts[used[min(at + _ROWS_AHEAD, last)]]
         prefetch(lines.places, ahead)
         prefetch(lines.values, ahead)
         _add_line(lines, np.int64(used[at]), weights[used[at]], sums)

@@ -29,7 +29,7 @@ class UpdateBuffer:
     def _clear(self) -> None:
         self.count = 0
         self._is_shared = False
-        self._keys = np.empty(0, self._key_type)
+        self._keys: np.ndarray = np.empty(0, self._key_type)
         self._deltas: np.ndarray = np.empty(0, np.float32)
 
     @property

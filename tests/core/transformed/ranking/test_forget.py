@@ -50,3 +50,13 @@ def test_an_unknown_id_is_told_and_changes_nothing():
     assert sketch.forget("ann", "tea") == 2 and sc.from_bytes(sketch.to_bytes()).shape == (0, 0)
     with pytest.raises(sc.SketchError, match="logsum cannot forget"):
         sc.TransformedSketch((3, 3), method="logsum").forget([0])
+
+
+def test_forgetting_a_number_as_a_name_twice_spares_the_row_with_that_index():
+    sketch = sc.TransformedSketch((10, 10))
+    sketch.update(["ann", "bo", "1"], ["x", "y", "z"], [1, 2, 3])
+    assert sketch.forget(rows=["1"]) == 1
+    before = sketch.to_bytes()
+    with pytest.warns(sc.SketchWarning, match="passed over"):
+        assert sketch.forget(rows=["1"]) == 0
+    assert sketch.to_bytes() == before and sketch.labels.rows[1] == "bo"
