@@ -25,7 +25,11 @@ from sketch_core.validation import as_count, as_flag, as_floats, as_row_weights,
 # IncrementalPCA's batches have this many rows for each column.
 _BATCH_ROWS_PER_COLUMN = 5
 # Unless `batch_size` asks for it, no piece is smaller than this many values: it would save little, and cost time.
-_LEAST_PIECE_VALUES = 2**21
+_LEAST_PIECE_VALUES = 2**16
+# Each piece costs a few passes over the covariance matrix. This many rows a column hide them, and are taken while
+# they come to no more than so many values.
+_AMPLE_ROWS_PER_COLUMN = 16
+_AMPLE_PIECE_VALUES = 2**21
 # A share of the variance can take any number of factors. This size holds up to 1,024 columns exactly.
 _SIZE_FOR_A_SHARE = 128
 # So many values at a time are projected in float64.
@@ -238,7 +242,8 @@ class SketchPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def _piece_rows(self, width: int) -> int:
         if self.batch_size is not None:
             return as_count(self.batch_size, "batch_size")
-        return max(_BATCH_ROWS_PER_COLUMN * width, _LEAST_PIECE_VALUES // width)
+        ample = min(_AMPLE_ROWS_PER_COLUMN * width, _AMPLE_PIECE_VALUES // width)
+        return max(_BATCH_ROWS_PER_COLUMN * width, _LEAST_PIECE_VALUES // width, ample)
 
     def _spec(self, width: int) -> CovarianceSpec:
         fields = {name: getattr(self, name) for name in _SKETCH_PARAMETERS}

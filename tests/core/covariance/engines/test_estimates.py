@@ -143,7 +143,7 @@ def test_an_unchanged_sketch_is_factored_once(monkeypatch, engine, options):
     sketch, reads, read = sketch_of(ROWS[:1003], **options), [], engine.read
     monkeypatch.setattr(engine, "read", lambda self, count: reads.append(count) or read(self, count))
     before = sketch.project(ROWS[0], 3)
-    sketch.scores(ROWS[0])
+    sketch.scores(ROWS[0]), sketch.sketch()  # the whole sketch takes more eigenvectors than a few factors do
     first = len(reads)
     sketch.factors(3).right[...] = 0
     for k in range(1, 9):
