@@ -111,7 +111,7 @@ def convergence_plot(blocks: np.ndarray, path: Path | None, title: str) -> None:
 def errors(block: np.ndarray, sketch: Any) -> np.ndarray:
     a = block[:, :-1]
     b = block[:, -1]
-    history = solve(a, b, sketch, iterations=ITERATIONS, tolerance=1e-15).history
+    history = solve(a, b, sketch, solver="hessian", iterations=ITERATIONS, tolerance=1e-15).history
     excess = (history**2 - np.sum((a @ np.linalg.lstsq(a, b)[0] - b) ** 2)) / (b @ b)
     return np.pad(np.maximum(excess, 1e-16), (0, ITERATIONS + 1 - len(history)), "edge")
 

@@ -3,12 +3,16 @@
 from typing import Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
+from sketch_core import allowance
 from sketch_core.linalg import descending_eigh, thin_svd
 
 # The outer iteration goes on from an inexact answer, so this one need not converge.
 _SPLITTING_STEPS = 300
+# Guessing the signs mostly settles within 20 rounds. So many take about as long as the sure method.
+_SIGN_ROUNDS = 60
 
 
 class Ball(Protocol):
@@ -33,6 +37,43 @@ class L1Ball:
         return float(np.abs(gradient).max())
 
     def nearest(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
+        found = self._by_signs(root, target, start)
+        return self._by_corners(root, target, start) if found is None else found
+
+    def _by_signs(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        """Guess the signs of x, solve on that face of the ball, and correct all wrong guesses at once.
+
+        This primal-dual active set method is fast, but can cycle or meet dependent columns. It then returns None.
+        """
+        gram = root.T @ root
+        linear_term = root.T @ target[:, 0]
+        signs = np.sign(start[:, 0] if start.any() else linear_term)
+        for _ in range(_SIGN_ROUNDS):
+            allowance.current().go_on()
+            used = np.flatnonzero(signs)
+            if not 0 < len(used) <= len(root):
+                return None
+            sides = np.column_stack([linear_term[used], signs[used]])
+            _, solved, failed = lapack.dposv(gram[np.ix_(used, used)], sides)
+            if failed:
+                return None
+            free_norm, shrinkage = signs[used] @ solved
+            penalty = max((free_norm - self.radius) / shrinkage, 0)
+            x = np.zeros(len(signs))
+            x[used] = solved @ [1, -penalty]
+            if (crossed := x * signs < 0).any():
+                signs[crossed] = 0
+                continue
+            descent = linear_term - gram @ x
+            wanted = (signs == 0) & (np.abs(descent) > penalty)
+            if not wanted.any():
+                # x is a difference, which cancels if the ball is tiny or the face is badly conditioned.
+                is_accurate = abs(self.norm(x) - self.radius) <= 1e-12 * self.radius
+                return x[:, None] if is_accurate else None
+            signs[wanted] = np.sign(descent[wanted])
+        return None
+
+    def _by_corners(self, root: np.ndarray, target: np.ndarray, start: np.ndarray) -> np.ndarray:
         # The ball is the hull of 2d corners, and the point of a hull nearest to zero is a non-negative least-squares
         # problem. An active set solves that exactly, however badly the columns are scaled.
         width = root.shape[1]
@@ -73,6 +114,7 @@ class NuclearBall:
         if not start.any():
             dual = np.zeros_like(dual)
         for step in range(_SPLITTING_STEPS):
+            allowance.current().go_on()
             free = (linear_term + penalty * inside - dual) / (curvatures + penalty)
             previous = inside
             inside = self.project(free + dual / penalty)

@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from sketch_core.learned.heavy_rows import matched_order
+from sketch_core.learned.problem import Problem, as_choice
 from sketch_core.learned.solution import Solution
-from sketch_core.learned.solvers import ITERATIONS, TOLERANCE, Problem, as_choice, solve_with_best
+from sketch_core.learned.solvers import ITERATIONS, SOLVERS, TOLERANCE, solve_with_best
 from sketch_core.linear.embeddings import as_matrix, bucket_matrix, count_sketch, sparse_jl_sketch
 from sketch_core.linear.one_sided import one_sided_factors
 from sketch_core.results import Factors
@@ -72,7 +73,7 @@ class LearnedSketch:
         b: Any,
         constraint: str | None = None,
         radius: float | None = None,
-        solver: str = "hessian",
+        solver: str = "auto",
         guard: bool = True,
         iterations: int = ITERATIONS,
         tolerance: float = TOLERANCE,
@@ -80,14 +81,15 @@ class LearnedSketch:
         """Minimise ‖a·x − b‖. Check the result's `converged`.
 
         - `a`, `b`, `constraint`, `radius`, `solver`, `iterations`, `tolerance`: as in `sketch_core.learned.solve`.
-        - `guard`: use a random sketch where that distorts a less, and pick step lengths that cannot diverge. Without
-          it, S is used with unit steps.
+        - `guard`: leave S where it distorts a too much, and pick step lengths that cannot diverge. Without it, S is
+          used with unit steps, as in the published iterations.
         """
         guard = as_flag(guard, "guard")
         height = len(self.buckets)
         problem = Problem(a, b, height, constraint, radius)
         sketches = {"learned": self.matrix}
-        if guard:
+        # Comparing sketches of a large matrix takes longer than "auto" needs to solve without any.
+        if guard and (problem.is_small or as_choice(solver, SOLVERS, "solver") != "auto"):
             width = problem.shape[0]
             if len(self._landmarks) and self._landmarks.shape[1] == width:
                 sketches["matched"] = self.matched(a)

@@ -15,7 +15,8 @@ class Solution:
     - `iterations`: how many were made.
     - `residual`: ‖Ax − b‖.
     - `history`: (iterations + 1,), the residual at x = 0, and after each iteration.
-    - `sketch`: which was used: "learned", "matched" (learned, with its heavy rows found anew), "random" or "given".
+    - `sketch`: which was chosen: "learned", "matched" (learned, with its heavy rows found anew), "random" or "given".
+    - `bypassed`: whether the solver "auto" finished without that sketch, because it was poor or aᵀa was faster.
     """
 
     x: np.ndarray
@@ -25,3 +26,4 @@ class Solution:
     residual: float
     history: np.ndarray
     sketch: str
+    bypassed: bool = False

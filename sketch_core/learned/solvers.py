@@ -1,126 +1,32 @@
-"""Least squares with a sketched Hessian: the iterative Hessian sketch, and Newton's method with a preconditioner.
+"""Tall least squares: the choice of a method, and the published iterations with a sketched Hessian.
 
-A sketch sets only the speed. Whether an answer is right is judged by the true gradient, measured with a separate,
-generous random sketch T, so a sketch that is blind to part of A cannot pass off a wrong answer as converged.
+A sketch sets only the speed. Whether an answer is right is judged by the true gradient, in a way that holds for any
+sketch, so one that is blind to part of A cannot pass off a wrong answer as converged.
 """
 
 import math
-import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from sketch_core import allowance
-from sketch_core.errors import LimitError, SketchError, quoted
-from sketch_core.learned.constraints import BALLS, Ball
+from sketch_core.errors import SketchError
+from sketch_core.learned.conjugate import Iterate, conjugate_iterates
+from sketch_core.learned.hessians import Hessian, factor
+from sketch_core.learned.problem import Problem, as_choice, as_positive
 from sketch_core.learned.solution import Solution
-from sketch_core.linalg import numerical_rank, thin_svd
-from sketch_core.linear.embeddings import as_matrix, dense, magnitude, sparse_jl_sketch
-from sketch_core.validation import Rows, as_count, as_floats, require_affordable
+from sketch_core.linear.embeddings import as_matrix, magnitude
+from sketch_core.validation import as_count
 
-SOLVERS = ("hessian", "preconditioned")
+SOLVERS = ("auto", "hessian", "preconditioned")
 ITERATIONS = 200
 TOLERANCE = 1e-9
-# These limits bound one call's time: it takes SVDs of the sketched matrix, and a ball a solve for each step.
 MAX_ITERATIONS = 1000
-MAX_COLUMNS = 2000
-MAX_CONSTRAINED_COLUMNS = 500
-MAX_CONSTRAINED_UNKNOWNS = 2500
 # The system is preconditioned, so a few steps do.
 _NEWTON_STEPS = 5
 # A residual of so many times the first has diverged.
 _RUNAWAY = 1e3
-
-
-def as_choice(value: Any, choices: Collection[str], place: str) -> str:
-    if not isinstance(value, str) or value not in choices:
-        raise SketchError(f"must be one of {', '.join(choices)}, not {quoted(value)}", place)
-    return value
-
-
-def _as_positive(value: Any, place: str, high: float) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value <= 0 or not value <= high:
-        raise SketchError(f"must be a number above 0 and at most {high:g}, not {quoted(value)}", place)
-    return float(value)
-
-
-class Hessian:
-    """(SA)ᵀSA as ``root.T @ root``, and its pseudo-inverse as ``inverse_root @ inverse_root.T``."""
-
-    def __init__(self, sketched: np.ndarray) -> None:
-        # Columns in tiny units must not be mistaken for rounding.
-        units = np.abs(sketched).max(axis=0)
-        units[units < 1e-150] = 1
-        _, values, right = thin_svd(sketched / units)
-        rank = numerical_rank(values, 4 * max(sketched.shape))
-        self.root = values[:rank, None] * right[:rank] * units
-        self.inverse_root = (right[:rank] / units).T / values[:rank]
-
-
-class Problem:
-    """min ‖Ax − b‖ over a ball or over everything, checked, and scaled so that A and b are near 1."""
-
-    def __init__(self, a: Any, b: Any, height: int, constraint: Any, radius: Any) -> None:
-        a = as_matrix(a, "a", height)
-        b = as_floats(dense(b), "b")
-        width = a.shape[1]
-        if b.ndim not in (1, 2) or len(b) != height or not b.size:
-            raise SketchError(f"must have the shape ({height},) or ({height}, m), not {b.shape}", "b")
-        if width > MAX_COLUMNS:
-            raise LimitError(f"has {width:,} columns, past the solvers' limit of {MAX_COLUMNS:,}", "a")
-        self.shape = (width, *b.shape[1:])
-        require_affordable(math.prod(self.shape), "b")
-        a_scale = magnitude(a)
-        self.b_scale = magnitude(b)
-        self.x_scale = self.b_scale / a_scale
-        if not 1e-280 < self.x_scale < 1e280 or self.b_scale > 1e280:
-            raise SketchError("is too large, or too far from a in scale; rescale the data", "b")
-        self.a: Rows = a / a_scale
-        self.b = b.reshape(height, -1) / self.b_scale
-        self.ball = self._ball(constraint, radius)
-        rows = 20 * width + 200
-        self._reference = dense(self.a if height <= rows else sparse_jl_sketch(rows, height, 101, 8) @ self.a)
-        self._inverse_root = Hessian(self._reference).inverse_root
-
-    def _ball(self, constraint: Any, radius: Any) -> Ball | None:
-        if constraint is None:
-            if radius is not None:
-                raise SketchError("goes with a constraint: give both or neither", "radius")
-            return None
-        ball = BALLS[as_choice(constraint, BALLS, "constraint")]
-        if radius is None:
-            raise SketchError(f"is required by the constraint {constraint}", "radius")
-        if constraint == "l1" and self.b.shape[1] > 1:
-            raise SketchError(f"must be one column under the constraint l1, not {self.b.shape[1]}", "b")
-        if self.shape[0] > MAX_CONSTRAINED_COLUMNS or math.prod(self.shape) > MAX_CONSTRAINED_UNKNOWNS:
-            most = f"{MAX_CONSTRAINED_COLUMNS} rows and {MAX_CONSTRAINED_UNKNOWNS:,} values"
-            raise LimitError(f"takes an x of at most {most}, not one of shape {self.shape}", "constraint")
-        return ball(min(_as_positive(radius, "radius", 1e300) / self.x_scale, 1e100))
-
-    def sketched(self, sketch: Any) -> np.ndarray:
-        require_affordable(sketch.shape[0] * self.shape[0], "a")
-        return dense(sketch @ self.a)
-
-    def distortion(self, sketched: np.ndarray) -> float:
-        """Z₂/Z₁ of Li et al., Algorithm 6: about the factor by which one iteration multiplies the error."""
-        values = np.linalg.svd(sketched @ self._inverse_root, compute_uv=False)
-        if len(values) < self._inverse_root.shape[1] or values.min(initial=1) < 1e-8:
-            return math.inf
-        return float(np.abs(values**2 - 1).max(initial=0) / values.min(initial=1) ** 2)
-
-    def hessian(self, sketched: np.ndarray) -> Hessian:
-        # A trace of T turns a direction that the sketch lost into a huge step, which is noticed, instead of none.
-        return Hessian(np.vstack([sketched, 1e-4 * self._reference]))
-
-    def is_solved(self, x: np.ndarray, descent: np.ndarray, tolerance: float) -> bool:
-        """Whether ‖A(x − x*)‖ ≤ tolerance·‖b‖ or, in a ball, the duality gap is at most tolerance·‖b‖²."""
-        length = np.linalg.norm(self.b)
-        if np.linalg.norm(self._inverse_root.T @ descent) <= tolerance * length:
-            return True
-        if self.ball is None:
-            return False
-        return bool(self.ball.radius * self.ball.dual_norm(descent) - np.vdot(descent, x) <= tolerance * length**2)
 
 
 def solve(
@@ -129,7 +35,7 @@ def solve(
     sketch: Any,
     constraint: str | None = None,
     radius: float | None = None,
-    solver: str = "hessian",
+    solver: str = "auto",
     step: float | None = None,
     iterations: int = ITERATIONS,
     tolerance: float = TOLERANCE,
@@ -138,12 +44,13 @@ def solve(
 
     - `a`: (n, d), dense or sparse, with up to 2,000 columns.
     - `b`: (n,) or (n, m).
-    - `sketch`: (size, n), dense or sparse.
+    - `sketch`: (size, n), dense or sparse. A CountSketch of 20d rows works well.
     - `constraint`, `radius`: keep the "l1" or "nuclear" norm of x within this.
-    - `solver`: "hessian", the iterative Hessian sketch of Pilanci and Wainwright (2016); or "preconditioned", Newton's
-      method with no constraint.
+    - `solver`: "auto" is the fastest: conjugate gradients, preconditioned by the sketch. It uses aᵀa instead under a
+      constraint, or where that is faster or the sketch is poor. "hessian" is the iterative Hessian sketch of Pilanci
+      and Wainwright (2016), and "preconditioned" is Newton's method with no constraint. Both keep to the sketch.
     - `step`: by default, lengths are chosen so that the residual falls. A fixed one gives the published iterations,
-      which diverge if the sketch distorts a too much.
+      which diverge if the sketch distorts a too much. With it, "auto" means "hessian".
     - `iterations`, `tolerance`: stop after so many, or once ‖a·(x − x*)‖ is about tolerance·‖b‖.
 
     Raises `SketchError` for bad input.
@@ -164,38 +71,60 @@ def solve_with_best(
     problem: Problem, sketches: Mapping[str, Any], solver: Any, step: Any, iterations: Any, tolerance: Any
 ) -> Solution:
     """Iterate with the sketch that distorts A least."""
-    advance = _hessian_step if as_choice(solver, SOLVERS, "solver") == "hessian" else _newton_step
-    if advance is _newton_step and problem.ball is not None:
-        raise SketchError("preconditioned takes no constraint; use hessian", "solver")
-    step = None if step is None else _as_positive(step, "step", 1)
+    if as_choice(solver, SOLVERS, "solver") == "preconditioned" and problem.ball is not None:
+        raise SketchError("preconditioned takes no constraint; use auto or hessian", "solver")
+    step = None if step is None else as_positive(step, "step", 1)
     iterations = as_count(iterations, "iterations", 1, MAX_ITERATIONS)
-    tolerance = _as_positive(tolerance, "tolerance", 1)
-    sketched = {name: problem.sketched(sketch) for name, sketch in sketches.items()}
-    name = min(sketched, key=lambda name: problem.distortion(sketched[name]))
-    hessian = problem.hessian(sketched[name])
+    tolerance = as_positive(tolerance, "tolerance", 1)
+    name = min(sketches, key=lambda name: problem.distortion(sketches[name]) if len(sketches) > 1 else 0)
 
-    best = x = np.zeros((problem.shape[0], problem.b.shape[1]))
+    best_residual = math.inf
     history: list[float] = []
-    for done in range(iterations + 1):
+    for iterate in _iterates(problem, sketches[name], solver, step, tolerance):
         allowance.current().go_on()
-        errors = problem.b - problem.a @ x
-        history.append(min(1e20, float(np.linalg.norm(errors))))
-        if history[-1] > _RUNAWAY * history[0]:
-            converged = False
+        history.append(min(1e20, iterate.residual))
+        if iterate.converged or history[-1] <= best_residual:
+            best, best_residual = iterate.x, history[-1]
+        if iterate.converged or history[-1] > _RUNAWAY * history[0] or len(history) > iterations:
             break
-        descent = problem.a.T @ errors
-        converged = problem.is_solved(x, descent, tolerance)
-        if converged or history[-1] == min(history):
-            best = x
-            residual = history[-1]
-        if converged or done == iterations:
-            break
+    return Solution(
+        x=best.reshape(problem.shape) * problem.x_scale,
+        converged=iterate.converged,
+        # In a ball the iterates cannot run far, and divergence shows as a residual that has climbed again.
+        diverged=history[-1] > best_residual + 1e-6 * history[0],
+        iterations=len(history) - 1,
+        residual=best_residual * problem.b_scale,
+        history=np.array(history) * problem.b_scale,
+        sketch=name,
+        bypassed=iterate.bypassed,
+    )
+
+
+def _iterates(problem: Problem, sketch: Any, solver: str, step: float | None, tolerance: float) -> Iterator[Iterate]:
+    if solver != "auto" or step is not None:
+        # A trace of the reference turns a direction that the sketch lost into a huge step, which is noticed.
+        hessian = factor(np.vstack([problem.sketched(sketch), 1e-4 * problem.reference.root]), problem.units)
+        advance = _newton_step if solver == "preconditioned" else _hessian_step
+        return _descend(problem, hessian, advance, step, tolerance)
+    if problem.ball is None:
+        return conjugate_iterates(problem, sketch, tolerance)
+    # With the exact Hessian, the small problem in the ball is the whole problem, and one full step solves it.
+    return _descend(problem, problem.reference, _hessian_step, 1 if problem.exact else None, tolerance)
+
+
+def _descend(
+    problem: Problem, hessian: Hessian, advance: Callable[..., np.ndarray], step: float | None, tolerance: float
+) -> Iterator[Iterate]:
+    """x = 0, and then x after each step, without end."""
+    bypassed = hessian is problem.reference
+    x = np.zeros((problem.shape[0], problem.b.shape[1]))
+    while True:
+        errors, descent = problem.errors_and_descent(x)
+        residuals = np.linalg.norm(errors, axis=0)
+        # The published iterations go on to the tolerance, even one that rounding puts out of reach.
+        slack = float(np.linalg.norm(problem.rounding(hessian, x, residuals))) if bypassed else 0
+        yield Iterate(x, float(np.linalg.norm(residuals)), problem.is_solved(x, descent, tolerance, slack), bypassed)
         x = x + advance(problem, hessian, x, descent, step)
-    # In a ball the iterates cannot run far, and divergence shows as a residual that has climbed again.
-    diverged = not converged and history[-1] > residual + 1e-6 * history[0]
-    x = best.reshape(problem.shape) * problem.x_scale
-    scale = problem.b_scale
-    return Solution(x, converged, diverged, done, residual * scale, np.array(history) * scale, name)
 
 
 def _hessian_step(
@@ -223,7 +152,7 @@ def _newton_step(
     """A few steps on the Newton system (AR)ᵀAR·z = Rᵀ·descent, where SAR is orthonormal (Li et al., B.3)."""
 
     def hessian_times(z: np.ndarray) -> np.ndarray:
-        return hessian.inverse_root.T @ (problem.a.T @ (problem.a @ (hessian.inverse_root @ z)))
+        return hessian.inverse_root.T @ problem.products(hessian.inverse_root @ z)[1]
 
     direction = residual = hessian.inverse_root.T @ descent
     z = np.zeros_like(residual)

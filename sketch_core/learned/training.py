@@ -11,7 +11,7 @@ from sketch_core.errors import LimitError, SketchError, quoted
 from sketch_core.learned import methods
 from sketch_core.learned.losses import EmbeddingLoss
 from sketch_core.learned.operator import LearnedSketch
-from sketch_core.learned.solvers import as_choice
+from sketch_core.learned.problem import as_choice
 from sketch_core.learned.values import Progress
 from sketch_core.linear.embeddings import as_matrix, dense, magnitude
 from sketch_core.validation import as_count

@@ -10,7 +10,8 @@ from sketch_core.linear import count_sketch, gaussian_sketch, sparse_jl_sketch
 HEIGHT, WIDTH, SIZE = 300, 6, 40
 HEAVY = np.arange(7, HEIGHT, 30)
 every_sketch = pytest.mark.parametrize("make", [count_sketch, gaussian_sketch, sparse_jl_sketch])
-every_solver = pytest.mark.parametrize("solver", ["hessian", "preconditioned"])
+every_solver = pytest.mark.parametrize("solver", ["auto", "hessian", "preconditioned"])
+ball_solvers = pytest.mark.parametrize("solver", ["auto", "hessian"])
 
 
 def problem(seed, targets=()):
@@ -49,26 +50,29 @@ def test_sparse_input_with_dependent_columns(solver):
 
 @every_sketch
 @pytest.mark.parametrize("spread", [0, 2])
-def test_the_l1_ball_matches_the_lasso_path(make, spread):
+@ball_solvers
+def test_the_l1_ball_matches_the_lasso_path(make, spread, solver):
     a, b = problem(1)
     a *= np.logspace(-spread, spread, WIDTH)
     path = lars_path(a, b, method="lasso")[2].T
     for expected in (path[1] / 2, (path[2] + path[3]) / 2, (path[-2] + path[-1]) / 2):
-        found = solve(a, b, make(SIZE, HEIGHT), "l1", np.abs(expected).sum())
+        found = solve(a, b, make(SIZE, HEIGHT), "l1", np.abs(expected).sum(), solver)
         assert found.converged
         np.testing.assert_allclose(a @ found.x, a @ expected, atol=1e-4)
-    np.testing.assert_allclose(solve(a, b, make(SIZE, HEIGHT), "l1", 1e9).x, np.linalg.lstsq(a, b)[0], rtol=1e-5)
+    loose = solve(a, b, make(SIZE, HEIGHT), "l1", 1e9, solver)
+    np.testing.assert_allclose(loose.x, np.linalg.lstsq(a, b)[0], rtol=1e-5)
 
 
 @every_sketch
 @pytest.mark.parametrize("penalty", [300, 10_000])
-def test_the_nuclear_ball_matches_singular_value_thresholding(make, penalty):
+@ball_solvers
+def test_the_nuclear_ball_matches_singular_value_thresholding(make, penalty, solver):
     a, b = problem(2, (4,))
     expected, step = np.zeros((WIDTH, 4)), np.linalg.norm(a, 2) ** -2
     for _ in range(1500):
         left, values, right = np.linalg.svd(expected + step * a.T @ (b - a @ expected), full_matrices=False)
         expected = left * np.maximum(values - step * penalty, 0) @ right
-    found = solve(a, b, make(SIZE, HEIGHT), "nuclear", np.linalg.norm(expected, "nuc"))
+    found = solve(a, b, make(SIZE, HEIGHT), "nuclear", np.linalg.norm(expected, "nuc"), solver)
     assert found.converged
     np.testing.assert_allclose(found.x, expected, atol=1e-5)
 
@@ -95,8 +99,8 @@ def test_a_learned_embedding_converges_with_unit_steps_and_sooner(operator, solv
     found = operator.solve(a, b, solver=solver, guard=False)
     assert found.converged and operator.solve(a, b).sketch == "learned"
     np.testing.assert_allclose(found.x, np.linalg.lstsq(a, b)[0], atol=1e-6)
-    randoms = [solve(a, b, count_sketch(SIZE, HEIGHT, seed)).iterations for seed in range(5)]
-    assert operator.solve(a, b).iterations < np.median(randoms)
+    randoms = [solve(a, b, count_sketch(SIZE, HEIGHT, seed), solver="hessian").iterations for seed in range(5)]
+    assert operator.solve(a, b, solver="hessian").iterations < np.median(randoms)
     assert operator.report["learned_error"] < 0.2 * operator.report["random_error"]
 
 
