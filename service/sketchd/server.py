@@ -14,7 +14,6 @@ from typing import Any
 import uvicorn
 import uvloop
 
-from sketchd import demo
 from sketchd.access.guard import Guard
 from sketchd.access.keys import KeyFile
 from sketchd.catalog import Catalog
@@ -23,7 +22,6 @@ from sketchd.errors import SketchdError, Unavailable
 from sketchd.model.addresses import is_loopback, join_address, local_host
 from sketchd.operators.service import Operators
 from sketchd.operators.trainer import train_for_ever
-from sketchd.rest.app import create_app
 from sketchd.rest.protocol import DecliningProtocol
 from sketchd.rpc.server import RpcServer
 from sketchd.runtime import machine, metrics
@@ -151,15 +149,20 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         identity = ServiceIdentity(redis if settings.redis_url else None)
         rpc = RpcServer(catalog, guard, identity)
         status.grpc_port = rpc.bind(settings)
-        await pool.start()
+        operators = OperatorStore(redis, store.disk)
+
+        def rest_app() -> Any:
+            from sketchd.rest.app import create_app  # FastAPI is slow to import, so that is done as the workers start
+
+            return create_app(catalog, Operators(catalog, operators), status, guard, settings.root_path.rstrip("/"))
+
+        _, app = await asyncio.gather(pool.start(), asyncio.to_thread(rest_app))
         for warning in (await status.durability())["warnings"]:
             log.warning(warning)
 
-        operators = OperatorStore(redis, store.disk)
         stack.callback(
             asyncio.create_task(train_for_ever(operators, redis_url, settings.limits.training_seconds)).cancel
         )
-        app = create_app(catalog, Operators(catalog, operators), status, guard, settings.root_path.rstrip("/"))
         app.state.identity = identity
         # What start-up has made stays for good; a full collection that walked it would stall a request.
         gc.collect()
@@ -176,6 +179,8 @@ async def _run(settings: Settings, guard: Guard, redis_url: str, listener: socke
         url = f"{'https' if settings.tls_cert else 'http'}://{_local_address(settings, listener)}"
         print(f"sketchd is serving {url} (gRPC on port {status.grpc_port})", flush=True)
         if settings.demo:
+            from sketchd import demo
+
             ca_file = str(settings.tls_cert) if settings.tls_cert else None
             await stack.enter_async_context(demo.running(url, guard.temporary_key(demo.TENANT), ca_file))
         await _keep_up(catalog, pool, status, rpc)

@@ -7,6 +7,7 @@ of the architecture can be given, so each further level costs only LLVM's last s
 import gc
 import pickle
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core import registry, serialize
@@ -26,8 +27,9 @@ def ship_loaded_loops(folder: Path, target: Target) -> None:
     Those are the ones that Python calls. Each holds its own copy of the loops that it calls in turn.
     """
     own = _own_target()
-    for loop in gc.get_objects():
-        if type(loop) is registry.CPUDispatcher and isinstance(cache := loop._cache, LoopCache):
+    loops: list[Any] = [found for found in gc.get_objects() if type(found) is registry.CPUDispatcher]
+    for loop in loops:
+        if isinstance(cache := loop._cache, LoopCache):
             for signature in loop.stats.cache_hits:
                 content = cache.read(signature, own)
                 assert content is not None

@@ -33,7 +33,6 @@ def _give_way() -> None:
 
 
 def main(channel_fd: int, arena_fd: int, notice_fd: int) -> None:
-    os.nice(_NICENESS)
     sys.setswitchinterval(_SWITCH_SECONDS)
     configure_logging()
     # Of all the workers that have to compile, only the first says so.
@@ -65,6 +64,9 @@ def main(channel_fd: int, arena_fd: int, notice_fd: int) -> None:
 
     try:
         worker = Worker(receive())
+        # The first call warms the worker up, which a start waits for. Its thread keeps the priority that it began with.
+        threading.Thread(target=run, args=receive()).start()
+        os.nice(_NICENESS)
         threads = ThreadPoolExecutor(CALLS_PER_WORKER)
         query_threads = ThreadPoolExecutor(CALLS_PER_WORKER, initializer=_give_way)
         while True:
