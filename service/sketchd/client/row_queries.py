@@ -5,6 +5,8 @@ query needs is fetched once, and the rows are answered here, a piece at a time.
 """
 
 import itertools
+import threading
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -28,6 +30,8 @@ Answered = tuple[RowBatch, dict[str, Any]]
 _PIECE_VALUES = 2**21
 # As `Scores` promises.
 _MOST_CONTRIBUTIONS = 2**24
+# Two threads that change the filters at once could leave them changed.
+_WARNING_FILTERS = threading.Lock()
 
 
 def answers(
@@ -47,7 +51,7 @@ def answers(
         except TooLarge:  # the answer can be larger than the rows
             pass
     with refusing_bad_input():
-        first[0].rows = checked_rows(first[0].rows, sketch.spec["dim"])
+        first[0].rows = checked_rows(first[0].rows, sketch.spec["dim"], may_have_gaps=query == "scores")
         if query == "project":
             yield from _projected(sketch, itertools.chain(first, batches), parameters, max_age)
         else:
@@ -63,6 +67,15 @@ def joined(parts: Iterable[Mapping[str, Any]]) -> dict[str, Any]:
         else value
         for name, value in first.items()
     }
+
+
+def factors_to_project_on(sketch: Handle, k: int | None, max_age: float) -> dict[str, Any]:
+    """The answer to `factors`, with the warning that `project` gives if the sketch does not hold so many."""
+    fetched = sketch.query("factors", k=k, max_age=max_age)
+    k, width = fetched["right"].shape
+    if not fetched.get("warning") and k > sketch.spec.get("size", 0):
+        fetched["warning"] = sketch.query("project", rows=sp.csr_array((1, width)), k=k, max_age=max_age).get("warning")
+    return fetched
 
 
 def projections(factors: Factors, batches: Iterable[RowBatch], whiten: bool) -> Iterator[Answered]:
@@ -81,7 +94,7 @@ def _projected(
     if parameters.get("k") is None:
         raise InvalidInput("is required", "k")
     whiten = as_flag(parameters.get("whiten", False), "whiten")
-    fetched = sketch.query("factors", k=parameters["k"], max_age=max_age)
+    fetched = factors_to_project_on(sketch, parameters["k"], max_age)
     shared = {name: fetched[name] for name in ("warning", "clock", "version") if fetched.get(name) is not None}
     for piece, answer in projections(as_result(Factors, fetched), batches, whiten):
         yield piece, answer | shared
@@ -104,7 +117,11 @@ def _scored(
         row_values = k if isinstance(k, int) and k > 0 else local.spec.default_rank()
     for batch in batches:
         for piece in _cut(batch, row_values):
-            yield piece, local.answer("scores", {**parameters, "rows": piece.rows}) | shared
+            with _WARNING_FILTERS, warnings.catch_warnings():
+                # The answer has it too, and the caller passes it on once for all pieces.
+                warnings.filterwarnings("ignore", "k: ", sketch_core.SketchWarning)
+                answer = local.answer("scores", {**parameters, "rows": piece.rows})
+            yield piece, answer | shared
 
 
 def _cut(batch: RowBatch, row_values: int) -> Iterator[RowBatch]:

@@ -231,6 +231,12 @@ class TestWithServer:
         assert outcome.code == 3 and "line 42" in outcome.err
         assert Path(name).read_text() == "earlier" and not list(Path().glob(".*"))
 
+    @pytest.mark.parametrize("command", ["project wide", "query wide project", "query wide scores"])
+    def test_too_many_factors_give_one_warning(self, run, client, command):
+        np.save("wide.npy", rows := np.random.default_rng(0).normal(size=(200, 40)))
+        client.create("wide", kind="covariance", dim=40, size=4).push_rows(rows)
+        assert run(*command.split(), "wide.npy", "-k", 9, "-o", "out.csv").err.count("holds only 4 factors") == 1
+
     def test_the_wrong_sketch_or_file_is_named(self, run, client):
         client.create("t", kind="transformed")
         np.save("narrow.npy", ROWS[:, :3])

@@ -43,6 +43,14 @@ def test_contributions_are_left_out_where_they_would_be_too_many(sketch, monkeyp
     np.testing.assert_allclose(sparse.residual, dense.residual)
 
 
+@pytest.mark.parametrize("query", ["project", "scores"])
+@pytest.mark.parametrize("count", [1, 300])
+def test_too_many_factors_give_one_warning(sketch, query, count):
+    with pytest.warns(sc.SketchWarning, match="holds only 8 factors") as heard:
+        getattr(sketch, query)(ROWS[:count], 20)
+    assert [warning.filename for warning in heard] == [__file__]
+
+
 def test_a_fault_is_named_by_its_place_in_all_the_rows(sketch):
     rows = ROWS.copy()
     rows[250, 3] = np.nan

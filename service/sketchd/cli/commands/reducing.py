@@ -47,6 +47,10 @@ def project(
     \b
     sketchd project documents new.parquet --columns embedding -k 64 --keep id -o reduced.parquet
     """
+    from sketch_core import Factors
+    from sketchd.client.row_queries import factors_to_project_on
+    from sketchd.client.wire import as_result
+
     if as_json and not to:
         raise typer.BadParameter("needs --output", param_hint="--json")
     saving.check(to, sources=paths, suffixes=SUFFIXES)
@@ -56,9 +60,11 @@ def project(
         if "project" not in client.kinds()[sketch.spec["kind"]]["queries"]:
             raise InvalidInput(f"is a {sketch.spec['kind']} sketch, which cannot project rows", name)
         source = open_rows(sketch, paths, reading, keep)
-        factors = sketch.factors(k, max_age=max_age)
+        factors = as_result(Factors, factors_to_project_on(sketch, k, max_age))
     if reading.missing == "mean" and factors.mean is None:
         raise InvalidInput("can be mean only with a sketch that is centred; give skip or a number", "--missing")
+    if factors.warning:
+        output.print_warning(factors.warning)
     output.note_clock(vars(factors))
     count = write_projection(source, factors, whiten, factors.mean, to)
     if as_json:
