@@ -21,7 +21,6 @@ K = 50
 BYTES_PER_CELL = 2.1, 1.9, 1.6, 1.25, 0.9, 0.5, 0.25, 0.1, 0.05
 ROOMY = 3.5
 STARVED = 1.25
-RATING_FACTORS = 20
 
 
 class Errors(NamedTuple):
@@ -45,12 +44,12 @@ def word_counts(folder: Path | None) -> list[Updates]:
     return [(numbers[i], numbers[j], np.ones(len(i))) for i, j, _ in inputs.word_pairs(folder, WORDS, 70)]
 
 
-def summed(stream: list[Updates], shape: tuple[int, int] = (WORDS, WORDS)) -> Any:
-    return sum(sp.csr_matrix((delta, (i, j)), shape) for i, j, delta in stream)
+def summed(stream: list[Updates]) -> Any:
+    return sum(sp.csr_matrix((delta, (i, j)), (WORDS, WORDS)) for i, j, delta in stream)
 
 
-def fed(stream: list[Updates], memory: float, shape: tuple[int, int] = (WORDS, WORDS), **spec: Any) -> Any:
-    sketch = sc.TransformedSketch(shape, int(memory), **spec)
+def fed(stream: list[Updates], memory: float) -> Any:
+    sketch = sc.TransformedSketch((WORDS, WORDS), int(memory))
     for batch in stream:
         sketch.update(*batch)
     return sketch
@@ -124,33 +123,6 @@ def errors(stream: list[Updates], m: Any) -> Iterator[Errors]:
         )
 
 
-def recalls(folder: Path | None) -> Iterator[list[Any]]:
-    """Of a fifth of the ratings, held out at random, the mean share of a user's that is in their top 10."""
-    i, j, stars = inputs.ratings(folder)
-    shape = int(i.max()) + 1, int(j.max()) + 1
-    held_out, *parts = np.array_split(np.random.default_rng(0).permutation(len(i)), 5)
-    stream = [(i[at], j[at], stars[at]) for part in parts for at in np.array_split(part, 5)]
-    known = summed(stream, shape).toarray()
-    wanted = summed([(i[held_out], j[held_out], stars[held_out])], shape).toarray() > 0
-
-    def recall(scores: np.ndarray) -> str:
-        top = np.argsort(np.where(known > 0, np.inf, -scores), axis=1)[:, :10]
-        users = wanted.any(axis=1)
-        return f"{np.mean(np.take_along_axis(wanted, top, 1).sum(axis=1)[users] / wanted.sum(axis=1)[users]):.3f}"
-
-    needed = 8 * np.count_nonzero(known)
-    while fed(stream, 0.97 * needed, shape, f="identity").summary()["exact"]:
-        needed *= 0.97
-    for share in (1, 0.75, 0.5, 0.25):
-        found = fed(stream, share * needed, shape, f="identity").factors(RATING_FACTORS)
-        yield [
-            f"{share:.0%} of the exact memory",
-            share * needed / 1000,
-            recall(found.left * found.singular_values @ found.right),
-        ]
-    yield ["the most rated films", "", recall(np.broadcast_to((known > 0).sum(axis=0), shape))]
-
-
 def draw(found: list[Errors], csr_bytes: int, path: Path) -> None:
     figure = Figure((10, 3.8), layout="constrained")
     products, factors = figure.subplots(1, 2, sharex=True)
@@ -188,7 +160,6 @@ def main() -> None:
     headings = ["MB", "bytes a cell", "signed B", "as stated", "within 2 stderr", "unbiased", "positive B"]
     headings += [f"rank {K} / best", "worst singular value"]
     print_table("Error", headings, (each.row(a.nnz) for each in found))
-    print_table(f"Recall at 10, from {RATING_FACTORS} factors", ["from", "kB", "recall"], recalls(options.data))
     if options.plot:
         draw(found, csr_bytes, options.plot)
 

@@ -17,7 +17,7 @@ Updates = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     arguments = argparse.ArgumentParser(description=description)
-    files = "dense_*.npz (its largest array), sparse_*.npz (SciPy), text_* and ratings_* (CSV: user, item, rating)"
+    files = "dense_*.npz (its largest array), sparse_*.npz (SciPy), text_*, events_*.npz and ratings_*.csv.gz"
     arguments.add_argument("--data", type=Path, help=f"a folder with {files}; what it lacks is generated")
     return arguments
 
@@ -89,16 +89,6 @@ def word_pairs(folder: Path | None, vocabulary: int, batches: int = 60) -> list[
         weights = np.concatenate([np.full(len(words) - gap, 1 / gap) for gap in range(1, 6)])
         stream.append((np.r_[left, right], np.r_[right, left], np.r_[weights, weights]))
     return stream
-
-
-def ratings(folder: Path | None) -> Updates:
-    """Users and items numbered from 0, and the stars that one gave the other."""
-    if path := _first(folder, "ratings_*.csv*"):
-        users, items, stars = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(0, 1, 2), unpack=True)
-    else:
-        users, items = np.unique([np.arange(150_000) // 240, _zipf_words(9000, 150_000)], axis=1)
-        stars = np.random.default_rng(0).integers(1, 6, len(users)).astype(float)
-    return np.unique(users, return_inverse=True)[1], np.unique(items, return_inverse=True)[1], stars
 
 
 def shop_events(count: int, seed: int = 0) -> Updates:
