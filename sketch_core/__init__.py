@@ -8,7 +8,7 @@ from sketch_core.base import Sketch
 from sketch_core.errors import LimitError, SketchError, SketchWarning, SnapshotError
 from sketch_core.labels import Labels
 from sketch_core.registry import KINDS, create, from_bytes, parse_spec
-from sketch_core.results import Alarms, Estimate, Factors, Ranking, Rankings, Regression, Scores
+from sketch_core.results import Alarms, Estimate, Factors, Incidents, Ranking, Rankings, Regression, Scores
 
 if TYPE_CHECKING:
     from sketch_core.covariance import FrequentDirections
@@ -34,6 +34,7 @@ __all__ = [
     "Estimate",
     "Factors",
     "FrequentDirections",
+    "Incidents",
     "Labels",
     "LearnedSketch",
     "LimitError",

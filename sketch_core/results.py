@@ -193,6 +193,39 @@ class Alarms(_Dated):
 
 
 @dataclass(frozen=True, eq=False)
+class Incidents(_Dated):
+    """The latest faults that a monitor has found, the oldest first. Only the last can be open.
+
+    - `first_row`: the number in the stream, from 0, of each one's first row.
+    - `last_row`: that of its last faulty row so far.
+    - `start`: the time of the first row, in Unix seconds.
+    - `end`: that of the last.
+    - `peak`: its highest score. The threshold is 1.
+    - `is_open`: whether it may still go on.
+    - `columns`: (m, 3), the indices of the columns most to blame, the worst first.
+    - `total`: how many incidents there have ever been.
+    - `trace_row`: for a plot, one of every eight of the latest 2,048 rows: that with the highest score.
+    - `trace_time`: those rows' times.
+    - `trace_score`: their scores.
+    - `names`: the names of `columns`, where the sketch has any.
+    - `clock`: as in `Factors`.
+    """
+
+    first_row: np.ndarray
+    last_row: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    peak: np.ndarray
+    is_open: np.ndarray
+    columns: np.ndarray
+    total: int
+    trace_row: np.ndarray
+    trace_time: np.ndarray
+    trace_score: np.ndarray
+    names: list[list[str]] | None = field(default=None, metadata=_OCCASIONAL)
+
+
+@dataclass(frozen=True, eq=False)
 class Regression(_Dated):
     """A least-squares solution, with an `error_bound` from a covariance sketch or a `stderr` from a transformed one.
 

@@ -32,6 +32,20 @@ _WINDOW_SLICES = 24
 LEAST_RAW_BYTES = 4096
 """A slice of a window of time keeps its own rows while they take no more than this, or than its sketch would."""
 KEPT_ALARMS = 1000
+KEPT_INCIDENTS = 1000
+TRACE_POINTS = 256
+SCORE_BINS = 1024
+DEFAULT_PATIENCE = 1000
+STEP_SHARE = 1 / 8
+"""A monitor renews its model for single rows after this share of the rows that the sketch remembers."""
+LEVEL_ROWS = 6
+"""A column's level is its mean over so many rows."""
+# Pairs of sine and cosine: enough for a working day with a peak and a trough.
+_WAVES = 3
+# Incidents weigh all relations within a group of columns, at a cost of dim × its width for each row. So groups are as
+# wide as the first number over dim, within these limits.
+_GROUP_COST = 4096
+_GROUP_COLUMNS = 16, 64
 # A monitor cuts batches at its steps, and the ends of narrow ones would each cost a whole update.
 _MONITOR_BUFFER_BYTES = 2**18
 # After so many half-lives a sketch has a thousandth of its weight left.
@@ -45,12 +59,44 @@ _IN_ROWS: dict[str, TypeAdapter[Any]] = {
 
 
 class MonitorSpec(BaseModel):
-    """Score each row before it is learned, and raise an alarm for an unusual one."""
+    """Score each row before it is learned. An unusual one raises an alarm, and a fault opens an incident."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     rate: Positive = Field(0.01, ge=1e-6, le=0.5, description="The share of sound rows to flag.")
     warm_up: int = Field(1000, strict=True, ge=0, le=2**53, description="No row among the first so many is flagged.")
+    # These are left out of the JSON unless given, since clients from before them refuse fields that they do not know.
+    period: str | None = Field(
+        None,
+        exclude_if=lambda given: given is None,
+        description='The stream\'s cycle, such as "1d". Incidents then go by what is usual at that time.',
+    )
+    patience: Count | None = Field(
+        None,
+        ge=100,
+        exclude_if=lambda given: given is None,
+        description=f"An incident that lasts so many rows becomes the new normal; {DEFAULT_PATIENCE:,} by default.",
+    )
+
+    @field_validator("period", mode="before")
+    @classmethod
+    def _duration(cls, value: Any) -> Any:
+        if isinstance(value, datetime.timedelta):
+            value = f"{value.total_seconds():.6f}s"
+        try:
+            return None if value is None else canonical_duration(value)
+        except (TypeError, ValueError):
+            raise ValueError('should be a duration in s, m, h or d, such as "1d"') from None
+
+    @field_validator("patience")
+    @classmethod
+    def _none_for_default(cls, value: int | None) -> int | None:
+        """So that equal monitors have equal specs, and merge."""
+        return None if value == DEFAULT_PATIENCE else value
+
+    @property
+    def period_seconds(self) -> float | None:
+        return seconds_in(self.period) if self.period else None
 
 
 class CovarianceOptions(Spec):
@@ -164,6 +210,14 @@ class CovarianceOptions(Spec):
     def model_columns(self) -> int:
         """The most that a monitor's projection has."""
         return self.dim if self.keeps_gram else min(self.size, self.dim)
+
+    @property
+    def feature_shape(self) -> tuple[int, int, int]:
+        """For a monitor's incidents: how many groups of columns there are, and each one's columns and features."""
+        groups = -(-self.dim // min(max(_GROUP_COST // self.dim, _GROUP_COLUMNS[0]), _GROUP_COLUMNS[1]))
+        columns = -(-self.dim // groups)
+        waves = 2 * _WAVES if self.monitor and self.monitor.period else 0
+        return groups, columns, 1 + waves + 2 * columns
 
     @property
     def exact_size(self) -> int:

@@ -20,7 +20,7 @@ from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.stream import Stream
 from sketch_core.errors import LimitError, SketchError, SketchWarning, quoted
 from sketch_core.factorization import part_of
-from sketch_core.results import Alarms, Factors, Regression, Scores
+from sketch_core.results import Alarms, Factors, Incidents, Regression, Scores
 from sketch_core.snapshot import State
 from sketch_core.times import Arrival, arrival, as_times
 from sketch_core.validation import (
@@ -29,6 +29,7 @@ from sketch_core.validation import (
     as_flag,
     as_floats,
     as_rows,
+    as_table,
     as_weight,
     require_affordable,
     with_nan,
@@ -36,6 +37,7 @@ from sketch_core.validation import (
 
 if TYPE_CHECKING:
     from sketch_core.covariance.monitor.distances import Mahalanobis
+    from sketch_core.covariance.monitor.scoring import Monitor
 
 # The block then takes 512 MiB.
 MAX_COVARIANCE_COLUMNS = 8192
@@ -46,7 +48,7 @@ _CACHED_RANKS = 4
 # Past a public method, and the wrapper that locks it.
 _CALLERS_FRAME = 3
 _UNTIMED = Arrival(math.inf)
-Answer = TypeVar("Answer", Alarms, Factors, Regression, Scores)
+Answer = TypeVar("Answer", Alarms, Factors, Incidents, Regression, Scores)
 
 
 class FrequentDirections(Sketch):
@@ -61,8 +63,8 @@ class FrequentDirections(Sketch):
     - `standardize`: divide each column by its standard deviation.
     - `half_life`, `window`: weights halve after so many rows, or only so many last rows count. Each also takes a
       duration, such as "2h".
-    - `monitor`: true, or ``{"rate": 0.01, "warm_up": 1000}``, to flag that share of unusual rows after so many; see
-      `alarms`.
+    - `monitor`: true, or ``{"rate": 0.01, "warm_up": 1000}``, to report `incidents` after so many rows, and `alarms`
+      for that share of single rows. It also takes a `period`, such as "1d", and a `patience` in rows.
     - `method`: "auto", or one of the papers' own: "fd", "sparse_fd", "fast_fd_dense", "fast_fd_sparse", "sampling",
       "hashing", "projection" or "exact".
     - `single_precision`: multiply float32 rows in float32 also where they are under 3·`size` wide, if the guarantee has
@@ -127,7 +129,7 @@ class FrequentDirections(Sketch):
 
         kernels.warm_up()
         for dtype in (np.float32, np.float64):
-            cls(2, monitor={"warm_up": 20}).update(np.exp(np.arange(80) / 4).astype(dtype).reshape(-1, 2))
+            cls(2, monitor={"warm_up": 20}).update(np.exp(np.arange(240) / 12).astype(dtype).reshape(-1, 2))
 
     def update(
         self,
@@ -146,10 +148,12 @@ class FrequentDirections(Sketch):
         - `weights`: m numbers, zero or more, or one for all. A row of weight w counts as w copies of it.
         - `times`: m Unix seconds or datetimes, or one for all. By default, the present. Rows that are too late to
           count, or that a wrong clock has dated far ahead, raise a `SketchWarning`, and `summary` counts them.
-        - `missing`: "mean" fills each NaN or None with its column's running mean. Otherwise they are refused.
+        - `missing`: "mean" fills each NaN or None with its column's running mean. Otherwise they are refused. A monitor
+          scores a row on its other cells, and fills the gap with the value that those make likeliest.
         - `piece_rows`: dense rows, memory-mapped too, are read a piece at a time. This makes the pieces smaller.
         """
         rows, names, _ = self._aligned(rows if missing is None else with_nan(rows))
+        is_gap = mean_fill.gaps_in(rows, self.spec.dim) if missing is not None and self.spec.monitor else None
         if missing is not None:
             rows = self.filled(rows, missing)
         batch = intake.checked(rows, weights, self.spec.dim)
@@ -157,14 +161,15 @@ class FrequentDirections(Sketch):
         if not batch.count:
             return
         now = arrival() if self.spec.needs_times else _UNTIMED
-        warning = self._stream.add(batch, None if times is None else as_times(times, batch.count), most_rows, now.time)
+        times = None if times is None else as_times(times, batch.count)
+        warning = self._stream.add(batch, times, most_rows, now.time, is_gap)
         self._take_names(names)
         self._forget_answers()
         if warning:
             self._tell(now, warning)
 
     def filled(self, rows: Any, missing: Literal["mean"] = "mean") -> Any:
-        """The `rows` as `update` would add them with this `missing`: each NaN is its column's running mean."""
+        """The `rows` with each NaN as its column's running mean, as `update` adds them if there is no monitor."""
         if missing != "mean":
             raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
         return mean_fill.filled(rows, self.spec.dim, *self._stream.mean())
@@ -172,9 +177,36 @@ class FrequentDirections(Sketch):
     @query("alarms")
     def alarms(self, after: int = -1) -> Alarms:
         """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`."""
-        if not self._stream.monitor:
-            raise SketchError("the sketch has no monitor; make one with monitor in its spec", "alarms")
-        return self._dated(self._stream.monitor.alarms(as_count(after, "after", -1, 2**62), self._names_of(1)))
+        alarmer = self._monitor("alarms").alarmer
+        return self._dated(alarmer.alarms(as_count(after, "after", -1, 2**62), self._names_of(1)))
+
+    @query("incidents")
+    def incidents(self, after: int = -1) -> Incidents:
+        """The faults that reach past the row `after`, among the last 1,000. The spec must have `monitor`.
+
+        One fault is one incident for as long as it lasts. The sketch does not learn it meanwhile, until `accept` is
+        called or it has outlasted the monitor's `patience`.
+
+        >>> rows = np.random.default_rng(0).standard_normal((3000, 4))
+        >>> rows[2000:2300, 2] += 6
+        >>> sketch = FrequentDirections(4, monitor=True)
+        >>> sketch.update(rows)
+        >>> found = sketch.incidents(after=2200)
+        >>> found.first_row, found.last_row, found.columns[:, 0], found.is_open
+        (array([2000]), array([2304]), array([2]), array([False]))
+        """
+        detector = self._monitor("incidents").detector
+        return self._dated(detector.incidents(as_count(after, "after", -1, 2**62), self._names_of(1)))
+
+    def accept(self, first_row: int | None = None) -> bool:
+        """Close the open incident, and take what it shows as the new normal. Returns whether there was one.
+
+        With `first_row`, only the incident that began at that row is accepted, and not one that has opened since.
+        """
+        first_row = None if first_row is None else as_count(first_row, "first_row", 0, 2**62)
+        is_accepted = self._monitor("accept").accept(first_row)
+        self._forget_answers()
+        return is_accepted
 
     def sketch(self) -> np.ndarray:
         """B, of up to (size, dim): orthogonal rows, the longest first. It is biased low, so read `factors` instead."""
@@ -224,7 +256,12 @@ class FrequentDirections(Sketch):
         """How unusual each of the (m, dim) `rows` is: one `distance`, and each column's part in it.
 
         The sketch does not learn them. `residual` and `leverage` are against the top `k` factors; up to 10 by default.
+        A row with a NaN or None is scored on its other cells.
         """
+        rows = self._aligned(with_nan(rows)).values
+        if (is_gap := mean_fill.gaps_in(rows, self.spec.dim)) is not None:
+            rows = as_rows(np.where(is_gap, 0, as_table(rows, self.spec.dim)), self.spec.dim)
+            rows = self._distance_model().completed(rows, is_gap)
         factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
         found = self._dated(dataclasses.replace(pca.scores(factors, rows), warning=self._too_few(factors)))
         if found.warning:
@@ -232,11 +269,9 @@ class FrequentDirections(Sketch):
         is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
-        from sketch_core.covariance.monitor.distances import Mahalanobis  # loads the compiler
-
-        self._model = self._model or Mahalanobis.of_segment(self._stream.present().whole())
-        distances = self._model.distances(rows)
-        contributions = self._model.contributions(rows, distances) if is_small else None
+        model = self._distance_model()
+        distances = model.distances(rows)
+        contributions = model.contributions(rows, distances) if is_small else None
         return dataclasses.replace(found, distance=distances, contributions=contributions)
 
     @query("solve")
@@ -263,7 +298,10 @@ class FrequentDirections(Sketch):
 
     def summary(self) -> dict[str, Any]:
         stream = self._stream
-        found: dict[str, Any] = {"rows": stream.count} | ({"alarms": stream.monitor.total} if stream.monitor else {})
+        found: dict[str, Any] = {"rows": stream.count}
+        if monitor := stream.monitor:
+            found["alarms"] = monitor.alarmer.total
+            found |= {"incidents": monitor.detector.total, "open_incidents": int(monitor.detector.is_open)}
         if self.spec.is_timed:
             found |= {"late_rows": stream.clock.late_for_answers, "misdated_rows": stream.clock.misdated_rows}
             found["clock"] = self._clock
@@ -311,6 +349,20 @@ class FrequentDirections(Sketch):
             "columns": chosen,
             "error_bound": answers.bound_of(readout),
         } | self._named(chosen)
+
+    def _monitor(self, place: str) -> "Monitor":
+        if not self._stream.monitor:
+            raise SketchError("the sketch has no monitor; make one with monitor in its spec", place)
+        return self._stream.monitor
+
+    def _distance_model(self) -> "Mahalanobis":
+        from sketch_core.covariance.monitor.distances import Mahalanobis  # loads the compiler
+
+        if not self._model:
+            whole = self._stream.present().whole()
+            model = Mahalanobis.of_segment(whole)
+            self._model = self._stream.monitor.centred(model, whole) if self._stream.monitor else model
+        return self._model
 
     def _named(self, columns: np.ndarray | None = None) -> dict[str, Any]:
         names = self._names_of(1, columns)

@@ -55,14 +55,25 @@ class Stream:
         twin.monitor = self.monitor and self.monitor.copy()
         return twin
 
-    def add(self, batch: GivenRows, times: np.ndarray | None, most_rows: int | None, present: float) -> str | None:
-        """In pieces of up to `most_rows`. A faulty value in any of them changes nothing. Gives any warning."""
+    def add(
+        self,
+        batch: GivenRows,
+        times: np.ndarray | None,
+        most_rows: int | None,
+        present: float,
+        is_gap: np.ndarray | None = None,
+    ) -> str | None:
+        """In pieces of up to `most_rows`. A faulty value in any of them changes nothing. Gives any warning.
+
+        `is_gap` marks the cells that were missing, and have been filled.
+        """
         if self.count + batch.count > _MOST_ROWS:
             raise SketchError("the sketch would have more than 2⁶¹ rows", "rows")
         most = self._piece_rows if most_rows is None else min(self._piece_rows, most_rows)
         warning = None
         if self.spec.needs_times:
-            warning = self._add_in_time(batch, np.full(batch.count, present) if times is None else times, most, present)
+            times = np.full(batch.count, present) if times is None else times
+            warning = self._add_in_time(batch, times, is_gap, most, present)
         else:
             self._add(batch, most)
         self.count += batch.count
@@ -114,13 +125,19 @@ class Stream:
         if self.spec.is_timed:
             self._restore_clock(state)
         if self.monitor:
-            self.monitor.restore(state.part("monitor"), self.count)
+            self.monitor.restore(state.part("monitor"), self.count, lambda: self.present().whole())
+            if self.monitor.opening and not self.monitor.opening.norm() <= self._largest_norm:
+                raise damaged("the monitor's first rows are out of range")
+
+    @property
+    def _largest_norm(self) -> float:
+        # The margins are for sums of squares in float32, and for squares that underflowed before they were weighted.
+        return 1.1 * math.sqrt(self._raw_energy) + 1e-90
 
     def _require_covered(self, buffered: GivenRows) -> None:
         """Updates and merges add as much to the totals as to the parts, so what passes this always will."""
         parts = [buffered, *self._track.parts(), *(self._on_trial.parts() if self._on_trial else ())]
-        # The margins are for sums of squares in float32, and for squares that underflowed before they were weighted.
-        if not math.hypot(*(part.norm() for part in parts)) <= 1.1 * math.sqrt(self._raw_energy) + 1e-90:
+        if not math.hypot(*(part.norm() for part in parts)) <= self._largest_norm:
             raise damaged("the sketch holds more than its rows' energy allows")
         if sum(part.count for part in parts) > self.count:
             raise damaged("the sketch holds more rows than it has counted")
@@ -153,7 +170,9 @@ class Stream:
             self._track.hold(timeline)
         self._raw_energy = raw_energy
 
-    def _add_in_time(self, batch: GivenRows, times: np.ndarray, most: int, present: float) -> str | None:
+    def _add_in_time(
+        self, batch: GivenRows, times: np.ndarray, is_gap: np.ndarray | None, most: int, present: float
+    ) -> str | None:
         """All is checked first, since each step of a monitor builds on the one before."""
         self.clock.require_plausible(times, present)
         spans = list(itertools.pairwise(intake.starts_of_pieces(batch, most)))
@@ -170,9 +189,15 @@ class Stream:
             while at < stop:
                 end = min(at + self._rows_left_in_step(), stop)
                 step = piece.part(at - start, end - start)
-                step = self.monitor.weighed(step, times[at:end]) if self.monitor else step
+                step = step.at(verdict.times[at:end]) if verdict else step
+                if self.monitor:
+                    gaps = is_gap[at:end] if is_gap is not None and is_gap[at:end].any() else None
+                    step = self.monitor.weighed(step, times[at:end], gaps, verdict.is_late[at:end] if verdict else None)
+                    end = at + step.count
+                    if gaps is not None:  # the monitor's guesses may be larger than the means that were counted
+                        self._raw_energy = min(self._raw_energy + step.norm() ** 2, MAX_ENERGY)
                 if verdict:
-                    self._learn(step.at(verdict.times[at:end]), verdict.is_on_trial[at:end])
+                    self._learn(step, verdict.is_on_trial[at:end])
                 else:
                     self._track.add(step)
                 at = end
@@ -252,6 +277,11 @@ class Stream:
         if not self.monitor:
             return sys.maxsize
         if not self.monitor.step_left:
+            if not self._on_trial and (opening := self.monitor.mended_opening()):
+                self._track = Track(self.spec)
+                self._track.add(
+                    opening if opening.times is None else opening.at(opening.times.clip(max=self.clock.now))
+                )
             for track in filter(None, (self._track, self._on_trial)):
                 track.flush()
             self.monitor.begin_step(self.present().whole())

@@ -57,9 +57,12 @@ class Covariance(History):
             spec["window"] = self.one_of([1, 7, 100, 1500, "0.002s", "10s", "15m", "1d"])
         if spec["method"] in ("auto", "exact") and self.chance(0.4):
             spec["monitor"] = {"rate": self.one_of([1e-6, 0.01, 0.5]), "warm_up": self.one_of([0, 20, 200])}
+            spec["monitor"] |= {"period": self.one_of([None, "0.002s", "1h"]), "patience": self.one_of([None, 100])}
         return spec
 
     def update(self):
+        if "monitor" in self.spec and self.chance(0.15):
+            return "accept", (), {}
         count = self.one_of([1, 1, 2, 5, 30, 30, 150, 150, 600])
         rows = self.rows(count)
         options = {"weights": self.weights(count), "times": self.times(count)}

@@ -297,8 +297,8 @@ def test_queries_change_nothing(case):
             try:
                 answer = asked.answer(name, parameters_of(asked, name))
             except sc.SketchError as error:
-                # A monitor's alarms, and what polysum cannot know.
-                assert name == "alarms" or case.spec.get("method") == "polysum", f"{name}: {error}"
+                # A monitor's answers, and what polysum cannot know.
+                assert name in ("alarms", "incidents") or case.spec.get("method") == "polysum", f"{name}: {error}"
                 continue
             for value in answer.values():  # an answer is the caller's to overwrite
                 if isinstance(value, np.ndarray) and value.flags.writeable:

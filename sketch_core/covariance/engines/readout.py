@@ -34,6 +34,8 @@ class Readout:
     """What each column was divided by, in a standardized sketch."""
     raw_norms: np.ndarray
     """`norms` in the data's units and before that division."""
+    is_signal: np.ndarray
+    """Which columns of A hold more than zeros and rounding."""
     missing: float = 0.0
     """A bound on what the rows of a window that the engine lacks would add, in the data's units."""
     growth: float = 1.0

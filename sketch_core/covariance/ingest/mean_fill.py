@@ -9,12 +9,18 @@ from sketch_core.errors import SketchError
 from sketch_core.validation import as_table, is_float32_or_less, require_finite
 
 
+def gaps_in(rows: Any, width: int) -> np.ndarray | None:
+    """Which cells are NaN, if any is. Sparse rows have no gaps."""
+    if sp.issparse(rows):
+        return None
+    rows = as_table(rows, width)
+    return is_gap if rows.dtype.kind == "f" and (is_gap := np.isnan(rows, order="C")).any() else None
+
+
 def filled(rows: Any, width: int, mean: np.ndarray, weight: float) -> Any:
     """Each NaN becomes the mean of `weight` earlier rows and of the values above it; with neither, of those below."""
-    if sp.issparse(rows):
-        return rows
-    rows = as_table(rows, width)
-    if rows.dtype.kind != "f" or not (is_gap := np.isnan(rows)).any():
+    rows = rows if sp.issparse(rows) else as_table(rows, width)
+    if (is_gap := gaps_in(rows, width)) is None:
         return rows
     rows = np.array(rows, np.float32 if is_float32_or_less(rows) else np.float64)
     require_finite(np.where(is_gap, 0, rows), "rows")

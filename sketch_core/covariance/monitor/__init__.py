@@ -1,4 +1,4 @@
-"""Scoring each row against those before it, and keeping the alarms.
+"""Scoring each row against those before it, and keeping the alarms and incidents.
 
-It may use `timelines` and all below that. It loads the compiler, so others import it late.
+`scoring` is the way in. It may use `timelines` and all below that. It loads the compiler, so others import it late.
 """

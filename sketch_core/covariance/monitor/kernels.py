@@ -23,22 +23,27 @@ RECENT_STRETCHES = 4
 """A rise of the threshold is undone if it ends within so many. One that lasts longer is the stream's new normal."""
 
 
-def standardized(rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, most: float) -> np.ndarray:
-    """(rows − mean)·gains in float32, within ±`most`. Where the gain is zero, any difference gives `changed`."""
+def standardized(
+    rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, least: float, most: float
+) -> np.ndarray:
+    """(rows − mean)·gains in float32, within ±`most`.
+
+    Where the gain is zero, a difference of over the share `least` of the mean gives `changed`.
+    """
     result = np.empty(rows.shape, np.float32)
-    _standardize(frozen(rows), frozen(mean), frozen(gains), changed, most, result)
+    _standardize(frozen(rows), frozen(mean), frozen(gains), changed, least, most, result)
     return result
 
 
 @compiled
 def _standardize(
-    rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, most: float, result: np.ndarray
+    rows: np.ndarray, mean: np.ndarray, gains: np.ndarray, changed: float, least: float, most: float, result: np.ndarray
 ) -> None:
     for i in range(rows.shape[0]):
         for j in range(rows.shape[1]):
             difference = rows[i, j] - mean[j]
             value = min(max(difference * gains[j], -most), most)
-            result[i, j] = changed if (gains[j] == 0) & (difference != 0) else value
+            result[i, j] = changed if (gains[j] == 0) & (abs(difference) > least * abs(mean[j])) else value
 
 
 @compiled
@@ -49,7 +54,7 @@ def follow_quantile(
     scored: int,
     threshold: float,
     rate: float,
-    is_clipped: bool,
+    ordinary: float,
     thresholds: np.ndarray,
 ) -> float:
     """Count the `ratios` into the `histogram`, and fill `thresholds` with the one that each row met. All are float64.
@@ -57,17 +62,20 @@ def follow_quantile(
     `scored` rows have been counted before. After each period, the counts fade, and the threshold becomes
     the ratio that a share `rate` of them pass. Gives the last threshold.
 
+    A ratio counts as little more than the threshold, or than the `ordinary` one, which lets the threshold of an idle
+    stream rise at once. In the warm-up that is infinite.
+
     `levels` holds the present stretch's largest ratio, and then the thresholds at the ends of the recent stretches.
     """
     memory = _REMEMBERED_ALARMS / rate
     stretch = _PERIOD * math.ceil(_STRETCH_ALARMS / rate / _PERIOD)
     for i in range(len(ratios)):
         thresholds[i] = threshold
-        ratio = min(ratios[i], _CLIP * threshold) if is_clipped else ratios[i]
+        ratio = min(ratios[i], max(_CLIP * threshold, ordinary))
         histogram[_bin_of(ratio)] += 1
         levels[0] = max(levels[0], ratio)
         scored += 1
-        if is_clipped and threshold < math.inf:
+        if ordinary < math.inf and threshold < math.inf:
             if levels[1] == 0:  # the warm-up's threshold stands for the stretches before the first
                 levels[1:] = threshold
             if scored % stretch == 0:

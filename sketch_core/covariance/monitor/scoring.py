@@ -1,211 +1,242 @@
-"""Scoring each row before it is learned.
+"""Scoring each row before it is learned, and deciding at what weight it is.
 
 Rows are scored in *steps*, each against the model of all the rows before it. A step's length depends on the stream
-alone, so the batching does not matter. A row past the threshold raises an alarm, and is learned with the weight
-(threshold / distance)²: it then moves the model no more than a row at the threshold would.
+alone, and not on the batching. A row past the threshold raises an alarm, and is learned with the weight
+(threshold / distance)²: it then moves the model no more than a row at the threshold would. A row that an incident
+holds is not learned at all.
 """
 
 import copy
-import math
+from collections.abc import Callable
 
 import numpy as np
 
 from sketch_core.covariance.ingest.given_rows import GivenRows
-from sketch_core.covariance.monitor import kernels
-from sketch_core.covariance.monitor.distances import LARGEST_VALUE, Mahalanobis
-from sketch_core.covariance.options import KEPT_ALARMS, CovarianceOptions
+from sketch_core.covariance.monitor.alarms import LEAST_SCORED, Alarmer
+from sketch_core.covariance.monitor.distances import Mahalanobis, tamed
+from sketch_core.covariance.monitor.glitches import OPENING_ROWS, Screen, without_glitches
+from sketch_core.covariance.monitor.incidents.detector import Detector, Watched
+from sketch_core.covariance.options import STEP_SHARE, CovarianceOptions
 from sketch_core.covariance.timelines.segment import Segment
-from sketch_core.results import Alarms
 from sketch_core.snapshot import State, damaged
 
-BLAMED_COLUMNS = 3
-# A step adds this share to the rows that the sketch remembers, and half as much while those are few...
-_STEP_SHARE = 1 / 8
+# A step adds `STEP_SHARE` to the rows that the sketch remembers, and half as much while those are so few...
 _FEW_ROWS = 2048
 # ...but has at least so many rows, and d² / `_COLUMNS_PER_ROW` up to the second number, to be worth a new model...
 _LEAST_STEPS = 16, 4096
 _COLUMNS_PER_ROW = 32
 # ...and at most so many.
 _LONGEST_STEP = 8192
-# No row is flagged before the threshold rests on so many.
-_LEAST_SCORED = 8
-# The median of a step's first so many distances is its usual one.
-_SAMPLED = 256
-# Measured: a low-rank model overstates distances like an exact one of up to so many times `size` columns.
-_OVERFIT_SIZES = 6
-# For rows that are mostly all the same.
-_LEAST_USUAL = 0.1
-# Far beyond what a model can make of values that are cut off.
-_LARGEST_DISTANCE = 1e30
-_ROW, _TIME, _DISTANCE, _THRESHOLD, _COLUMNS = range(5)
+# After the normal has moved, so many rows are learned in full, in steps of at most the second number.
+_SETTLING_ROWS = 512
+_SETTLING_STEP = 128
+# A sketch that has lost half its weight, in a pause or an incident, needs so many new rows to be worth a new model.
+_REBUILDING_ROWS = 500
+# After so many times the rows that it remembers, a sketch's mean has followed a move of the normal.
+_FOLLOWING_MEMORIES = 3
 
 
 class Monitor:
-    """Its attributes are replaced and never changed in place, so a shallow copy is independent."""
+    """Its parts replace their attributes and never change them in place, so shallow copies of them are independent."""
 
     def __init__(self, spec: CovarianceOptions) -> None:
         assert spec.monitor
         self._spec = spec
-        self._rate = spec.monitor.rate
         self._warm_up = spec.monitor.warm_up
+        # The first half of the warm-up is only learned, and the second sets the threshold.
+        self._unscored = max(self._warm_up // 2, 2)
         self.count = 0
         """Of all rows."""
-        self.total = 0
-        """Of all alarms."""
-        # The first half of the warm-up is only learned, and the second sets the threshold.
-        self.step_left = max(self._warm_up // 2, 2)
+        self.step_left = min(self._unscored, OPENING_ROWS)
+        self.alarmer = Alarmer(spec)
+        self.detector = Detector(spec)
         self._model: Mahalanobis | None = None
-        self._histogram = np.zeros(kernels.BINS)
-        self._levels = np.zeros(1 + kernels.RECENT_STRETCHES)
-        self._scored = 0
-        self._threshold = math.inf
-        """Over the usual distance."""
-        self._usual = 0.0
-        """Zero until the first step has shown it."""
-        self._sample = np.empty(0)
-        self._alarms = np.empty((0, _COLUMNS + min(BLAMED_COLUMNS, spec.dim)))
+        self._taming = np.empty(0)
+        """If any column rests but for rare jumps: what to scale each by, so that those do not take all the alarms."""
+        self._model_weight = 0.0
+        self._unmodelled = 0
+        """The rows that have been learned since the model was made."""
+        self._settling = 0
+        """The rows that are still to be learned in full."""
+        self.opening: GivenRows | None = None
+        """The first rows, until they have been searched for glitches."""
+        self._screen: Screen | None = None
 
     def copy(self) -> "Monitor":
-        return copy.copy(self)
+        twin = copy.copy(self)
+        twin.alarmer = copy.copy(self.alarmer)
+        twin.detector = copy.copy(self.detector)
+        return twin
+
+    def mended_opening(self) -> GivenRows | None:
+        """Between two steps: all the rows so far, if a glitch among them means that they must be learned anew."""
+        opening = self.opening
+        mended = opening and opening.count == self.count == OPENING_ROWS and without_glitches(opening)
+        if not mended:
+            return None
+        self.detector = Detector(self._spec)
+        return mended
 
     def begin_step(self, whole: Segment) -> None:
-        self._model = Mahalanobis.of_segment(whole)
+        self.opening = None
+        earlier, self._screen = self._screen, None
+        if OPENING_ROWS <= self.count < self._warm_up:
+            self._screen = Screen.of_segment(whole, self.detector.rests.moves / max(self.detector.seen, 1), earlier)
+        if self.count < self._unscored:
+            self.step_left = min(max(self.count, OPENING_ROWS), self._unscored - self.count)
+            return
+        if self.alarmer.is_lost:
+            self._settling = _SETTLING_ROWS
+        is_eroded = whole.weight < self._model_weight / 2 and self._unmodelled < _REBUILDING_ROWS
+        if not self._model or (self._unmodelled and not is_eroded):
+            self._renew_model(whole)
+        self.alarmer.begin_step(self.count, min(whole.count, 2 * whole.remembered))
+
         remembered = min(whole.count, whole.remembered)
-        self._follow_usual(min(whole.count, 2 * whole.remembered))
         least = min(
             max(self._spec.dim**2 // _COLUMNS_PER_ROW, _LEAST_STEPS[0]),
             _LEAST_STEPS[1],
-            max(self.count // 4, _LEAST_SCORED),
+            max(self.count // 4, LEAST_SCORED),
         )
-        share = _STEP_SHARE / 2 if remembered < _FEW_ROWS else _STEP_SHARE
+        share = STEP_SHARE / 2 if remembered < _FEW_ROWS else STEP_SHARE
         self.step_left = min(max(int(share * remembered), least), _LONGEST_STEP)
+        if self._settling:
+            self.step_left = min(self.step_left, _SETTLING_STEP)
         if self.count < self._warm_up:
             self.step_left = min(self.step_left, self._warm_up - self.count)
-        elif self._threshold == math.inf and self._scored >= _LEAST_SCORED:
-            self._threshold = kernels.quantile(self._histogram, self._rate)
 
-    def weighed(self, piece: GivenRows, times: np.ndarray) -> GivenRows:
-        """The next rows of the step, with the weights at which to learn them."""
-        first = self.count
-        self.count += piece.count
-        self.step_left -= piece.count
-        if self._model is None:
-            return piece
-        distances = self._model.distances(piece.rows)
-        is_armed = first >= self._warm_up
-        if len(self._sample) < _SAMPLED:
-            self._sample = np.concatenate([self._sample, distances[: _SAMPLED - len(self._sample)]])
-        if not self._usual:
-            return piece
-        ratios = distances / self._usual
-        thresholds = np.empty(piece.count)
-        self._histogram = self._histogram.copy()
-        self._levels = self._levels.copy()
-        self._threshold = kernels.follow_quantile(
-            ratios, self._histogram, self._levels, self._scored, self._threshold, self._rate, is_armed, thresholds
-        )
-        self._scored += piece.count
-        if not is_armed or not len(flagged := np.flatnonzero(ratios > thresholds)):
-            return piece
-        self.total += len(flagged)
-        alarms = np.empty((len(flagged), self._alarms.shape[1]))
-        alarms[:, _ROW] = first + flagged
-        alarms[:, _TIME] = times[flagged]
-        alarms[:, _DISTANCE] = distances = distances[flagged]
-        alarms[:, _THRESHOLD] = thresholds = thresholds[flagged] * self._usual
-        gains = self._model.gains_from_mending(piece.rows[flagged[-KEPT_ALARMS:]])
-        alarms[-KEPT_ALARMS:, _COLUMNS:] = kernels.largest(gains, alarms.shape[1] - _COLUMNS)
-        self._remember(alarms[-KEPT_ALARMS:])
-        weights = np.ones(piece.count) if piece.weights is None else piece.weights.copy()
-        # Past the cut-off, the true distance is unknown.
-        weights[flagged] *= (distances < LARGEST_VALUE / 100) * (thresholds / distances) ** 2
-        return GivenRows(piece.rows, weights)
+    def centred(self, model: Mahalanobis, whole: Segment) -> Mahalanobis:
+        """About the new normal, while the sketch's own mean is still largely that of the old one."""
+        detector = self.detector
+        is_behind = detector.since_move < _FOLLOWING_MEMORIES * min(whole.count, whole.remembered)
+        return model.about(detector.normal.mean_row) if detector.normal and detector.has_moved and is_behind else model
+
+    def weighed(
+        self, piece: GivenRows, times: np.ndarray, is_gap: np.ndarray | None, is_late: np.ndarray | None
+    ) -> GivenRows:
+        """The next rows of the step, with the weights at which to learn them, and the likeliest value in each gap.
+
+        It takes fewer than all if the step ends early. Rows that are too late to count are not scored.
+        """
+        rows = piece.rows
+        if self._model and is_gap is not None:
+            rows = self._model.completed(rows, is_gap)
+        factors = np.ones(piece.count)
+        is_scored = np.ones(piece.count, bool) if is_late is None else ~is_late
+        if self._screen:
+            self._screen, glitches = self._screen.sifted(rows)
+            factors[glitches] = 0
+            is_scored[glitches] = False
+        numbers = np.arange(piece.count, dtype=np.float64) + self.count
+        watched = Watched(rows, numbers, np.array(times), is_gap, piece.weights)
+        count = piece.count
+        if is_scored.all():
+            factors = self._factors(watched)
+            count = len(factors)
+        elif len(places := np.flatnonzero(is_scored)):
+            found = self._factors(watched.part(places))
+            factors[places[: len(found)]] = found
+            count = count if self.detector.since_move else int(places[len(found) - 1]) + 1
+
+        taken = GivenRows(rows, piece.weights, times=piece.times).part(0, count)
+        if (factors[:count] != 1).any():
+            taken = GivenRows(taken.rows, taken.all_weights() * factors[:count], times=taken.times)
+        if self.count + count <= OPENING_ROWS <= self._unscored:
+            self.opening = GivenRows.joined([self.opening, taken] if self.opening else [taken])
+        self.count += count
+        self.step_left -= count
+        if is_scored.any():
+            self._follow_move()
+        return taken
+
+    def accept(self, first_row: int | None) -> bool:
+        if is_accepted := self.detector.accept(first_row):
+            self._follow_move()
+        return is_accepted
 
     def absorb(self, later: "Monitor") -> None:
-        shifted = later._alarms.copy()
-        shifted[:, _ROW] += self.count
-        self._remember(shifted)
-        if later._scored > self._scored:
-            self._histogram = later._histogram
-            self._levels = later._levels
-            self._usual = later._usual
-        self._scored = max(self._scored, later._scored)
-        self._threshold = math.inf  # the next step works it out
-        self.total += later.total
+        if not later.count:
+            return
+        self.alarmer.absorb(later.alarmer, self.count)
+        self.detector = self.detector.followed_by(later.detector, self.count)
         self.count += later.count
-        self.step_left = 0 if self.count >= self._warm_up // 2 + 2 else self.step_left
-
-    def alarms(self, after: int, names: list[str] | None) -> Alarms:
-        found = self._alarms[self._alarms[:, _ROW] > after]
-        columns = found[:, _COLUMNS:].astype(np.int64)
-        blamed = None
-        if names:
-            blamed = [[names[at] if at < len(names) else str(at) for at in row] for row in columns.tolist()]
-        rows, times, distances, thresholds = found[:, :_COLUMNS].T.copy()
-        return Alarms(rows.astype(np.int64), times, distances, thresholds, columns, self.total, blamed)
+        self.step_left = 0
+        self._model = self.opening = None
 
     @property
     def nbytes(self) -> int:
-        return (
-            self._histogram.nbytes
-            + self._levels.nbytes
-            + self._sample.nbytes
-            + self._alarms.nbytes
-            + (self._model.nbytes if self._model else 0)
-        )
+        parts = self.alarmer, self.detector, self._model, self._taming, self.opening, self._screen
+        return sum(part.nbytes for part in parts if part is not None)
 
     def state(self) -> State:
-        fields = {"total": self.total, "step_left": self.step_left, "scored": self._scored, "usual": self._usual}
-        threshold = {} if self._threshold == math.inf else {"threshold": self._threshold}
-        state = State(
-            fields | threshold,
-            {"histogram": self._histogram, "levels": self._levels, "sample": self._sample, "alarms": self._alarms},
-            version=3,
-        )
-        if self._model:
-            state.put("model", self._model.state())
+        state = self.alarmer.state()
+        state.fields |= {"step_left": self.step_left, "model_weight": self._model_weight}
+        state.fields |= {"unmodelled": self._unmodelled, "settling": self._settling}
+        state.arrays["taming"] = self._taming
+        parts = {"model": self._model, "detector": self.detector, "opening": self.opening, "screen": self._screen}
+        for name, part in parts.items():
+            if part:
+                state.put(name, part.state())
         return state
 
-    def restore(self, state: State, count: int) -> None:
+    def restore(self, state: State, count: int, whole: Callable[[], Segment]) -> None:
+        dim = self._spec.dim
         self.count = count
-        self.total = state.integer("total", 0, count)
         self.step_left = state.integer("step_left", 0, max(self._warm_up, _LONGEST_STEP))
-        self._scored = state.integer("scored", 0, count)
-        self._threshold = state.number("threshold", 0, 1e11) if "threshold" in state.fields else math.inf
-        self._usual = state.number("usual", 0, _LARGEST_DISTANCE)
-        self._sample = state.array("sample", np.float64, (None,))[:_SAMPLED]
-        self._histogram = state.array("histogram", np.float64, self._histogram.shape)
-        self._levels = state.array("levels", np.float64, self._levels.shape)
-        self._alarms = alarms = state.array("alarms", np.float64, (None, self._alarms.shape[1]))
+        self.alarmer.restore(state, count)
         if "model" in state.fields:
-            self._model = Mahalanobis.restore(state.part("model"), self._spec.dim, self._spec.model_columns)
-        rows = alarms[:, _ROW]
-        columns = alarms[:, _COLUMNS:]
-        is_inside = ((rows >= 0) & (rows <= count)).all() and ((columns >= 0) & (columns < self._spec.dim)).all()
-        if (
-            len(alarms) > KEPT_ALARMS
-            or not is_inside
-            or 0 < self._usual < _LEAST_USUAL
-            or (self._sample > _LARGEST_DISTANCE).any()
-            or not self._levels.min() >= 0
-            or not 0 <= self._histogram.min() <= self._histogram.max() <= 2**62
-        ):
-            raise damaged("the monitor's alarms or counts are out of range")
-
-    def _follow_usual(self, rows: float) -> None:
-        """A model of few `rows` overstates all distances, by about √(1 + columns / rows), and so do past thresholds.
-
-        The usual distance may change by as much as a step can change that. In a long stream it stays put.
-        """
-        sample = np.sort(self._sample)
-        self._sample = np.empty(0)
-        if not len(sample):
+            self._model = Mahalanobis.restore(state.part("model"), dim, self._spec.model_columns)
+        if "detector" not in state.fields:  # format 3
+            self._unmodelled = 1
+            if count >= max(self._warm_up, OPENING_ROWS):
+                self.detector.start_from(whole())
             return
-        median = max(float(sample[len(sample) // 2]), _LEAST_USUAL)
-        columns = self._spec.dim if self._spec.keeps_gram else _OVERFIT_SIZES * self._spec.size
-        is_young = self.count < 4 * rows
-        slack = 1 + is_young * 3 * _STEP_SHARE * columns / max(rows - 1.5 * columns, 1e-9)
-        self._usual = min(max(median, self._usual / slack), self._usual * slack) if self._usual else median
+        self.detector.restore(state.part("detector"), count)
+        self._model_weight = state.number("model_weight", 0)
+        self._unmodelled = state.integer("unmodelled", 0, _REBUILDING_ROWS)
+        self._settling = state.integer("settling", 0, _SETTLING_ROWS)
+        self._taming = state.array("taming", np.float64, (None,)).clip(0, 1)
+        if "screen" in state.fields:
+            self._screen = Screen.restore(state.part("screen"), dim)
+        if "opening" in state.fields:
+            self.opening = GivenRows.restore(state.part("opening"), dim, self._spec.is_timed)
+        if len(self._taming) not in (0, dim) or (
+            self.opening and not 0 < self.opening.count <= min(count, OPENING_ROWS)
+        ):
+            raise damaged("the monitor's first rows or scales have the wrong shape")
 
-    def _remember(self, alarms: np.ndarray) -> None:
-        self._alarms = np.concatenate([self._alarms[max(len(self._alarms) + len(alarms) - KEPT_ALARMS, 0) :], alarms])
+    def _factors(self, watched: Watched) -> np.ndarray:
+        """What to multiply each row's weight by. There are fewer if the normal has moved."""
+        is_armed = self.count >= self._warm_up
+        is_held = self.detector.watch(watched, is_armed)
+        factors = 1.0 - is_held
+        learned = int(factors.sum())
+        self._unmodelled = min(self._unmodelled + learned, _REBUILDING_ROWS)
+        if self._model:
+            watched = watched if len(is_held) == len(watched.numbers) else watched.part(slice(len(is_held)))
+            flagged, shares = self.alarmer.judge(
+                self._model, self._taming, watched.rows, watched.numbers, watched.times, is_held, is_armed
+            )
+            if self._settling:
+                shares[np.cumsum(~is_held)[flagged] <= self._settling] = 1
+            factors[flagged] *= shares
+        self._settling = max(self._settling - learned, 0)
+        return factors
+
+    def _follow_move(self) -> None:
+        """If the normal has just moved, the sketch must learn it quickly, and rows are judged about it meanwhile."""
+        if self.detector.since_move or not self.detector.normal:
+            return
+        self._model = self._model and self._model.about(self.detector.normal.mean_row)
+        self._settling = _SETTLING_ROWS
+        self.step_left = min(self.step_left, _SETTLING_STEP)
+
+    def _renew_model(self, whole: Segment) -> None:
+        self._model = self.centred(Mahalanobis.of_segment(whole), whole)
+        self._model_weight = whole.weight
+        self._unmodelled = 0
+        self._taming = np.empty(0)
+        if (jumps := self.detector.rests.jumps).any():
+            with np.errstate(over="ignore"):
+                taming = tamed(np.minimum(jumps * whole.signal_gains(), 1e6) ** 2)
+            self._taming = taming if taming.min() < 1 else self._taming

@@ -66,8 +66,8 @@ def ridge_regression(readout: Readout, target: int, ridge: float) -> Regression:
 
 
 def _predictors(readout: Readout, target: int) -> np.ndarray:
-    """A mask. A column of zeros has the coefficient zero, exactly."""
-    used = readout.norms > 0
+    """A mask. A column of zeros, or of rounding about its mean, has the coefficient zero, exactly."""
+    used = readout.is_signal.copy()
     used[target] = False
     return used
 

@@ -116,6 +116,8 @@ class Verdict:
     times: np.ndarray
     """At which the rows count."""
     is_on_trial: np.ndarray
+    is_late: np.ndarray
+    """Which of them are too late to count."""
     ends_trial: bool = False
     """Whether the rows that were on trial before these now join the others..."""
     undone_at: float | None = None
@@ -160,7 +162,7 @@ class Judge:
     def of(cls, clock: Clock, times: np.ndarray, present: float, counts: list[int] | None = None) -> Verdict:
         """With `counts`, each time stands for so many rows. The `clock` given does not change."""
         clock = replace(clock, leap=copy.copy(clock.leap))
-        verdict = Verdict(clock, times.copy(), np.zeros(len(times), bool))
+        verdict = Verdict(clock, times.copy(), np.zeros(len(times), bool), np.zeros(len(times), bool))
         judge = cls(present, verdict, max(_SKEW_SHARE * clock.horizon, _LEAST_SKEW))
         for start in range(0, len(times), _CHUNK_ROWS):
             chunk = times[start : start + _CHUNK_ROWS]
@@ -185,11 +187,12 @@ class Judge:
         clock = self.verdict.clock
         latest = np.maximum.accumulate(np.concatenate([[clock.latest], times]))
         before = latest[:-1]
-        late = int(np.count_nonzero(times <= before - clock.horizon))
+        is_late = times <= before - clock.horizon
+        late = int(np.count_nonzero(is_late))
         is_behind_leap = clock.leap and times.min() < clock.leap.start
         if is_behind_leap or (late and self._is_future(latest[-1])) or self._is_leap(before, times).any():
             return False
-        self._count_late(late)
+        self._count_late(late, slice(start, start + len(times)), is_late)
         self._advance(float(latest[-1]), slice(start, start + len(times)), len(times))
         return True
 
@@ -207,7 +210,8 @@ class Judge:
             self._uphold(at)  # the row fills the gap
         if self._is_leap(clock.latest, time):
             self._start_leap(time, at)
-        self._count_late(count * (time <= clock.latest - clock.horizon))
+        if time <= clock.latest - clock.horizon:
+            self._count_late(count, at)
         self._advance(time, slice(at, at + 1), count)
 
     def _is_impossible(self, time: float) -> bool:
@@ -228,7 +232,7 @@ class Judge:
                 self._undo(leap, at)
             return False
         if time <= clock.now - clock.horizon:
-            self._count_late(count)
+            self._count_late(count, at)
             return True
         clock.now = max(clock.now, time)
         if is_disproved or leap.rows == 1 or leap.rows_against + count > leap.rows:
@@ -298,7 +302,8 @@ class Judge:
         np.minimum(earlier, time, out=earlier)
         verdict.clock.now = verdict.set_back_to = time
 
-    def _count_late(self, count: int) -> None:
+    def _count_late(self, count: int, places: int | slice, is_late: np.ndarray | bool = True) -> None:
+        self.verdict.is_late[places] = is_late
         self.verdict.late += count
         self.verdict.clock.late_rows += count
 

@@ -27,7 +27,7 @@ LEAST_EXPONENT = -1000
 """2^1000 is still a float, and lifts the smallest one to 10⁻²³."""
 # Frozen gains may be this far off. That changes little in what the engine keeps, and steady streams never reach it.
 _GAIN_DRIFT = 0.1
-# A column counts as constant if its deviation is this small beside its mean, which only fading can bring about...
+# The engine drops a column if its deviation is this small beside its mean, which only fading can bring about...
 _FADED_SPREAD = 1e-30
 # ...or too small to divide by.
 _LEAST_SPREAD = 1e-290
@@ -35,6 +35,14 @@ _LEAST_SPREAD = 1e-290
 _LARGEST_ENGINE_NORM = 1e20
 # Of two, for an energy in the data's units that leaves room for a sum of them.
 _LARGEST_POWER = 1022
+
+
+def rounding_spread(is_single: bool) -> float:
+    """A deviation of this share of the mean is only rounding, in float32 if `is_single` and else in float64.
+
+    float64 has the digits to allow for what a few sums of larger numbers leave. float32 has not.
+    """
+    return 2.0**-22 if is_single else 2.0**-43
 
 
 class Segment:
@@ -50,6 +58,8 @@ class Segment:
         """The sum of the rows' weights, less what has faded."""
         self.exponent = 0
         self.steps = 0
+        self.is_single = False
+        """Whether it keeps a mean, and all its rows came in float32."""
         self.mean = Mean(np.zeros(spec.dim), np.zeros(spec.dim)) if spec.keeps_mean else None
         self.average = np.zeros(0 if spec.keeps_mean else spec.dim)
         """Where rows are not centred, their plain mean, for filling gaps."""
@@ -77,6 +87,7 @@ class Segment:
         rows = piece.rows
         weights = piece.weights
         count = piece.count
+        self.is_single = self.spec.keeps_mean and rows.dtype == np.float32 and (self.is_single or not self.count)
         self.count += count
         if self.spec.half_life or piece.times is not None:
             self._age(count, piece.earliest, piece.latest)
@@ -101,6 +112,8 @@ class Segment:
     def absorb(self, later: "Segment") -> None:
         """Append the stretch that follows this one."""
         self._age(later.count, later.earliest, later.latest)
+        if later.count:
+            self.is_single = later.is_single and (self.is_single or not self.count)
         self.count += later.count
         later = later.copy()
         later._age(0, self.earliest, self.latest)
@@ -124,10 +137,11 @@ class Segment:
         """A standardized sketch is read over its own standard deviations, or over `scale`."""
         whole = self.copy()
         if self.gains is not None and self.mean:
-            if scale is None:
-                gains = self.gains_for(self.norms)
-                scale = np.divide(1, gains, out=np.ones(self.spec.dim), where=gains > 0)
             norms = np.where(self.gains > 0, self.norms, 0)
+            if scale is None:
+                gains = self.signal_gains()
+                scale = np.divide(1, gains, out=np.ones(self.spec.dim), where=gains > 0)
+                norms *= gains > 0
             mean_row = np.zeros(self.spec.dim) if self.spec.center else math.sqrt(self.weight) * self.mean.high
             whole.norms = norms
             whole._set_units(1 / scale, self._exponent_for(np.hypot(norms, mean_row) / scale))
@@ -136,9 +150,21 @@ class Segment:
             whole._take([ScaledRows.of_row(math.sqrt(self.weight) * self.mean.high)], math.inf)
         rounding = relative_rounding(self.spec, whole.steps)
         mean = self.mean.high if self.mean and self.spec.center else None
-        return Readout(
-            whole.engine, whole.engine_norms(), whole.exponent, rounding, self.weight, mean, scale, self.norms
-        )
+        norms = whole.engine_norms()
+        is_signal = norms > 0 if mean is None else (norms > 0) & self.varies()
+        return Readout(whole.engine, norms, whole.exponent, rounding, self.weight, mean, scale, self.norms, is_signal)
+
+    @property
+    def rounding(self) -> float:
+        return rounding_spread(self.is_single)
+
+    def varies(self) -> np.ndarray:
+        """Which columns do so by more than rounding."""
+        return self.norms > self.rounding * math.sqrt(self.weight) * (np.abs(self.mean.high) if self.mean else 0.0)
+
+    def signal_gains(self) -> np.ndarray:
+        """One over each column's standard deviation. Zero for one that is constant but for rounding."""
+        return self.gains_for(self.norms) * self.varies()
 
     @property
     def remembered(self) -> float:
@@ -156,6 +182,8 @@ class Segment:
 
     def state(self) -> State:
         state = State({name: getattr(self, name) for name in ("count", "weight", "exponent", "steps")}, self._arrays())
+        if self.is_single:
+            state.fields["is_single"] = 1
         if self.averaged:
             state.fields["averaged"] = self.averaged
         if self.spec.is_timed and self.count:
@@ -167,6 +195,7 @@ class Segment:
         dim = self.spec.dim
         self.count = state.integer("count", 0, 2**62)
         self.steps = state.counter("steps")
+        self.is_single = "is_single" in state.fields
         self.weight = state.number("weight", 0, 2 * self.count * MAX_WEIGHT)
         self.exponent = state.integer("exponent", LEAST_EXPONENT, 512)
         self.engine.restore(state.part("engine"))

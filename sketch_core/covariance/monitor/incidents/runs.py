@@ -1,0 +1,146 @@
+"""From scores to incidents, row by row.
+
+A row is *odd* if its smoothed log score passes the lower threshold, and *flagged* if it passes the upper one too. Odd
+rows that lie close together form a *run*, and their excess over the lower threshold is its *evidence*. With enough of
+that, the run is an incident. Once it has had many flagged rows, its rows are *held*: nothing learns them.
+"""
+
+import math
+
+import numpy as np
+
+from sketch_core.covariance.monitor.incidents import rests
+from sketch_core.covariance.options import SCORE_BINS, TRACE_POINTS
+from sketch_core.jit.compiled import compiled
+
+# The constants down to `_CLOSING_ROWS` were chosen on labelled telemetry, from where its figures change little.
+# The newest row's share in the smoothed log score.
+_NEWEST_SHARE = 0.7
+# The evidence that opens an incident: this much, or for few columns so many deviations of a sound row's log score.
+_OPENING = 0.9
+_OPENING_DEVIATIONS = 3.8
+# This share of it lets an incident go on after a lull.
+_RESUMING_SHARE = 0.55
+# Evidence is dropped after so many rows that are not odd.
+_LULL_ROWS = 5
+# Rows are held after so many flagged ones. Shorter bursts are learned, so that those which recur become normal.
+_HELD_FROM = 10
+# An incident closes after so many quiet rows, and one more for every two flagged ones, up to the second number.
+_CLOSING_ROWS = 20, 50
+# A row's log score counts as at most this much over the threshold, so that a huge one is soon forgotten.
+_LARGEST_EXCESS = 10
+# A row is learned as if its log score were at most this much over the threshold: ten times the score.
+_LARGEST_LEARNED = 2.3
+# The histogram's bins are evenly spaced over these log scores.
+_LOG_SCORES = -4.0, 12.0
+# Thresholds are at least so many deviations over the usual score. An idle stream would bring them to zero.
+_LEAST_DEVIATIONS = 2
+# So many times as many sound rows are odd as are flagged.
+_ODD_RATES = 1.5
+_TRACE_ROWS = 8
+REVIEW_ROWS = 32
+"""`follow_run` stops after every so many held rows."""
+
+FIRST_ROW, LAST_ROW, START, END, PEAK, AGE, HELD, IS_OPEN, FLAGS, EVIDENCE, LULL, QUIET, SMOOTHED, FIELDS = range(14)
+"""The places in a run's array. `PEAK` is a logarithm. `AGE` is its number of rows so far, and zero while there is no run."""
+GOES_ON, CLOSED, OUTLASTED = range(3)
+SOUND, ODD, STUCK = range(3)
+UNARMED = np.full(3, math.inf)
+"""The limits under which no run begins."""
+
+
+def limits_for(histogram: np.ndarray, rate: float, freedom: float) -> np.ndarray:
+    """The lower and the upper threshold, and the evidence that opens an incident.
+
+    A share `rate` of the log scores in the `histogram` pass the upper one. They have so many degrees of `freedom`.
+    """
+    deviation = math.sqrt(2 / freedom)
+    below = np.cumulative_sum(histogram, include_initial=True)
+    places = np.interp([(1 - _ODD_RATES * rate) * below[-1], (1 - rate) * below[-1]], below, np.arange(SCORE_BINS + 1))
+    thresholds = _LOG_SCORES[0] + places * ((_LOG_SCORES[1] - _LOG_SCORES[0]) / SCORE_BINS)
+    least = math.log1p(_LEAST_DEVIATIONS * deviation)
+    return np.array([*np.maximum(thresholds, least), max(_OPENING, _OPENING_DEVIATIONS * deviation)])
+
+
+@compiled
+def follow_run(
+    scores: np.ndarray,
+    stuck: np.ndarray,
+    numbers: np.ndarray,
+    times: np.ndarray,
+    limits: np.ndarray,
+    patience: int,
+    seen: int,
+    run: np.ndarray,
+    histogram: np.ndarray,
+    trace: np.ndarray,
+    weights: np.ndarray,
+    marks: np.ndarray,
+) -> tuple[int, int]:
+    """Go through log `scores` until an incident ends or is due for review. Gives how many that took, and how it stands.
+
+    The `limits` are from `limits_for`. `seen` rows have come before. It changes `run`,
+    counts each row that is not held into the `histogram` unless that is empty, and notes the largest of a few scores
+    in the ring `trace`. It fills in each row's `weights` for learning, and in `marks` what is wrong with it.
+    """
+    lower, upper, opening = limits[0], limits[1], limits[2]
+    for i in range(len(scores)):
+        own = max(scores[i], _LOG_SCORES[0])
+        run[SMOOTHED] += _NEWEST_SHARE * (min(own, lower + _LARGEST_EXCESS) - run[SMOOTHED])
+        excess = run[SMOOTHED] - lower
+        is_stuck = stuck[i, rests.OVERDUE] > 0 and lower < math.inf
+        is_flagged = is_stuck or run[SMOOTHED] > upper
+        marks[i] = STUCK if is_stuck else ODD if excess > 0 else SOUND
+        weights[i] = math.exp(lower + _LARGEST_LEARNED - own) if own > lower + _LARGEST_LEARNED else 1.0
+        # The logarithm of the distance over the threshold's.
+        shown = max(excess, own - lower - _LARGEST_EXCESS) / 2
+        if is_stuck:
+            shown = max(shown, math.log(stuck[i, rests.OVERDUE]))
+
+        point = (seen + i) // _TRACE_ROWS % TRACE_POINTS
+        if lower < math.inf and ((seen + i) % _TRACE_ROWS == 0 or shown > trace[point, 2] or trace[point, 0] < 0):
+            trace[point, 0] = numbers[i]
+            trace[point, 1] = times[i]
+            trace[point, 2] = shown
+
+        if marks[i] != SOUND:
+            if not run[AGE]:
+                for field in range(SMOOTHED):
+                    run[field] = 0
+                run[FIRST_ROW] = numbers[i]
+                run[START] = times[i]
+            if is_stuck and not run[IS_OPEN] and numbers[i] - stuck[i, rests.ROWS] < run[FIRST_ROW]:
+                run[FIRST_ROW] = max(numbers[i] - stuck[i, rests.ROWS], 0)
+                run[START] = stuck[i, rests.SINCE]
+            run[EVIDENCE] += max(excess, opening if is_stuck else 0.0)
+            run[FLAGS] += is_flagged
+            run[LULL] = 0
+            if not run[IS_OPEN] or (is_flagged and run[EVIDENCE] >= _RESUMING_SHARE * opening):
+                run[LAST_ROW] = numbers[i]
+                run[END] = times[i]
+                run[PEAK] = max(run[PEAK], shown)
+                run[QUIET] = -1
+            if run[EVIDENCE] >= opening:
+                run[IS_OPEN] = 1
+        elif run[AGE]:
+            run[LULL] += 1
+            if run[LULL] > _LULL_ROWS:
+                run[EVIDENCE] = 0
+                run[AGE] *= run[IS_OPEN]
+        if marks[i] != SOUND or run[AGE]:
+            run[AGE] += 1
+            run[QUIET] += 1
+
+        is_open = run[AGE] > 0 and run[IS_OPEN] > 0
+        is_held = is_open and run[FLAGS] > _HELD_FROM
+        run[HELD] += is_held
+        if len(histogram) and not is_held:
+            place = (run[SMOOTHED] - _LOG_SCORES[0]) * (SCORE_BINS / (_LOG_SCORES[1] - _LOG_SCORES[0]))
+            histogram[min(max(int(place), 0), SCORE_BINS - 1)] += 1
+        if is_open and run[QUIET] > min(_CLOSING_ROWS[0] + run[FLAGS] / 2, _CLOSING_ROWS[1]):
+            return i + 1, CLOSED
+        if is_open and run[AGE] >= patience and not run[QUIET]:
+            return i + 1, OUTLASTED
+        if is_held and run[HELD] % REVIEW_ROWS == 0:
+            return i + 1, GOES_ON
+    return len(scores), GOES_ON
