@@ -8,7 +8,7 @@ LOOP_TESTS := tests/core/covariance/algebra tests/core/covariance/monitor tests/
 	tests/core/transformed/ranking tests/core/linear tests/core/naming tests/core/jit/test_bounds.py tests/words/test_embed.py
 OUTSIDE_SERVERS := sketch_core/*,service/sketchd/cli/*,service/sketchd/client/*,service/sketchd/formats/*,service/sketchd/words/*
 
-.PHONY: run test bounds coverage lint format proto reference install compile node-example
+.PHONY: run test bounds coverage lint format proto reference install compile node-example alerts
 
 run: $(SERVING)
 	$(BIN)/sketchd serve --demo $(ARGS)
@@ -36,6 +36,10 @@ compile: $(INSTALLED)
 
 node-example: $(INSTALLED)
 	$(BIN)/python -m tools.run_node_example
+
+# It needs promtool, which comes with Prometheus.
+alerts:
+	promtool test rules examples/prometheus/alerts.test.yml
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -14,11 +14,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 import sketch_core as sc
-from sketch_core.covariance.options import KEPT_ALARMS
+from sketch_core.covariance.options import KEPT_ALARMS, KEPT_INCIDENTS
 from sketchd import Client, RemoteSketch
 
 MAX_BATCHES = 40_000
-VERDICTS = "lost", "doubled", "altered", "wrong_names", "wrong_alarms"
+VERDICTS = "lost", "doubled", "altered", "wrong_names", "wrong_alarms", "wrong_incidents"
 """A sound run has none of these. An altered batch counts no whole number of times, or after it has expired."""
 _SIDE = math.isqrt(MAX_BATCHES)
 _START = 1_767_225_600
@@ -31,6 +31,8 @@ _HALF_LIFE_TICKS = 1000
 _TOLERANCE = 1e-5
 _MONITORED_ROWS = 40
 _MONITORED_COLUMNS = 5
+# Of every so many batches, the last two have a fault.
+_FAULT_BATCHES = 8
 
 
 class Ledger(ABC):
@@ -189,7 +191,8 @@ class Fading(TimedRows):
 
 
 class Monitored(Ledger):
-    """A twin in the library takes each batch once, and the sketch must raise the twin's alarms and no others.
+    """A twin in the library takes each batch once, and the sketch must raise the twin's alarms and incidents, and
+    no others.
 
     Without a half-life, the rows bring no times. An alarm then has the server's, which a replay must not change.
     """
@@ -213,12 +216,18 @@ class Monitored(Ledger):
         """Of its alarms, after so many batches."""
         self._times: dict[int, float] = {}
         """Of each alarm, by its row."""
+        self._incidents: list[np.ndarray] = []
+        """All the twin's, as `_incident_table` gives them, in their latest state."""
+        self._latest_incidents = [(0, np.empty(0))]
+        """After so many batches: how many there were, and the last as it then stood."""
 
     def coverage(self) -> Counter[str]:
-        return super().coverage() + Counter(alarms=len(self._alarms))
+        return super().coverage() + Counter(alarms=len(self._alarms), incidents=len(self._incidents))
 
     def _batch(self, number: int) -> Any:
         batch = {"rows": np.random.default_rng(number).standard_t(4, (_MONITORED_ROWS, _MONITORED_COLUMNS))}
+        if number % _FAULT_BATCHES >= _FAULT_BATCHES - 2:
+            batch["rows"][:, number // _FAULT_BATCHES % _MONITORED_COLUMNS] += 20
         first = number * _MONITORED_ROWS
         if self._is_timed:
             batch["times"] = _START + first + np.arange(_MONITORED_ROWS, dtype=float)
@@ -226,6 +235,11 @@ class Monitored(Ledger):
         raised = self._twin.alarms(after=first - 1)
         self._alarms.extend(_table(raised))
         self._totals.append(raised.total)
+        incidents = self._twin.incidents()
+        table = _incident_table(incidents)
+        changed = table[len(table) - incidents.total + max(len(self._incidents) - 1, 0) :]
+        self._incidents[incidents.total - len(changed) :] = list(changed.copy())
+        self._latest_incidents.append((incidents.total, table[-1:].flatten()))
         if self._is_timed:
             self._times |= zip(raised.row.tolist(), raised.time.tolist(), strict=True)
         return batch
@@ -243,7 +257,20 @@ class Monitored(Ledger):
             and np.allclose(table, expected, rtol=0, atol=_TOLERANCE)
             and times == list(map(self._times.setdefault, found.row.tolist(), times))
         )
+        outcome["wrong_incidents"] += not self._has_had(sketch.incidents(max_age=max_age), int(is_due.sum()))
         yield (sketch.info()["rows"] / _MONITORED_ROWS - np.arange(MAX_BATCHES)).clip(0, 1)
+
+    def _has_had(self, found: sc.Incidents, batches: int) -> bool:
+        """Whether the twin has had just these incidents, after so many `batches` or more."""
+        earlier = self._incidents[max(found.total - KEPT_INCIDENTS, 0) : max(found.total - 1, 0)]
+        table = _incident_table(found).ravel()
+        lasts = (last for total, last in self._latest_incidents[batches:] if total == found.total)
+        expected = (np.concatenate([*earlier, last]) for last in lasts)
+        return any(one.shape == table.shape and np.allclose(table, one, rtol=0, atol=_TOLERANCE) for one in expected)
+
+
+def _incident_table(found: sc.Incidents) -> np.ndarray:
+    return np.column_stack([found.first_row, found.last_row, np.log(found.peak), found.is_open, found.columns[:, 0]])
 
 
 def _table(alarms: sc.Alarms) -> np.ndarray:

@@ -50,7 +50,7 @@ def test_snippets(own_server, tmp_path, page, language, code):
 @pytest.mark.parametrize(
     ("name", "output"),
     [
-        ("anomalies", r"minute 12: \d+ of 600 rows flagged, mostly for fan\n(minute 13: .* fan\n)?"),
+        ("anomalies", r"(.* fan, from row 7200, .*\n){3}(.* power, from row 12000, .*\n){2}minute 22: .* over\n"),
         ("word_vectors", r"(after \d+ sentences, nearest to cat: dog, fox, owl\n){3}"),
         ("recommendations", r"for ann: lantern\nfor di: cake tin\n.*whisk: cake tin\n.*lantern, stove\n.*di, ed\n"),
         ("edge_merge", r"(site .*\n){3}top singular value: from (\d+)\.\d+ to \2\.\d+; exactly \2\.\d+\n"),
@@ -60,6 +60,10 @@ def test_examples(own_server, tmp_path, name, output):
     assert re.fullmatch(
         output, run([sys.executable, ROOT / f"examples/{name}.py", own_server.url], tmp_path, own_server.url)
     )
+
+
+def test_the_alert_rule_is_the_one_that_promtool_tests():
+    assert (ROOT / "examples/prometheus/alerts.yml").read_text() in (ROOT / "docs/monitoring.md").read_text()
 
 
 def test_links_lead_somewhere():

@@ -10,7 +10,7 @@ from typing import Any
 PAGE = Path(__file__).parent.parent / "docs" / "reference.md"
 PUBLIC = {
     "sketch_core": "FrequentDirections TransformedSketch LinearSketch Sketch create from_bytes parse_spec Labels "
-    "Factors Estimate Ranking Rankings Scores Alarms Regression learn_sketch LearnedSketch Solution "
+    "Factors Estimate Ranking Rankings Scores Incidents Alarms Regression learn_sketch LearnedSketch Solution "
     "SketchError SnapshotError LimitError SketchWarning",
     "sketch_core.sklearn": "SketchPCA",
     "sketch_core.dask": "sketch_array",

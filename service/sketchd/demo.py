@@ -21,6 +21,9 @@ PATTERNS = 5
 READINGS = {"heat": (45, 1.5), "load": (0.5, 0.03), "power": (3200, 120), "fan": (9000, 400)}
 """The usual value and spread of each: in °C, as a share, in watts, and in turns a minute."""
 FAULT_PERIOD = 45
+# A fault lasts for so many ticks, which leaves time to see its incident open, and to accept it.
+FAULT_TICKS = 10
+MONITOR = {"rate": 0.001, "warm_up": 4000, "patience": 10_000}
 SIDE = 20
 USERS = 2000
 SHELVES = {
@@ -50,12 +53,12 @@ async def running(url: str, api_key: str | None, ca_file: str | None) -> AsyncIt
 
 
 def telemetry(rng: np.random.Generator, tick: int, rows: int = 500) -> np.ndarray:
-    """Sensors in their own units that follow a few slowly drifting patterns, plus noise. Now and then one jumps."""
+    """Sensors in their own units that follow a few slowly drifting patterns, plus noise. Now and then one shifts."""
     order = np.arange(1, PATTERNS + 1)
     patterns = np.sin(np.outer(order, np.linspace(0, np.pi, SENSORS)) + order[:, None] * tick / 1000)
     values = (rng.standard_normal((rows, PATTERNS)) * 3 / order) @ patterns + 0.4 * rng.standard_normal((rows, SENSORS))
-    if tick % FAULT_PERIOD == FAULT_PERIOD // 3:
-        values[: rows // 5, rng.integers(SENSORS)] += 6
+    if 0 <= tick % FAULT_PERIOD - FAULT_PERIOD // 3 < FAULT_TICKS:
+        values[:, 7 * (tick // FAULT_PERIOD) % SENSORS] += 3
     usual, spread = np.tile(np.array(list(READINGS.values())).T, SENSORS // len(READINGS))
     return usual + spread * values
 
@@ -87,7 +90,7 @@ def _demo_sketch(client: Client, name: str, **spec: Any) -> RemoteSketch:
 def feed(url: str) -> None:
     rng = np.random.default_rng()
     with Client(url, TENANT, os.getenv("SKETCHD_API_KEY"), ca_file=os.getenv("SKETCHD_CA_FILE") or None) as client:
-        watched = {"center": True, "standardize": True, "half_life": "30s", "monitor": {"rate": 0.001, "warm_up": 4000}}
+        watched = {"center": True, "standardize": True, "half_life": "30s", "monitor": MONITOR}
         sensors = _demo_sketch(client, "telemetry", kind="covariance", dim=SENSORS, **watched)
         racks = range(1, SENSORS // len(READINGS) + 1)
         sensors.set_labels(Labels(columns=tuple(f"rack {rack} {reading}" for rack in racks for reading in READINGS)))

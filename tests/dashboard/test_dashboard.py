@@ -192,13 +192,18 @@ def test_a_dropped_file_has_a_tick_box_for_each_column(page, server, client, ten
     assert client.sketch("log").labels().columns == (MARKUP, "b")
 
 
-def test_the_demos_fault_is_listed_with_its_history_and_a_sketch_is_deleted(page, server, client, tenant):
-    monitor, rng = {"rate": 0.001, "warm_up": 4000}, np.random.default_rng(0)
+def test_the_demos_fault_is_listed_and_accepted_and_a_sketch_is_deleted(page, server, client, tenant):
+    monitor, rng = demo.MONITOR, np.random.default_rng(0)
     sketch = client.create("s", kind="covariance", dim=demo.SENSORS, center=True, standardize=True, monitor=monitor)
     sketch.set_labels(sc.Labels(columns=tuple(f"{MARKUP} {number}" for number in range(demo.SENSORS))))
     sketch.stream_rows(demo.telemetry(rng, tick) for tick in range(20))
     page.goto(f"{server.url}/#/{tenant}/s")
-    expect(page.get_by_role("region", name="Alarms").locator(".marked strong").first).to_contain_text(MARKUP)
+    incidents = page.get_by_role("region", name="Incidents")
+    expect(incidents.locator(".marked strong")).to_have_text(f"{MARKUP} 0")
+    expect(incidents.locator("svg .threshold")).to_have_count(1)
+    incidents.get_by_role("button", name="Accept as normal").click()
+    expect(incidents).to_contain_text("No incident is open.")
+    assert sketch.incidents().is_open.tolist() == [False]
     for panel in ("Alarm rate", "Drift", "Leading singular values"):
         expect(page.get_by_role("region", name=panel).locator("svg")).to_be_visible()
     expect(figure(page, "Accuracy")).to_have_text("All 16 factors")

@@ -49,6 +49,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "similar": queries.similar,
     "product": queries.product,
     "query": queries.query,
+    "incidents": watching.incidents,
+    "accept": watching.accept,
     "alarms": watching.alarms,
     "history": watching.history,
     "list": sketches.list_sketches,

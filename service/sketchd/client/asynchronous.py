@@ -67,6 +67,8 @@ class AsyncRemoteSketch(_Twin[RemoteSketch]):
     reconstruct = _threaded(RemoteSketch.reconstruct)
     scores = _threaded(RemoteSketch.scores)
     alarms = _threaded(RemoteSketch.alarms)
+    incidents = _threaded(RemoteSketch.incidents)
+    accept = _threaded(RemoteSketch.accept)
     history = _threaded(RemoteSketch.history)
     solve = _threaded(RemoteSketch.solve)
     labels = _threaded(RemoteSketch.labels)

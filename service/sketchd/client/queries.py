@@ -6,7 +6,8 @@ import numpy as np
 
 from sketch_core.labels import AXES
 from sketch_core.naming import frames
-from sketch_core.results import Alarms, Estimate, Factors, Regression, Scores
+from sketch_core.results import Alarms, Estimate, Factors, Incidents, Regression, Scores
+from sketch_core.validation import with_nan
 from sketchd.client import row_queries
 from sketchd.client.handle import Handle
 from sketchd.client.wire import Result, as_result, id_list, numbers, pass_on
@@ -116,7 +117,7 @@ class Queries(Handle):
         The sketch does not learn them. `residual` and `leverage` are against the top `k` factors (10). There may be any
         number of rows, as in `project`. `max_age` is as in `query`.
         """
-        return as_result(Scores, self._ask_of_rows("scores", rows, max_age, k=k))
+        return as_result(Scores, self._ask_of_rows("scores", with_nan(rows), max_age, k=k))
 
     def alarms(self, after: int = -1, *, max_age: float = 0) -> Alarms:
         """The flagged rows with a number above `after`, among the last 1,000 alarms. The spec must have `monitor`.
@@ -125,11 +126,18 @@ class Queries(Handle):
         """
         return as_result(Alarms, self.query("alarms", after=after, max_age=max_age))
 
+    def incidents(self, after: int = -1, *, max_age: float = 0) -> Incidents:
+        """The faults that reach past the row `after`, among the last 1,000. The spec must have `monitor`.
+
+        `max_age` is as in `query`.
+        """
+        return as_result(Incidents, self.query("incidents", after=after, max_age=max_age))
+
     def history(self) -> list[dict[str, Any]]:
         """The sketch's recent past, the oldest point first.
 
-        Each has the "time" and the "rows" or "updates" so far; and where known "singular_values", "drift", "alarms" and
-        "alarm_rate".
+        Each has the "time" and the "rows" or "updates" so far; and where known "singular_values", "drift", "alarms",
+        "alarm_rate", "incidents" and "open_incidents".
         """
         return self.query("history")["points"]
 

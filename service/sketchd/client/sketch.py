@@ -32,7 +32,7 @@ class RemoteSketch(Writes, RankingQueries):
     """
 
     def delete(self) -> None:
-        """Delete the sketch for good, with its alarms and history."""
+        """Delete the sketch for good, with its incidents, alarms and history."""
         self._session.http.request("DELETE", self._path, gone_is_done=True)
 
     def raise_memory(self, memory: int | str) -> None:
@@ -52,6 +52,16 @@ class RemoteSketch(Writes, RankingQueries):
         fields = self._session.http.request("POST", f"{self._path}/forget", content=body, headers=headers).json()
         pass_on(fields.get("warning"))
         return fields["accepted"]
+
+    def accept(self, first_row: int | None = None, *, key: str | None = None) -> bool:
+        """Close the open incident, and take what it shows as the new normal. Returns whether there was one.
+
+        With `first_row`, only the incident that began at that row is accepted. `key` is as in `push_rows`.
+        """
+        body = write_json({"first_row": first_row})
+        headers = {"Content-Type": JSON, "Idempotency-Key": key_prefix(key)}
+        reply = self._session.http.request("POST", f"{self._path}/accept", content=body, headers=headers)
+        return bool(reply.json()["accepted"])
 
     def merge(
         self,

@@ -110,7 +110,7 @@ def decode_parameters(body: Body, width: int, is_open: bool, limits: Limits) -> 
     if is_open and parameters.keys() & _ID_PARAMETERS:
         parameters = with_exact_integers(parameters, str(data, "utf-8"))
     elif "rows" in parameters:
-        parameters["rows"] = _json_rows(parameters["rows"], width)
+        parameters["rows"] = _json_rows(with_nan(parameters["rows"]), width)
     return parameters
 
 

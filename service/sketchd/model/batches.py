@@ -131,6 +131,12 @@ class MoreMemory(NamedTuple):
     memory: int
 
 
+class Acceptance(NamedTuple):
+    """Of the open incident, as the new normal."""
+
+    first_row: int | None = None
+
+
 class Link(NamedTuple):
     """The tokens of the commit before a log entry's, and of its own."""
 
@@ -139,7 +145,7 @@ class Link(NamedTuple):
 
 
 Batch = RowBatch | UpdateBatch
-Entry = Batch | LabelBatch | Merge | MoreMemory
+Entry = Batch | LabelBatch | Merge | MoreMemory | Acceptance
 """One version's change."""
 
 
@@ -160,8 +166,11 @@ def located(batch: UpdateBatch, sketch: Any) -> UpdateBatch:
 
 
 def settled(batch: RowBatch, sketch: Any) -> RowBatch:
-    """With its gaps filled and its time of arrival, as the log keeps it. The sketch does not change."""
-    if batch.missing:
+    """With its time of arrival and its gaps filled, as the log keeps it. The sketch does not change.
+
+    A monitor must see the gaps, so for one they stay.
+    """
+    if batch.missing and not getattr(sketch.spec, "monitor", None):
         if not hasattr(sketch, "filled"):
             raise SketchError(f"cannot be mean for a {sketch.spec.kind} sketch", "missing")
         batch = dataclasses.replace(batch, rows=sketch.filled(batch.rows), missing=None)
@@ -186,6 +195,8 @@ def _apply(batch: Entry, sketch: Any) -> None:
         sketch.merge(from_bytes(batch.snapshot))
     elif isinstance(batch, MoreMemory):
         sketch.raise_memory(batch.memory)
+    elif isinstance(batch, Acceptance):
+        sketch.accept(batch.first_row)
     elif isinstance(batch, UpdateBatch):
         require_input(sketch, "updates")
         batch = located(batch, sketch)
@@ -230,7 +241,7 @@ def decoded_bytes(batch: Batch) -> int:
 
 def logged_bytes(entry: Entry) -> int:
     """About the most that its log entry takes."""
-    if isinstance(entry, Merge | MoreMemory):
+    if isinstance(entry, Merge | MoreMemory | Acceptance):
         return len(entry.snapshot) if isinstance(entry, Merge) else 0
     names = entry.new_labels.rows + entry.new_labels.columns
     return sum(array.nbytes for array in entry.arrays().values()) + sum(map(len, names))
@@ -264,6 +275,8 @@ def _state_of(batch: Entry) -> State:
         return State(_arrival_of(batch), {"snapshot": np.frombuffer(batch.snapshot, np.uint8)}, version=3)
     if isinstance(batch, MoreMemory):
         return State({"memory": batch.memory}, version=3)
+    if isinstance(batch, Acceptance):
+        return State({"accepted": batch.first_row}, version=4)
     arrays = batch.arrays()
     # Counts of events all have the same delta, which is half of their bytes.
     is_constant = isinstance(batch, UpdateBatch) and len(batch) > _LEAST_DOWNCAST and _is_constant(batch.delta)
@@ -276,6 +289,9 @@ def _state_of(batch: Entry) -> State:
         state.fields["float32"] = isinstance(batch.rows, np.ndarray) and is_float32_or_less(batch.rows)
         state.fields |= _arrival_of(batch)
         state.version = 3 if batch.times is not None else 1 if batch.weights is None else 2
+        if batch.missing:
+            state.fields["missing"] = batch.missing
+            state.version = 4
     elif batch.roles:
         state.fields["roles"] = list(batch.roles)
     return state
@@ -297,6 +313,8 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
         return Merge(state.arrays["snapshot"].data, arrived)
     if "memory" in state.fields:
         return MoreMemory(state.integer("memory"))
+    if "accepted" in state.fields:
+        return Acceptance(state.fields["accepted"])
     arrays = state.arrays
     labels = Labels.restore(state.part("labels"), shape)
     roles = checked_roles(state.fields.get("roles", ()))
@@ -307,6 +325,7 @@ def from_log_entry(entry: Buffer, sketch: Sketch) -> Entry:
             delta = np.broadcast_to(arrays["delta"], arrays["i"].shape)
             return UpdateBatch(arrays["i"], arrays["j"], delta, labels, is_located=True, roles=roles)
         extras: dict[str, Any] = {name: arrays.get(name) for name in ROW_EXTRAS} | {"arrived": arrived}
+        extras["missing"] = state.fields.get("missing")
         if "rows" in arrays:
             rows = arrays["rows"] if state.fields.get("float32") else arrays["rows"].astype(np.float64)
             return RowBatch(rows, new_labels=labels, **extras)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Path, Query, Request, Response
 
-from sketch_core import Alarms, Estimate, Factors, Ranking, Rankings, Regression, Scores
+from sketch_core import Alarms, Estimate, Factors, Incidents, Ranking, Rankings, Regression, Scores
 from sketchd.codecs.values import NPZ, read_transform
 from sketchd.model.addresses import Address
 from sketchd.rest import documents as doc
@@ -189,6 +189,24 @@ async def get_alarms(
 
 
 @router.get(
+    SKETCH + "/incidents",
+    responses=doc.NOT_MODIFIED
+    | doc.answers(
+        {"first_row": [1200], "last_row": [1207], "peak": [9.1], "is_open": [True], "columns": [[2, 0, 1]], "total": 1},
+        **fields_of(Incidents) | {"is_open": doc.list_of(FLAG)},
+    ),
+)
+async def get_incidents(
+    request: Request,
+    tenant: Tenant,
+    name: Name,
+    after: Annotated[int, Query(ge=-1, lt=2**62, description="Only those that reach past this row.")] = -1,
+) -> Response:
+    """The latest faults that the monitor has found, each with the columns most to blame, and its latest scores."""
+    return await _get(request, Address.checked(tenant, name), "incidents", after=after)
+
+
+@router.get(
     SKETCH + "/history",
     responses=doc.answers(
         {"points": [{"time": 1.8e9, "rows": 2, "singular_values": [9.5, 0.8], "drift": 0}]},
@@ -201,6 +219,8 @@ async def get_alarms(
                 rows=COUNT,
                 updates=COUNT,
                 alarms=COUNT,
+                incidents=COUNT,
+                open_incidents=COUNT,
                 alarm_rate=NUMBER,
                 singular_values=VECTOR,
                 drift=NUMBER,

@@ -113,7 +113,7 @@ async def prometheus_metrics() -> Response:
 
 @router.get(TENANT + "/metrics", response_class=Response, responses=_PLAIN_TEXT)
 async def tenant_metrics(request: Request, tenant: Tenant) -> Response:
-    """For Prometheus: each sketch's counts of rows or updates, and of alarms. A read key will do."""
+    """For Prometheus: each sketch's counts of rows or updates, and of alarms and incidents. A read key will do."""
     heads = await catalog_of(request).list(checked_name(tenant, "tenant"))
     summaries = {name: head.summary for name, head in heads.items()}
     return Response(generate_latest(metrics.SketchCounts(tenant, summaries)), media_type=CONTENT_TYPE_LATEST)

@@ -107,6 +107,32 @@ async def forget(request: Request, tenant: Tenant, name: Name) -> Response:
         return receipt_response(await catalog_of(request).forget(address, forgetting))
 
 
+_ACCEPTANCE = doc.takes(
+    doc.record(first_row=doc.COUNT), {"this incident": {"first_row": 1200}, "whichever is open": {}}
+)
+
+
+@router.post(
+    SKETCH + "/accept",
+    openapi_extra={
+        "requestBody": _ACCEPTANCE["requestBody"] | {"required": False},
+        "parameters": [doc.IDEMPOTENCY_KEY, *doc.PRODUCER],
+    },
+)
+async def accept_incident(request: Request, tenant: Tenant, name: Name) -> Response:
+    """Close the open incident, and take what it shows as the new normal. `accepted` is 1, or 0 if none was open.
+
+    With `first_row`, only the incident that began at that row is accepted.
+    """
+    address = Address.checked(tenant, name)
+    require_parameters(request)
+    write_of = await conditions_of(request, address)
+    catalog = catalog_of(request)
+    async with body_of(request, tenant) as body:
+        accepting = write_of("accept", dataclasses.replace(body, media_type=JSON))
+        return receipt_response(await catalog.write(address, accepting, catalog.admission.ticket(tenant)))
+
+
 @router.post(
     SKETCH + "/receipts",
     openapi_extra=doc.takes(

@@ -56,6 +56,13 @@ class UnaryCalls:
         done = await self._catalog.forget(_address(request), Write("forget", body, request.key or None))
         return pb.ForgetReply(forgotten=done.accepted, version=done.version, warning=done.warning)
 
+    async def Accept(self, request: pb.AcceptRequest) -> pb.AcceptReply:
+        body = Body(write_json({"first_row": request.first_row if request.HasField("first_row") else None}))
+        address = _address(request)
+        ticket = self._catalog.admission.ticket(address.tenant)
+        done = await self._catalog.write(address, Write("accept", body, request.key or None), ticket)
+        return pb.AcceptReply(accepted=bool(done.accepted), version=done.version)
+
     async def GetSketch(self, request: pb.SketchRequest) -> bytes:
         return await self._ask(request, "sketch")
 

@@ -48,7 +48,7 @@ class SketchCounts(Collector):
         self._summaries = summaries
 
     def collect(self) -> Iterator[CounterMetricFamily | GaugeMetricFamily]:
-        for field in ("rows", "updates", "alarms", "late_rows", "misdated_rows"):
+        for field in ("rows", "updates", "alarms", "incidents", "late_rows", "misdated_rows"):
             family = CounterMetricFamily(
                 f"sketchd_{field}", f"A sketch's {field.replace('_', ' ')} so far.", labels=["tenant", "sketch"]
             )
@@ -56,6 +56,13 @@ class SketchCounts(Collector):
                 if field in summary:
                     family.add_metric([self._tenant, name], summary[field])
             yield family
+        open_incidents = GaugeMetricFamily(
+            "sketchd_open_incidents", "1 while a sketch's monitor has an open incident.", labels=["tenant", "sketch"]
+        )
+        for name, summary in self._summaries.items():
+            if "open_incidents" in summary:
+                open_incidents.add_metric([self._tenant, name], summary["open_incidents"])
+        yield open_incidents
         ages = GaugeMetricFamily(
             "sketchd_clock_age_seconds", "Since a sketch's latest row.", labels=["tenant", "sketch"]
         )

@@ -218,6 +218,26 @@ class ForgetReply(_message.Message):
     warning: str
     def __init__(self, forgotten: _Optional[int] = ..., version: _Optional[int] = ..., warning: _Optional[str] = ...) -> None: ...
 
+class AcceptRequest(_message.Message):
+    __slots__ = ("tenant", "name", "first_row", "key")
+    TENANT_FIELD_NUMBER: _ClassVar[int]
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FIRST_ROW_FIELD_NUMBER: _ClassVar[int]
+    KEY_FIELD_NUMBER: _ClassVar[int]
+    tenant: str
+    name: str
+    first_row: int
+    key: str
+    def __init__(self, tenant: _Optional[str] = ..., name: _Optional[str] = ..., first_row: _Optional[int] = ..., key: _Optional[str] = ...) -> None: ...
+
+class AcceptReply(_message.Message):
+    __slots__ = ("accepted", "version")
+    ACCEPTED_FIELD_NUMBER: _ClassVar[int]
+    VERSION_FIELD_NUMBER: _ClassVar[int]
+    accepted: bool
+    version: int
+    def __init__(self, accepted: _Optional[bool] = ..., version: _Optional[int] = ...) -> None: ...
+
 class SketchInfo(_message.Message):
     __slots__ = ("name", "version", "created", "info_json")
     NAME_FIELD_NUMBER: _ClassVar[int]

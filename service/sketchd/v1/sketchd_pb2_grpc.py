@@ -76,6 +76,11 @@ class SketchServiceStub:
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.SerializeToString,
                 response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.FromString,
                 _registered_method=True)
+        self.Accept = channel.unary_unary(
+                '/sketchd.v1.SketchService/Accept',
+                request_serializer=sketchd_dot_v1_dot_sketchd__pb2.AcceptRequest.SerializeToString,
+                response_deserializer=sketchd_dot_v1_dot_sketchd__pb2.AcceptReply.FromString,
+                _registered_method=True)
         self.GetSketch = channel.unary_unary(
                 '/sketchd.v1.SketchService/GetSketch',
                 request_serializer=sketchd_dot_v1_dot_sketchd__pb2.SketchRequest.SerializeToString,
@@ -160,6 +165,13 @@ class SketchServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def Accept(self, request, context):
+        """Takes what a monitor's open incident shows as the new normal. It answers once that is durable.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def GetSketch(self, request, context):
         """The queries. Each answer has the names that its REST twin has.
         """
@@ -186,7 +198,7 @@ class SketchServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def Query(self, request, context):
-        """Any query by its name, such as "recommend", "recommend_many" and "similar".
+        """Any query by its name, such as "recommend", "incidents", "recommend_many" and "similar".
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -234,6 +246,11 @@ def add_SketchServiceServicer_to_server(servicer, server):
                     servicer.Forget,
                     request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.FromString,
                     response_serializer=sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.SerializeToString,
+            ),
+            'Accept': grpc.unary_unary_rpc_method_handler(
+                    servicer.Accept,
+                    request_deserializer=sketchd_dot_v1_dot_sketchd__pb2.AcceptRequest.FromString,
+                    response_serializer=sketchd_dot_v1_dot_sketchd__pb2.AcceptReply.SerializeToString,
             ),
             'GetSketch': grpc.unary_unary_rpc_method_handler(
                     servicer.GetSketch,
@@ -479,6 +496,33 @@ class SketchService:
             '/sketchd.v1.SketchService/Forget',
             sketchd_dot_v1_dot_sketchd__pb2.ForgetRequest.SerializeToString,
             sketchd_dot_v1_dot_sketchd__pb2.ForgetReply.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def Accept(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/sketchd.v1.SketchService/Accept',
+            sketchd_dot_v1_dot_sketchd__pb2.AcceptRequest.SerializeToString,
+            sketchd_dot_v1_dot_sketchd__pb2.AcceptReply.FromString,
             options,
             channel_credentials,
             insecure,

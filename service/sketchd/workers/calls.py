@@ -71,7 +71,7 @@ class WorkerConfig:
 class Write:
     """One change. A repeat is recognised by `key`, or by `producer` and `sequence`."""
 
-    what: Literal["rows", "updates", "merge", "replace", "labels", "memory", "forget"]
+    what: Literal["rows", "updates", "merge", "replace", "labels", "memory", "accept", "forget"]
     body: Body
     key: str | None = None
     producer: str | None = None

@@ -31,6 +31,8 @@ _CONSTANT_CHANGED = 10
 LARGEST_VALUE = 1e12
 ROUNDINGS_IN_A_CHANGE = 4
 """A constant column has changed if it is off by so many times the deviation that rounding can give it."""
+NO_READING = 1e30
+"""A value this large that is also past the cut-off is a code, such as float32's largest. It never becomes normal."""
 # A larger guess for a gap could overflow the sketch, at the largest weight.
 _LARGEST_GUESS = 1e90
 _CHUNK_VALUES = 2**18
@@ -75,7 +77,7 @@ class Mahalanobis:
 
     def about(self, mean: np.ndarray) -> "Mahalanobis":
         """With another mean for the columns that vary."""
-        return replace(self, mean=np.where(self.gains > 0, mean, self.mean))
+        return replace(self, mean=np.where((self.gains > 0) & (np.abs(mean) < NO_READING), mean, self.mean))
 
     def completed(self, rows: np.ndarray, is_gap: np.ndarray) -> np.ndarray:
         """With the likeliest value in each gap. A row's distance is then that of its other cells alone."""

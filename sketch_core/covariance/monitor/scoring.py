@@ -13,7 +13,7 @@ import numpy as np
 
 from sketch_core.covariance.ingest.given_rows import GivenRows
 from sketch_core.covariance.monitor.alarms import LEAST_SCORED, Alarmer
-from sketch_core.covariance.monitor.distances import Mahalanobis, tamed
+from sketch_core.covariance.monitor.distances import NO_READING, Mahalanobis, tamed
 from sketch_core.covariance.monitor.glitches import OPENING_ROWS, Screen, without_glitches
 from sketch_core.covariance.monitor.incidents.detector import Detector, Watched
 from sketch_core.covariance.options import STEP_SHARE, CovarianceOptions
@@ -217,8 +217,9 @@ class Monitor:
             flagged, shares = self.alarmer.judge(
                 self._model, self._taming, watched.rows, watched.numbers, watched.times, is_held, is_armed
             )
-            if self._settling:
-                shares[np.cumsum(~is_held)[flagged] <= self._settling] = 1
+            if self._settling and len(flagged):
+                is_reading = (shares > 0) | (abs(watched.rows[flagged]).max() < NO_READING)
+                shares[is_reading & (np.cumsum(~is_held)[flagged] <= self._settling)] = 1
             factors[flagged] *= shares
         self._settling = max(self._settling - learned, 0)
         return factors

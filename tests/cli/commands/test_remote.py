@@ -289,6 +289,19 @@ def test_scores_keep_the_files_line_numbers(run):
     assert pd.read_csv("out.csv")["line"].tolist() == [2, 5]
 
 
+def test_an_incident_is_listed_saved_and_accepted(run):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(900, 3)), columns=["heat", "=load", "fan"])
+    frame.loc[800:, "=load"] += 20
+    frame.assign(when=pd.date_range("2024-01-02", periods=900, freq="min")).to_csv("a.csv", index=False)
+    options = ["a.csv", "--time", "when", "--warm-up", 700, "--period", "1h", "--patience", 500]
+    assert run("push", "s", *options).code == 0
+    for listed in (run("incidents", "s", "-o", "found.csv"), run("fit", *options)):
+        assert re.search(r"800 +899 +2024-01-02 13:20:00 .* open +=load, ", listed.out), listed
+    saved = pd.read_csv("found.csv").iloc[-1]
+    assert (saved.start, saved.is_open, saved.column_1) == ("2024-01-02T13:20:00Z", True, "'=load")
+    assert "now normal" in run("accept", "s").out and "no open incident" in run("accept", "s").out
+
+
 def test_from_a_file_with_times_and_gaps_to_alarms(run):
     frame = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 3)), columns=["heat", "load", "fan"])
     frame.loc[500, "load"], frame.loc[100, "fan"] = 30, np.nan

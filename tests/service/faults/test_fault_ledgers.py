@@ -59,6 +59,14 @@ def test_a_doubled_batch_and_a_lost_one_do_not_cancel_in_the_alarms(ledger):
     assert verdicts(ledger) == {"wrong_alarms"}
 
 
+@pytest.mark.parametrize("name", ["monitored", "monitored-fading"])
+def test_an_incident_that_ends_early_and_is_raised_again(ledger):
+    write(ledger, next_of(ledger, 11))
+    assert ledger.coverage()["incidents"] >= 2 and verdicts(ledger) == set()
+    assert ledger.sketch.accept()
+    assert verdicts(ledger) == {"wrong_incidents"}
+
+
 @pytest.mark.parametrize(("name", "verdict"), [("fading", "altered"), ("monitored-fading", "wrong_alarms")])
 def test_a_batch_at_another_time(ledger, verdict):
     write(ledger, next_of(ledger, 2), lambda batch: [batch | {"times": batch["times"] - 60}])

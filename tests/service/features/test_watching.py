@@ -1,8 +1,10 @@
-"""Alarms, times and history through the service."""
+"""Incidents, alarms, times and history through the service."""
 
+import itertools
 import json
 import time
 
+import grpc
 import numpy as np
 import pytest
 
@@ -11,6 +13,7 @@ from sketchd.codecs.bodies import Body
 from sketchd.model.addresses import Address
 from sketchd.store.history import MOST_POINTS
 from sketchd.store.sketches import SketchStore
+from sketchd.v1 import sketchd_pb2, sketchd_pb2_grpc
 from sketchd.workers.calls import Write
 from sketchd.workers.history import drift
 from tests.core.covariance.monitor.test_monitor import WATCHED, shifted, telemetry
@@ -45,6 +48,51 @@ def test_every_route_gives_the_librarys_alarms_once(server, client, tenant):
     assert server.http.get(f"{path}/history").json()["points"][-1] == last
     sketch.delete()
     assert not client.create("s", SPEC).history()
+
+
+def test_incidents_are_read_and_accepted_on_every_route(server, client, tenant):
+    local, sketch, path = sc.create(SPEC), client.create("s", SPEC), f"/v1/tenants/{tenant}/sketches/s"
+    rows = shifted(telemetry(3000, 4), slice(2000, None), 1, 10)
+    rows[2300:, 2] *= 2
+    rows[2600:, 3] *= 2
+    rows[::50, 0] = np.nan
+    with grpc.insecure_channel(server.grpc_address) as channel:
+        stub = sketchd_pb2_grpc.SketchServiceStub(channel)
+        ways = {
+            2200: lambda: sketch.accept(key="first"),
+            2500: lambda: server.http.post(f"{path}/accept").json()["accepted"],
+            2800: lambda: stub.Accept(sketchd_pb2.AcceptRequest(tenant=tenant, name="s", first_row=2600)).accepted,
+        }
+        for start, stop in itertools.pairwise([0, *ways]):
+            local.update(rows[start:stop], times=TIMES[start:stop], missing="mean")
+            sketch.push_rows(rows[start:stop], times=TIMES[start:stop], missing="mean")
+            assert not sketch.accept(first_row=5) and (not start or sketch.accept(key="first"))  # a repeat
+            scraped = server.http.get(f"/v1/tenants/{tenant}/metrics").text
+            assert f'sketchd_open_incidents{{sketch="s",tenant="{tenant}"}} 1' in scraped
+            assert server.http.get(f"{path}/incidents?after={stop - 2}").json()["is_open"] == [True]
+            assert ways[stop]() and local.accept()
+    found = sketch.incidents(after=1999)
+    assert found.first_row.tolist() == local.incidents(after=1999).first_row.tolist() == [2000, 2300, 2600]
+    assert found.columns[:, 0].tolist() == [1, 2, 3] and not found.is_open.any()
+    scored = server.http.post(f"{path}/scores", json={"rows": [[None, *rows[1, 1:]]]}).json()["distance"]
+    assert scored == pytest.approx(local.scores([[None, *rows[1, 1:]]]).distance, rel=1e-3)
+    assert server.http.post(f"{path}/accept", json={"row": 1}).status_code == 422
+
+
+def test_a_replay_has_the_gaps_and_the_acceptance(redis_server, tenant):
+    worker, address = worker_of(redis_server.url), Address(tenant, "s")
+    worker.create(address, Body(json.dumps(SPEC | {"monitor": {"warm_up": 200}}).encode()))
+    rows = shifted(ROWS[:400], slice(300, None), 1, 30).tolist()
+    rows[250][0] = None
+
+    def push(part):
+        worker.write(address, [Write("rows", Body(json.dumps({"rows": part}).encode(), options={"missing": "mean"}))])
+
+    push(rows[:350])
+    assert worker.write(address, [Write("accept", Body(b""))]).outcomes[0].accepted == 1
+    push(rows[350:])
+    assert len(SketchStore(redis_server.client).load(address).log) == 3
+    assert snapshot(worker_of(redis_server.url), address) == snapshot(worker, address)
 
 
 def test_gaps_are_filled_on_every_route(server, client, rows_path):

@@ -80,9 +80,11 @@ class Shaping:
     standardize: Annotated[bool | None, _option("For rows: give each column a variance of 1.", "--standardize")] = None
     half_life: Annotated[str | None, _option("For rows: weights halve after this many, or a time such as 2h.")] = None
     window: Annotated[str | None, _option("For rows: only the last this many, or a time such as 15m.")] = None
-    monitor: Annotated[bool | None, _option("For rows: raise an alarm for each unusual one.", "--monitor")] = None
+    monitor: Annotated[bool | None, _option("For rows: report incidents and unusual rows.", "--monitor")] = None
     alarm_rate: Annotated[float | None, _option("The share of sound rows that it flags. Default: 0.01.")] = None
     warm_up: Annotated[int | None, _option("It flags none of the first so many rows. Default: 1000.")] = None
+    period: Annotated[str | None, _option("Its incidents go by what is usual at that time of this, such as 1d.")] = None
+    patience: Annotated[int | None, _option("An incident of so many rows becomes normal. Default: 1000.")] = None
     shape: Annotated[str | None, _option("For updates: the matrix's shape, such as 5000x300.", metavar="NxD")] = None
     memory: Annotated[str | None, _option("For updates: the sketch's memory, such as 64MiB.")] = None
     column_share: Annotated[float | None, _option("Once it is full: 0 to 1, how far heavy lines are favoured.")] = None
@@ -98,8 +100,8 @@ class Shaping:
 
         parsed: dict[str, Any] = {"shape": options.parse_shape(self.shape), "f": options.parse_transform(self.f)}
         parsed |= {"half_life": options.parse_span(self.half_life), "window": options.parse_span(self.window)}
-        monitor = options.given(rate=self.alarm_rate, warm_up=self.warm_up)
-        parsed |= {"monitor": monitor or self.monitor, "alarm_rate": None, "warm_up": None}
+        monitor = options.given(rate=self.alarm_rate, warm_up=self.warm_up, period=self.period, patience=self.patience)
+        parsed |= {"monitor": monitor or self.monitor} | dict.fromkeys(["alarm_rate", "warm_up", "period", "patience"])
         parsed |= {"b": self.b and read_dense(self.b), "k": k if self.epsilon else None}
         return options.parse_settings(self.set) | options.given(**vars(self) | parsed | {"set": None})
 

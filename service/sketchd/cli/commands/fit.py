@@ -72,12 +72,14 @@ def fit(
             )
 
     rank = k or spec.default_rank()
-    alarms = None
+    alarms = incidents = None
     if passes == 1:
         sketch = _in_one_pass(source, spec)
         factors = sketch.factors(rank)
         count = sketch.summary()[source.holds]
-        alarms = sketch.alarms() if "monitor" in chosen else None
+        if getattr(spec, "monitor", None):
+            alarms = sketch.alarms()
+            incidents = sketch.incidents()
     else:
         factors, count = _in_passes(source, spec, rank, passes)
     if not count:
@@ -99,12 +101,14 @@ def fit(
             trusted=factors.trusted, likely_errors=factors.likely_errors, advised_size=factors.advised_size
         )
         rest |= options.given(alarms=alarms and options.given(**vars(alarms)))
+        rest |= options.given(incidents=incidents and options.given(**vars(incidents)))
         output.print_json(answer | {"error_bound": factors.error_bound} | rest)
     else:
         print(f"{count:,} {source.holds}, {width:,} columns")
         output.print_factors(factors)
-        if alarms:
+        if alarms and incidents:
             watching.print_alarms(alarms, has_times=bool(reading.time))
+            watching.print_incidents(incidents, has_times=bool(reading.time))
         if project:
             reducing.print_written(written, factors, project)
 

@@ -244,8 +244,8 @@ def _query_rows(
     from sketchd.cli.results import row_tables, writers
     from sketchd.client import row_queries
 
-    if reading.missing == "mean":
-        raise InvalidInput("can be mean only for rows that are added; give skip or a number", "--missing")
+    if reading.missing == "mean" and what != "scores":
+        raise InvalidInput("can be mean only for rows that are added or scored; give skip or a number", "--missing")
     if "rows" in given:
         raise InvalidInput(f"does not go with {what}, which answers for each row of the file", "--row")
     source = reducing.open_rows(sketch, [file], reading, keep)

@@ -1,19 +1,98 @@
-"""`sketchd alarms` and `sketchd history`."""
+"""The commands for a monitor: its incidents and alarms, and a sketch's history."""
 
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from sketchd.cli.arguments import options
 from sketchd.cli.arguments.groups import Remote
-from sketchd.cli.results import output
+from sketchd.cli.results import output, saving
 
 if TYPE_CHECKING:
-    from sketch_core import Alarms
+    from sketch_core import Alarms, Incidents
 
 _SHOWN = 20
 Count = Annotated[int, typer.Option("-n", min=1, help="How many of the latest to list.")]
+
+
+def incidents(
+    remote: Remote,
+    name: options.Name,
+    after: Annotated[int, typer.Option(min=-1, help="Only those that reach past this row.")] = -1,
+    n: Count = _SHOWN,
+    to: options.Output = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """The faults that a sketch's monitor has found, with the columns to blame.
+
+    \b
+    sketchd incidents telemetry
+    sketchd incidents telemetry -o incidents.csv
+    """
+    saving.check(to)
+    with remote.connect() as client:
+        found = client.sketch(name).incidents(after)
+    output.note_clock(vars(found))
+    if to:
+        _save_incidents(found, to)
+    if as_json:
+        output.print_json(options.given(**vars(found)))
+    else:
+        print_incidents(found, n)
+
+
+def print_incidents(found: "Incidents", most: int = _SHOWN, *, has_times: bool = True) -> None:
+    rows = [
+        [
+            str(found.first_row[at]),
+            str(found.last_row[at]),
+            *[_moment(found.start[at]), _moment(found.end[at])] * has_times,
+            f"{found.peak[at]:.3g}",
+            "open" if found.is_open[at] else "closed",
+            ", ".join(blamed),
+        ]
+        for at, blamed in list(enumerate(_blamed(found)))[-most:]
+    ]
+    if rows:
+        headings = ["first row", "last row", *["start (UTC)", "end"] * has_times, "peak", "state", "columns to blame"]
+        output.print_table(headings, rows, numeric=["first row", "last row", "peak"])
+    print(f"Incidents so far: {found.total:,}.")
+
+
+def _save_incidents(found: "Incidents", to: Path) -> None:
+    if to.suffix.lower() != ".csv":
+        saving.save(vars(found), to)
+        return
+    fields = {
+        name: getattr(found, name).tolist() for name in ("first_row", "last_row", "start", "end", "peak", "is_open")
+    }
+    fields |= {name: [f"{_moment(time)}Z".replace(" ", "T") for time in fields[name]] for name in ("start", "end")}
+    blame = [f"column_{rank + 1}" for rank in range(found.columns.shape[-1])]
+    lines = ([*line, *blamed] for *line, blamed in zip(*fields.values(), _blamed(found), strict=True))
+    saving.write_csv(to, [*fields, *blame], lines)
+
+
+def accept(
+    remote: Remote,
+    name: options.Name,
+    first_row: Annotated[int | None, typer.Option(min=0, help="Only the incident that began at this row.")] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Close a sketch's open incident, and take what it shows as the new normal.
+
+    \b
+    sketchd accept telemetry
+    """
+    with remote.connect(writing=True) as client:
+        is_accepted = client.sketch(name).accept(first_row)
+    if as_json:
+        output.print_json({"name": name, "accepted": is_accepted})
+    elif is_accepted:
+        print(f"The incident is closed, and what it showed is now normal for {name}.")
+    else:
+        print(f"{name} has no open incident{'' if first_row is None else f' from row {first_row}'}; nothing changed.")
 
 
 def alarms(
@@ -38,7 +117,7 @@ def alarms(
 
 
 def print_alarms(found: "Alarms", most: int = _SHOWN, *, has_times: bool = True) -> None:
-    names = found.names or [[f"[{column}]" for column in blamed] for blamed in found.columns]
+    names = _blamed(found)
     rows = [
         [
             str(found.row[at]),
@@ -66,14 +145,24 @@ def history(remote: Remote, name: options.Name, n: Count = _SHOWN, as_json: opti
     if as_json:
         output.print_json(points)
     else:
-        headings = ["time (UTC)", "taken", "top singular value", "drift", "flagged"]
+        headings = ["time (UTC)", "taken", "top singular value", "drift", "flagged", "incidents"]
         output.print_table(headings, map(_cells_of, points[-n:]), numeric=headings[1:])
+
+
+def _blamed(found: "Alarms | Incidents") -> list[list[str]]:
+    return found.names or [[f"[{column}]" for column in blamed] for blamed in found.columns]
 
 
 def _cells_of(point: dict[str, Any]) -> list[str]:
     top = f"{point['singular_values'][0]:.6g}" if point.get("singular_values") else ""
     shares = [output.share_text(point[name]) if name in point else "" for name in ("drift", "alarm_rate")]
-    return [_moment(point["time"]), f"{point.get('rows', point.get('updates')):,}", top, *shares]
+    return [
+        _moment(point["time"]),
+        f"{point.get('rows', point.get('updates')):,}",
+        top,
+        *shares,
+        str(point.get("incidents", "")),
+    ]
 
 
 def _moment(seconds: float) -> str:

@@ -1,9 +1,11 @@
 import { svg } from "../dom.js";
-import { number, percent } from "../format.js";
+import { count, number, percent } from "../format.js";
 import { largest, range } from "../measures.js";
 import { frame, linearAxis, logAxis } from "./frame.js";
 
 const DAY_MS = 86_400_000;
+/** Past this, a linear axis would press the threshold against the floor. */
+const MOST_LINEAR_SCORE = 10;
 
 const line = (points) => svg("polyline", { class: "line", points: points.join(" ") });
 const area = (points, kind = "area") => svg("polygon", { class: kind, points: points.join(" ") });
@@ -61,6 +63,20 @@ export function timePlot(size, samples, title, text, least) {
   const listed = (values) => values.map((value) => text(value)).join(", ");
   const stops = samples.map(([time, values]) => ({ x: across(time), text: `${clock(time)}: ${listed(values)}` }));
   return { node, stops, label: `${title} over time, now ${listed(latest)}` };
+}
+
+/** A monitor's latest scores by row, against the threshold of 1 and over a band for each incident. */
+export function scorePlot(size, { trace_row: rows, trace_score: scores, first_row: firsts, last_row: lasts }) {
+  const [start, end] = [rows[0], rows.at(-1)];
+  const top = Math.max(2, largest(scores));
+  const axis = top > MOST_LINEAR_SCORE ? logAxis([0.1, top]) : linearAxis(top);
+  const { node, x, y } = frame(size, axis, [[0, `row ${count(start)}`, "start"], [1, `row ${count(end)}`, "end"]]);
+  const across = (row) => x(Math.min(1, Math.max(0, row - start) / Math.max(1, end - start)));
+  const bands = firsts.flatMap((first, at) => (lasts[at] < start ? [] : [[across(first), Math.max(2, across(lasts[at]) - across(first))]]));
+  node.append(...bands.map(([left, width]) => svg("rect", { class: "band", x: left, width, y: y(axis.ticks.at(-1)), height: y(0) - y(axis.ticks.at(-1)) })));
+  node.append(svg("line", { class: "threshold", x1: x(0), x2: x(1), y1: y(1), y2: y(1) }), line(rows.map((row, at) => [across(row), y(scores[at])])));
+  const stops = rows.map((row, at) => ({ x: across(row), text: `Row ${count(row)}: ${number(scores[at])}` }));
+  return { node, stops, label: `The score against its threshold of 1, now ${number(scores.at(-1))}` };
 }
 
 export function sparkline(values, width = 96, height = 18) {

@@ -17,7 +17,7 @@ export function confirmDeletion(tenant, name) {
   }
   const cancel = html("button", { type: "button", autofocus: true, onclick: () => dialog.close() }, "Cancel");
   const actions = html("div", { class: "actions" }, cancel, html("button", { class: "primary" }, "Delete for good"));
-  const form = html("form", { class: "stack" }, html("h2", {}, `Delete ${name}?`), html("p", {}, "Its content, alarms and history cannot be brought back."), notice, actions);
+  const form = html("form", { class: "stack" }, html("h2", {}, `Delete ${name}?`), html("p", {}, "Its content, incidents, alarms and history cannot be brought back."), notice, actions);
   const dialog = html("dialog", { "aria-label": "Delete the sketch", onclose: () => dialog.remove() }, onSubmit(form, remove));
   document.querySelector("main").append(dialog);
   dialog.showModal();

@@ -9,6 +9,7 @@ import { accuracyTexts, appendsRows, Rate, shapeText, totalOf } from "../measure
 import { linkTo } from "../routes.js";
 import { openCreateDialog } from "./create.js";
 
+const incidentsText = ({ incidents = 0, open_incidents: open }) => (open ? "an incident is open" : `${count(incidents)} ${incidents === 1 ? "incident" : "incidents"}`);
 const HEADINGS = ["Sketch", "Rate", "Taken in", "Memory", "Accuracy"];
 /** Each bound is a query, so a long list takes turns. */
 const BOUNDS_PER_POLL = 6;
@@ -39,7 +40,8 @@ function sketchRow(tenant, { name, spec }) {
     isStale: () => appendsRows(spec) && version !== boundVersion,
     show(info) {
       version = info.version;
-      setText(about, `${spec.kind} · ${shapeText(info)}${spec.monitor ? ` · ${count(info.alarms)} alarms` : ""}`);
+      setText(about, `${spec.kind} · ${shapeText(info)}${spec.monitor ? ` · ${incidentsText(info)}` : ""}`);
+      about.classList.toggle("alerting", info.open_incidents > 0);
       rate.add(totalOf(info));
       setText(speed, rate.text);
       trend.replaceChildren(sparkline(rate.history));

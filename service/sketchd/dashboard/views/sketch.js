@@ -7,10 +7,10 @@ import { bytes, count, number, percent } from "../format.js";
 import { answers, loadKinds, unitOf } from "../kinds.js";
 import { accuracyTexts, appendsRows, inexactness, isOpen, nameAt, Rate, shapeText, totalOf, trustTexts } from "../measures.js";
 import { linkTo } from "../routes.js";
-import { alarmsPanel } from "./alarms.js";
 import { confirmDeletion } from "./deletion.js";
 import { downloadsCard } from "./downloads.js";
 import { historyPanels } from "./history.js";
+import { incidentsPanel } from "./incidents.js";
 import { loadingsPanel } from "./loadings.js";
 import { mapPanel } from "./map.js";
 import { covariancePanel, factorsPanel, spectrumPanel, variancePanel } from "./panels.js";
@@ -47,6 +47,7 @@ function traitsOf(info) {
     spec.half_life && `half-life ${spanText(spec.half_life)}`,
     spec.window && `last ${spanText(spec.window)}`,
     spec.monitor && "monitored",
+    spec.monitor?.period && `period ${spec.monitor.period}`,
   ].filter(Boolean);
 }
 
@@ -106,9 +107,9 @@ function board(tenant, path, { name, spec }) {
   ].filter(Boolean);
   const past = historyPanels(spec, unit);
   const pastWatch = new Watch();
-  const alarms = spec.monitor && alarmsPanel(path, spec);
+  const incidents = spec.monitor && incidentsPanel(path, spec);
   const shown = spec.monitor ? [...past, ...panels] : [...panels, ...past];
-  const charts = html("div", { class: "view", hidden: true }, alarms?.node, search?.node, html("div", { class: "panels" }, shown.map((panel) => panel.node)));
+  const charts = html("div", { class: "view", hidden: true }, incidents?.node, search?.node, html("div", { class: "panels" }, shown.map((panel) => panel.node)));
   const empty = blank(`No ${unit} yet`, html("p", {}, "Drop a file on this page, or push from a client. The charts appear as data arrives."));
   const upload = uploadCard(tenant, path, unit);
   const notice = errorNotice();
@@ -124,13 +125,13 @@ function board(tenant, path, { name, spec }) {
     empty.hidden = totalOf(info) > 0;
     if (!empty.hidden) return accuracy.show("–", "");
     try {
+      await incidents?.show(info);
       const factors = await watch.readPaced(drawnPath);
       accuracy.show(...(ofRows ? trustTexts(factors) : accuracyTexts(info)));
       notify(caveat, dominanceNote(factors) ?? samplingNote(factors));
       charts.hidden = false;
       search?.show(factors);
       for (const panel of panels) await panel.show(factors);
-      await alarms?.show(info);
       const { points } = await pastWatch.readPaced(`${path}/history?`);
       for (const panel of past) panel.show(points);
       notify(notice, null);

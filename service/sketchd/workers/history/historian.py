@@ -29,7 +29,7 @@ _LONGEST_THREAD_REST_SECONDS = 2
 MOST_FACTORED_BYTES = 16 * 2**20
 _FACTORS = 8
 _KEPT_VALUES = 5
-_COUNTS = "rows", "updates", "alarms"
+_COUNTS = "rows", "updates", "alarms", "incidents", "open_incidents"
 
 
 class Historian:

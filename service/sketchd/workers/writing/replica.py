@@ -22,7 +22,7 @@ from sketchd.codecs.values import read_json_object
 from sketchd.errors import Conflict, Damaged, InvalidInput, PreconditionFailed, SketchdError, Unavailable
 from sketchd.model import batches
 from sketchd.model.addresses import Address
-from sketchd.model.batches import Batch, LabelBatch, Merge, MoreMemory
+from sketchd.model.batches import Acceptance, Batch, LabelBatch, Merge, MoreMemory
 from sketchd.model.refusals import refusing_bad_input
 from sketchd.store.heads import Head
 from sketchd.store.receipts import ReceiptScan, charge_for
@@ -208,6 +208,8 @@ class Replica:
             return self._name(write, group)
         if write.what == "memory":
             return self._raise_memory(write, group)
+        if write.what == "accept":
+            return self._accept(write, group)
         if write.what == "forget":
             return self._forget(write, group)
         if write.what in ("merge", "replace"):
@@ -284,6 +286,25 @@ class Replica:
         batches.apply(entry, sketch)
         group.spec = spec.as_json()
         return group.add(write, entry, 0, None)
+
+    def _accept(self, write: Write, group: Group) -> Acknowledgement:
+        """It leaves a receipt even if no incident is open, or a repeat could accept one that has opened since."""
+        body = write.body.plain(self._limits.model_copy(update={"json_bytes": 4096}))
+        fields = read_json_object(body) if len(body) else {}
+        if fields.keys() - {"first_row"}:
+            raise InvalidInput('must be empty, or name an incident as {"first_row": 1200}', "body")
+        sketch: Any = self.sketch
+        if not hasattr(sketch, "accept"):
+            raise InvalidInput(f"a {sketch.spec.kind} sketch has no monitor, and so no incidents", "accept")
+        entry = Acceptance(fields.get("first_row"))
+        digest = f"accept:{entry.first_row!r:.30}"
+        if repeat := group.repeat_of_key(write, digest):
+            return repeat
+        self._admit(write, group)
+        is_accepted = sketch.accept(entry.first_row)
+        if not is_accepted and not write.receipt_name:
+            return Acknowledgement(0, group.version)
+        return group.add(write, entry, int(is_accepted), digest)
 
     def _forget(self, write: Write, group: Group) -> Acknowledgement:
         """Only a snapshot stores it, which also empties the log of the earlier entries that named the ids."""

@@ -26,12 +26,13 @@ from sketch_core.validation import Rows
 _REMEMBERED_ROWS = 5000
 # With a period, the model remembers at least so many of those.
 _REMEMBERED_PERIODS = 3
-# The model is renewed after this share of the rows since it began or moved, within these limits.
+# The model is renewed after this share of the rows since it began or moved, within these limits...
 _STEP_SHARE = 1 / 8
-_STEP_ROWS = 16, 4096
-# While the mean of a step's rows has over this score, the stream drifts, and a step has at most so many rows.
-_DRIFTING = 0.02
-_DRIFTING_STEP = 512
+_STEP_ROWS = 16, 512
+# ...from where steps double, up to so many rows, for as long as the stream does not drift.
+_LONGEST_STEP = 4096
+# A model of fewer rows is not renewed during an incident, whose first rows would be enough to make it normal.
+_YOUNG_ROWS = 300
 # Half of the warm-up is only learned, within these limits. The thresholds then need half as many scores.
 _UNSCORED_ROWS = 50, 500
 # The share of sound rows that are flagged is the monitor's rate, but at most this.
@@ -81,6 +82,8 @@ class Detector:
         self.rests = Rests.of_width(spec.dim)
         self._former: Normal | None = None
         """The normal from before an incident that was accepted or outlasted the patience."""
+        self._former_fit = 0.0
+        """The sum of its log scores less the normal's, over the rows held since the last review."""
         self._shown = no_moments(layout)
         """Of the open incident's held rows."""
         self._is_moving = False
@@ -167,7 +170,8 @@ class Detector:
 
     def state(self) -> State:
         fields = {name: getattr(self, name) for name in _COUNTS}
-        state = State(fields | {"is_moving": int(self._is_moving), "renewed_at": self._renewed_at}, self._arrays(), 4)
+        fields |= {"is_moving": int(self._is_moving), "renewed_at": self._renewed_at, "former_fit": self._former_fit}
+        state = State(fields, self._arrays(), version=4)
         for name, part in {"normal": self.normal, "former": self._former, "records": self._records}.items():
             if part:
                 state.put(name, part.state())
@@ -178,8 +182,9 @@ class Detector:
         layout = self._layout
         self.seen = state.integer("seen", 0, count)
         self.since_move = state.integer("since_move", 0, self.seen)
-        self.step_left = state.integer("step_left", 1, _STEP_ROWS[1])
+        self.step_left = state.integer("step_left", 1, _LONGEST_STEP)
         self._is_moving = bool(state.integer("is_moving", 0, 1))
+        self._former_fit = state.number("former_fit")
         self._renewed_at = state.number("renewed_at", -MAX_TIME, MAX_TIME)
         self.normal, self._former = (
             Normal.restore(state.part(name), layout) if name in state.fields else None for name in ("normal", "former")
@@ -235,14 +240,20 @@ class Detector:
         self.step_left -= taken - held
 
         if held:
-            self._shown = self._shown + moments_of(features[:, taken - held : taken].astype(np.float64))
+            span = slice(taken - held, taken)
+            self._shown = self._shown + moments_of(features[:, span].astype(np.float64))
+            if former := self._former:
+                fits = former.log_scores(former.features(recent, chunk.times, is_gap), is_gap)
+                self._former_fit += float((fits - normal.log_scores(features, is_gap))[span].sum())
         if outcome != runs.GOES_ON:
             self._close(is_normal=outcome == runs.OUTLASTED)
         elif self._is_moving:
             self._move_if_shown()
         elif held and self._run[runs.HELD] % runs.REVIEW_ROWS == 0:
             self._review()
-        if not self.step_left:
+        if not self.step_left and self.is_open and normal.weight < _YOUNG_ROWS:
+            self.step_left = _STEP_ROWS[0]
+        elif not self.step_left:
             self._renew(float(chunk.times[taken - 1]))
         return taken, held
 
@@ -278,7 +289,7 @@ class Detector:
         weights = np.empty(len(stuck))
         marks = np.empty(len(stuck), np.int8)
         taken, outcome = runs.follow_run(
-            np.log(normal.scores(features, is_gap) + 1e-30),
+            normal.log_scores(features, is_gap),
             stuck,
             chunk.numbers,
             chunk.times,
@@ -311,9 +322,10 @@ class Detector:
         if period := self._layout.period:
             fading = max(fading, math.exp(-max(time - self._renewed_at, 0) / (_REMEMBERED_PERIODS * period)))
         self._renewed_at = time
-        longest = _DRIFTING_STEP if self.normal.drift > _DRIFTING else _STEP_ROWS[1]
+        self.step_left = min(max(int(_STEP_SHARE * self.since_move), _STEP_ROWS[0]), _STEP_ROWS[1])
+        if self.step_left == _STEP_ROWS[1] and not self.normal.is_drifting:
+            self.step_left = max(self.step_left, int(min(2 * self.normal.new_weight, _LONGEST_STEP)))
         self.normal = self.normal.renewed(fading, self.rests.jumps)
-        self.step_left = min(max(int(_STEP_SHARE * self.since_move), _STEP_ROWS[0]), longest)
         if self.seen < self._unscored:
             self.step_left = min(self.step_left, self._unscored - self.seen)
         elif 2 * self.seen >= 3 * self._unscored and self._histogram.any():
@@ -326,6 +338,7 @@ class Detector:
         """With `is_normal`, what the incident shows takes the place of the normal."""
         self._records = self._records.with_run(self._run, self._blame)
         self._run = np.zeros(runs.FIELDS)
+        self._former_fit = 0.0
         self._is_moving = is_normal
         if is_normal:
             self.rests = self.rests.pardoned(is_accepted)
@@ -339,23 +352,22 @@ class Detector:
         # A fault that keeps changing outlasts the patience many times, and none of those is the normal to return to.
         if not self._former or self.normal.weight >= min(self._former.weight, _REMEMBERED_ROWS):
             self._former = self.normal
-        self._move(self.normal.moved_to(self._shown, self.rests.jumps))
+        self._move(self.normal.moved_to(self._shown, self._recent[-1], self.rests.jumps))
 
     def _review(self) -> None:
         """The open incident may only show that an earlier one, which had become normal, is over."""
-        normal, former = self.normal, self._former
-        assert normal
-        if former and former.mean_score(self._shown, normal) < _RETURNING_SHARE * normal.mean_score(
-            self._shown, normal
-        ):
+        former = self._former
+        if former and self._former_fit < runs.REVIEW_ROWS * math.log(_RETURNING_SHARE):
             self._former = None
             self._move(former)
         else:
             self._shown = self._shown * _SHOWN_FADING
+            self._former_fit = 0.0
 
     def _move(self, normal: Normal) -> None:
         self.normal = normal
         self._shown = no_moments(self._layout)
+        self._former_fit = 0.0
         self._is_moving = False
         self.since_move = 0
         self.step_left = _STEP_ROWS[0]

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sketch_core.covariance.monitor import gaps
+from sketch_core.covariance.monitor import gaps, kernels
 from sketch_core.covariance.monitor.distances import LARGEST_VALUE, ROUNDINGS_IN_A_CHANGE, inverse_root, tamed
 from sketch_core.covariance.monitor.incidents.features import LARGEST_READING, Layout
 from sketch_core.covariance.options import LEVEL_ROWS
@@ -23,6 +23,12 @@ _GROUP_NORM = 8
 # Where the mean has drifted from one renewal to the next, it may drift on, and an incident keeps the model from
 # following. So that part of the covariance counts so many times more.
 _DRIFT_ALLOWANCE = 7
+# The score of a mean that counts as drift.
+_DRIFTING = 0.005
+# Rows with a lower mean score are idle. They narrow the model at this share of the usual pace, or else ordinary rows
+# would be a fault after a quiet night.
+_IDLE_SCORE = 0.15
+_IDLE_PACE = 0.25
 # After a change, what was known before it counts as at most so many rows.
 _PRIOR_ROWS = 500
 # A guess counts as so many.
@@ -100,10 +106,15 @@ class Normal:
         return weight_of(self.moments)
 
     @property
-    def drift(self) -> float:
-        """The score of the mean of the rows that it has learned since its renewal."""
-        mean = self.moments[:, :1] / max(self.weight - self.earlier_weight, 1)
-        return float(np.square(mean @ self.projection).sum() / self.freedom.sum())
+    def new_weight(self) -> float:
+        """Of the rows that it has learned since its renewal, and at least one."""
+        return max(self.weight - self.earlier_weight, 1)
+
+    @property
+    def is_drifting(self) -> bool:
+        """Whether the mean of those rows is further off than chance would put it."""
+        score = np.square(self.moments[:, :1] / self.new_weight @ self.projection).sum() / self.freedom.sum()
+        return bool(score > _DRIFTING + LEVEL_ROWS / self.new_weight)
 
     @property
     def mean_row(self) -> np.ndarray:
@@ -117,31 +128,25 @@ class Normal:
             features[:, rows] = filled.clip(-LARGEST_VALUE, LARGEST_VALUE)
         return features
 
-    def scores(self, features: np.ndarray, is_gap: np.ndarray | None) -> np.ndarray:
-        """Each row's squared distance over the usual one. A missing feature adds what it usually would."""
-        whitened = features @ self.projection
-        squares = np.einsum("gij,gij->gi", whitened, whitened).astype(np.float64)
+    def log_scores(self, features: np.ndarray, is_gap: np.ndarray | None) -> np.ndarray:
+        """Of each row's squared distance over the usual one. A missing feature adds what it usually would."""
+        whitened = (features @ self.projection).reshape(-1, self.projection.shape[2])
+        squares = np.square(kernels.lengths(whitened, whitened, False)).reshape(features.shape[:2])
         for group in np.flatnonzero(self.is_constant.any(axis=1)) if self.is_constant.any() else ():
             constants = features[group][:, self.is_constant[group]]
             squares[group] += _CONSTANT_CHANGED**2 * self._has_changed(constants).sum(axis=1)
         ratios = squares / self.freedom[:, None]
         if is_gap is not None:
             ratios += is_gap.sum(axis=2) / (2 * self.layout.columns)
-        return _combined(ratios)
-
-    def mean_score(self, shown: np.ndarray, other: "Normal") -> float:
-        """Of the rows whose moments are `shown`, in the units of the `other`."""
-        mean, covariance = _mean_and_covariance(shown)
-        ratios = np.minimum(other.units / self.units, LARGEST_VALUE)
-        mean = ((other.centre + mean * other.units - self.centre) / self.units).clip(-LARGEST_VALUE, LARGEST_VALUE)
-        products = covariance * ratios[:, :, None] * ratios[:, None] + mean[:, :, None] * mean[:, None]
-        squares = np.abs(((products @ self.projection) * self.projection).sum(axis=(1, 2)))
-        has_changed = self.is_constant & (np.abs(_diagonal(products)) > _FLOAT32_ERROR**2)
-        return float(_combined((squares + _CONSTANT_CHANGED**2 * has_changed.sum(axis=1)) / self.freedom))
+        return np.log(_combined(ratios) + 1e-30)
 
     def blame(self, features: np.ndarray) -> np.ndarray:
-        """(dim,): each column's share in what mending single features would gain, summed over these rows."""
-        gains = np.square(self._pull_of(features), dtype=np.float64) / self._precisions[:, None]
+        """(dim,): each column's share in what mending single features would gain, summed over these rows.
+
+        A feature gains no more than its own term in the distance, so a sound one is not blamed for its neighbours.
+        """
+        pull = self._pull_of(features).astype(np.float64)
+        gains = np.minimum(pull**2 / self._precisions[:, None], np.abs(pull * features))
         gains += _CONSTANT_CHANGED**2 * (self.is_constant[:, None] & self._has_changed(features))
         gains = gains[..., self.layout.levels] + gains[..., self.layout.steps]
         gains /= np.maximum(gains.sum(axis=(0, 2), keepdims=True), 1e-300)
@@ -162,19 +167,29 @@ class Normal:
         if self.weight < 2:
             return self
         mean, covariance = _mean_and_covariance(self.moments)
+        if (kept := self.earlier_weight / self.weight) and self._new_score() < _IDLE_SCORE:
+            scales = np.where(
+                np.arange(self.layout.width) < self.layout.known, 1, max(kept, 0.5) ** ((_IDLE_PACE - 1) / 2)
+            )
+            covariance *= np.outer(scales, scales)
+        gap = self._unexplained(mean, covariance)
         # What the gap between the earlier rows' mean and the new rows' has added to the covariance.
-        drift = mean[:, :, None] * mean[:, None] * (self.earlier_weight / max(self.weight - self.earlier_weight, 1))
+        drift = gap[:, :, None] * gap[:, None] * (self.earlier_weight / self.new_weight)
         return self._of(mean, covariance + _DRIFT_ALLOWANCE * drift, fading * self.weight, jumps)
 
-    def moved_to(self, shown: np.ndarray, jumps: np.ndarray) -> "Normal":
+    def moved_to(self, shown: np.ndarray, row: np.ndarray, jumps: np.ndarray) -> "Normal":
         """The normal that these moments show: about their mean, and with a spread that covers theirs.
 
         Mixing their rows with the earlier ones would make all between the two normal, and so hide the next fault.
+        The latest `row` stands in where a level was cut off.
         """
         mean, covariance = _mean_and_covariance(shown)
         least = _diagonal(covariance) + (_FLOAT32_ERROR * mean) ** 2
         covariance = (covariance + _mean_and_covariance(self.moments)[1]) / 2
         _diagonal(covariance)[:] = np.maximum(_diagonal(covariance), least)
+        levels = self.layout.levels
+        latest = (self.layout.grouped(row[None])[:, 0] - self.centre[:, levels]) / self.units[:, levels]
+        mean[:, levels] = np.where(np.abs(mean[:, levels]) < LARGEST_VALUE / 2, mean[:, levels], latest)
         return self._of(mean, covariance, weight_of(shown) + min(self.weight, _PRIOR_ROWS), jumps)
 
     @property
@@ -232,6 +247,20 @@ class Normal:
         return Normal(
             layout, centre, units, is_constant, projection, freedom, weight * covariance, self.rounding, weight
         )
+
+    def _new_score(self) -> float:
+        """The mean score of the rows that it has learned since its renewal."""
+        total = np.vdot(self.moments @ self.projection, self.projection) / self.freedom.sum()
+        return (float(total) - self.earlier_weight) / self.new_weight
+
+    def _unexplained(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The `mean` less what the waves make of it."""
+        if not self.layout.period:
+            return mean
+        waves = slice(1, self.layout.known)
+        among = covariance[:, waves, waves].clip(-1, 1) + _RIDGE * np.eye(self.layout.known - 1)
+        explained = covariance[:, :, waves] @ np.linalg.pinv(among) @ mean[:, waves, None]
+        return (mean - explained[..., 0]).clip(-LARGEST_VALUE, LARGEST_VALUE)
 
     def _has_changed(self, constants: np.ndarray) -> np.ndarray:
         return np.abs(constants) > 2 * ROUNDINGS_IN_A_CHANGE * self.rounding  # a step has the rounding of two rows

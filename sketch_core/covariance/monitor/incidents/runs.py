@@ -18,7 +18,7 @@ from sketch_core.jit.compiled import compiled
 _NEWEST_SHARE = 0.7
 # The evidence that opens an incident: this much, or for few columns so many deviations of a sound row's log score.
 _OPENING = 0.9
-_OPENING_DEVIATIONS = 3.8
+_OPENING_DEVIATIONS = 3.4
 # This share of it lets an incident go on after a lull.
 _RESUMING_SHARE = 0.55
 # Evidence is dropped after so many rows that are not odd.
@@ -26,7 +26,7 @@ _LULL_ROWS = 5
 # Rows are held after so many flagged ones. Shorter bursts are learned, so that those which recur become normal.
 _HELD_FROM = 10
 # An incident closes after so many quiet rows, and one more for every two flagged ones, up to the second number.
-_CLOSING_ROWS = 20, 50
+_CLOSING_ROWS = 20, 40
 # A row's log score counts as at most this much over the threshold, so that a huge one is soon forgotten.
 _LARGEST_EXCESS = 10
 # A row is learned as if its log score were at most this much over the threshold: ten times the score.
@@ -42,7 +42,7 @@ REVIEW_ROWS = 32
 """`follow_run` stops after every so many held rows."""
 
 FIRST_ROW, LAST_ROW, START, END, PEAK, AGE, HELD, IS_OPEN, FLAGS, EVIDENCE, LULL, QUIET, SMOOTHED, FIELDS = range(14)
-"""The places in a run's array. `PEAK` is a logarithm. `AGE` is its number of rows so far, and zero while there is no run."""
+"""The places in a run's array. `PEAK` is a logarithm. `AGE` counts its rows, and is zero while there is no run."""
 GOES_ON, CLOSED, OUTLASTED = range(3)
 SOUND, ODD, STUCK = range(3)
 UNARMED = np.full(3, math.inf)
