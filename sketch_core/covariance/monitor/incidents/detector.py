@@ -198,7 +198,11 @@ class Detector:
         self._limits = state.array("limits", np.float64, (None,)).clip(0, 100)
         self._blame = state.array("blame", np.float64, (layout.dim,)).clip(0, 2**62)
         self._run = run = state.array("run", np.float64, (runs.FIELDS,))
-        require_in_stream(run[[runs.FIRST_ROW, runs.LAST_ROW]], run[[runs.START, runs.END]], count)
+        require_in_stream(
+            run[[runs.FIRST_ROW, runs.LAST_ROW]],
+            run[[runs.START, runs.END, runs.END_BEFORE, runs.END_TWO_BEFORE]],
+            count,
+        )
         tallies = run[runs.AGE : runs.SMOOTHED]
         if (
             len(self._limits) not in (0, 3)

@@ -10,14 +10,14 @@ import math
 import numpy as np
 
 from sketch_core.covariance.monitor.incidents import rests
-from sketch_core.covariance.options import SCORE_BINS, TRACE_POINTS
+from sketch_core.covariance.options import LEVEL_ROWS, SCORE_BINS, TRACE_POINTS
 from sketch_core.jit.compiled import compiled
 
 # The constants down to `_CLOSING_ROWS` were chosen on labelled telemetry, from where its figures change little.
 # The newest row's share in the smoothed log score.
 _NEWEST_SHARE = 0.7
 # The evidence that opens an incident: this much, or for few columns so many deviations of a sound row's log score.
-_OPENING = 0.9
+_OPENING = 1.0
 _OPENING_DEVIATIONS = 3.4
 # This share of it lets an incident go on after a lull.
 _RESUMING_SHARE = 0.55
@@ -41,8 +41,12 @@ _TRACE_ROWS = 8
 REVIEW_ROWS = 32
 """`follow_run` stops after every so many held rows."""
 
-FIRST_ROW, LAST_ROW, START, END, PEAK, AGE, HELD, IS_OPEN, FLAGS, EVIDENCE, LULL, QUIET, SMOOTHED, FIELDS = range(14)
-"""The places in a run's array. `PEAK` is a logarithm. `AGE` counts its rows, and is zero while there is no run."""
+FIRST_ROW, LAST_ROW, START, END, PEAK = range(5)
+"""The places in a run's array. `PEAK` is a logarithm."""
+AGE, HELD, IS_OPEN, FLAGS, EVIDENCE, LULL, QUIET, IN_A_ROW, SMOOTHED = range(5, 14)
+"""`AGE` counts its rows, and is zero while there is no run. `IN_A_ROW` counts the faulty ones that end at its last."""
+END_BEFORE, END_TWO_BEFORE, FIELDS = range(14, 17)
+"""The times of the two rows before its last."""
 GOES_ON, CLOSED, OUTLASTED = range(3)
 SOUND, ODD, STUCK = range(3)
 UNARMED = np.full(3, math.inf)
@@ -115,7 +119,11 @@ def follow_run(
             run[EVIDENCE] += max(excess, opening if is_stuck else 0.0)
             run[FLAGS] += is_flagged
             run[LULL] = 0
-            if not run[IS_OPEN] or (is_flagged and run[EVIDENCE] >= _RESUMING_SHARE * opening):
+            is_still_faulty = is_stuck or (is_flagged and own > upper)  # and not only by the smoothing
+            if not run[IS_OPEN] or (is_still_faulty and run[EVIDENCE] >= _RESUMING_SHARE * opening):
+                run[IN_A_ROW] = run[IN_A_ROW] + 1 if numbers[i] == run[LAST_ROW] + 1 else 1
+                run[END_TWO_BEFORE] = run[END_BEFORE]
+                run[END_BEFORE] = run[END]
                 run[LAST_ROW] = numbers[i]
                 run[END] = times[i]
                 run[PEAK] = max(run[PEAK], shown)
@@ -138,6 +146,10 @@ def follow_run(
             place = (run[SMOOTHED] - _LOG_SCORES[0]) * (SCORE_BINS / (_LOG_SCORES[1] - _LOG_SCORES[0]))
             histogram[min(max(int(place), 0), SCORE_BINS - 1)] += 1
         if is_open and run[QUIET] > min(_CLOSING_ROWS[0] + run[FLAGS] / 2, _CLOSING_ROWS[1]):
+            if not run[HELD] and run[IN_A_ROW] >= LEVEL_ROWS - 1 and run[LAST_ROW] - 2 >= run[FIRST_ROW]:
+                # A spike stays in the level for some rows, which would be most of a short incident.
+                run[LAST_ROW] -= 2
+                run[END] = run[END_TWO_BEFORE]
             return i + 1, CLOSED
         if is_open and run[AGE] >= patience and not run[QUIET]:
             return i + 1, OUTLASTED
