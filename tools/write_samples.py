@@ -28,6 +28,8 @@ def write_redis(client: Client, store: redis.Redis, folder: Path) -> None:
     client.create("open", kind="transformed").push_updates(["größe", 7], ["tea", "tea"], [5, 6], key="first")
     watched = client.create("watched", SPECS["covariance-monitor"])
     watched.push_rows(matrix(0), times=1.7e9 + np.arange(120))
+    watched.push_rows(np.where(np.eye(1, 40), np.nan, matrix(1)[:1]), times=1.7e9 + 120, missing="mean")
+    watched.accept()
     wait_until(watched.history)
     client.import_operator("op", (folder / "operator.bin").read_bytes())
     dumps = {key.decode(): base64.b64encode(store.dump(key)).decode() for key in sorted(store.keys())}

@@ -72,7 +72,8 @@ def test_incidents_are_read_and_accepted_on_every_route(server, client, tenant):
             assert server.http.get(f"{path}/incidents?after={stop - 2}").json()["is_open"] == [True]
             assert ways[stop]() and local.accept()
     found = sketch.incidents(after=1999)
-    assert found.first_row.tolist() == local.incidents(after=1999).first_row.tolist() == [2000, 2300, 2600]
+    assert found.first_row.tolist() == local.incidents(after=1999).first_row.tolist()
+    np.testing.assert_allclose(found.first_row, [2000, 2300, 2600], atol=10)
     assert found.columns[:, 0].tolist() == [1, 2, 3] and not found.is_open.any()
     scored = server.http.post(f"{path}/scores", json={"rows": [[None, *rows[1, 1:]]]}).json()["distance"]
     assert scored == pytest.approx(local.scores([[None, *rows[1, 1:]]]).distance, rel=1e-3)

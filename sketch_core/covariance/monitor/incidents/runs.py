@@ -31,12 +31,14 @@ _CLOSING_ROWS = 20, 40
 _LARGEST_EXCESS = 10
 # A row is learned as if its log score were at most this much over the threshold: ten times the score.
 _LARGEST_LEARNED = 2.3
+# It counts toward the thresholds as at most this much over the upper one.
+_LARGEST_COUNTED = 0.7
 # The histogram's bins are evenly spaced over these log scores.
 _LOG_SCORES = -4.0, 12.0
 # Thresholds are at least so many deviations over the usual score. An idle stream would bring them to zero.
 _LEAST_DEVIATIONS = 2
 # So many times as many sound rows are odd as are flagged.
-_ODD_RATES = 1.5
+_ODD_RATES = 1.35
 _TRACE_ROWS = 8
 REVIEW_ROWS = 32
 """`follow_run` stops after every so many held rows."""
@@ -142,9 +144,12 @@ def follow_run(
         is_open = run[AGE] > 0 and run[IS_OPEN] > 0
         is_held = is_open and run[FLAGS] > _HELD_FROM
         run[HELD] += is_held
-        if len(histogram) and not is_held:
-            place = (run[SMOOTHED] - _LOG_SCORES[0]) * (SCORE_BINS / (_LOG_SCORES[1] - _LOG_SCORES[0]))
-            histogram[min(max(int(place), 0), SCORE_BINS - 1)] += 1
+        if len(histogram) and (not is_held or run[HELD] == 1):
+            counted = upper + _LARGEST_COUNTED if is_held else min(run[SMOOTHED], upper + _LARGEST_COUNTED)
+            place = (min(counted, _LOG_SCORES[1]) - _LOG_SCORES[0]) * (SCORE_BINS / (_LOG_SCORES[1] - _LOG_SCORES[0]))
+            at = min(max(int(place), 0), SCORE_BINS - 1)
+            # The first rows of a lasting fault are taken out again, or a few faults would hide the next.
+            histogram[at] = max(histogram[at] - _HELD_FROM, 0) if is_held else histogram[at] + 1
         if is_open and run[QUIET] > min(_CLOSING_ROWS[0] + run[FLAGS] / 2, _CLOSING_ROWS[1]):
             if not run[HELD] and run[IN_A_ROW] >= LEVEL_ROWS - 1 and run[LAST_ROW] - 2 >= run[FIRST_ROW]:
                 # A spike stays in the level for some rows, which would be most of a short incident.

@@ -83,6 +83,15 @@ def test_in_any_form_of_rows(fault, form):
     assert_one_incident(watching(rows, weights=rng.uniform(0.5, 9, 5000) if form == "weights" else None, size=8))
 
 
+def test_many_faults_do_not_hide_the_next():
+    rows, starts = readings(11_000), np.arange(3200, 10_800, 400)
+    for number, start in enumerate(starts):
+        rows[start : start + 150, number % 8] += 40 if number < 15 else 5
+    found = watching(rows).incidents()
+    is_long = found.last_row - found.first_row > 140
+    np.testing.assert_allclose(found.first_row[is_long], starts, atol=10)
+
+
 def test_a_period_tells_the_nights_load_at_noon():
     rows = readings(7000)
     day = 3 * np.cos(2 * np.pi * (np.arange(7000) - 4250) / 1440)
