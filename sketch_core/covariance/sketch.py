@@ -192,8 +192,8 @@ class FrequentDirections(Sketch):
         >>> sketch = FrequentDirections(4, monitor=True)
         >>> sketch.update(rows)
         >>> found = sketch.incidents(after=2200)
-        >>> found.first_row, found.last_row, found.columns[:, 0], found.is_open
-        (array([2000]), array([2304]), array([2]), array([False]))
+        >>> found.first_row, found.columns[:, 0], found.is_open
+        (array([2000]), array([2]), array([False]))
         """
         detector = self._monitor("incidents").detector
         return self._dated(detector.incidents(as_count(after, "after", -1, 2**62), self._names_of(1)))

@@ -57,7 +57,7 @@ class Screen:
 
 def without_glitches(opening: GivenRows) -> GivenRows | None:
     """The opening rows with no weight on those that are glitches, if there are any. It can tell up to two a column."""
-    rows = (opening.rows if opening.is_dense else opening.rows.toarray()).astype(np.float64)
+    rows = (opening.rows if isinstance(opening.rows, np.ndarray) else opening.rows.toarray()).astype(np.float64)
     deviations = np.abs(rows - np.median(rows, axis=0))
     ranked = np.sort(deviations, axis=0)
     is_lively = ranked[len(ranked) // 2] > 0

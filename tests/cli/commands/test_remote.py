@@ -299,6 +299,8 @@ def test_an_incident_is_listed_saved_and_accepted(run):
         assert re.search(r"800 +899 +2024-01-02 13:20:00 .* open +=load, ", listed.out), listed
     saved = pd.read_csv("found.csv").iloc[-1]
     assert (saved.start, saved.is_open, saved.column_1) == ("2024-01-02T13:20:00Z", True, "'=load")
+    assert run("incidents", "s", "-o", "found.npz").code == run("incidents", "s", "-o", "found.parquet").code == 0
+    assert np.load("found.npz")["first_row"][-1] == pd.read_parquet("found.parquet").first_row.iloc[-1] == 800
     assert "now normal" in run("accept", "s").out and "no open incident" in run("accept", "s").out
 
 

@@ -31,7 +31,7 @@ def incidents(
     sketchd incidents telemetry
     sketchd incidents telemetry -o incidents.csv
     """
-    saving.check(to)
+    saving.check(to, suffixes=(".csv", ".parquet", ".npz"))
     with remote.connect() as client:
         found = client.sketch(name).incidents(after)
     output.note_clock(vars(found))
@@ -62,16 +62,18 @@ def print_incidents(found: "Incidents", most: int = _SHOWN, *, has_times: bool =
 
 
 def _save_incidents(found: "Incidents", to: Path) -> None:
-    if to.suffix.lower() != ".csv":
+    from sketchd.cli.results.writers import column, write
+
+    if to.suffix.lower() == ".npz":
         saving.save(vars(found), to)
         return
-    fields = {
-        name: getattr(found, name).tolist() for name in ("first_row", "last_row", "start", "end", "peak", "is_open")
-    }
-    fields |= {name: [f"{_moment(time)}Z".replace(" ", "T") for time in fields[name]] for name in ("start", "end")}
-    blame = [f"column_{rank + 1}" for rank in range(found.columns.shape[-1])]
-    lines = ([*line, *blamed] for *line, blamed in zip(*fields.values(), _blamed(found), strict=True))
-    saving.write_csv(to, [*fields, *blame], lines)
+    page = [column(name, getattr(found, name)) for name in ("first_row", "last_row")]
+    for name in ("start", "end"):
+        page.append(column(name, [f"{_moment(time)}Z".replace(" ", "T") for time in getattr(found, name)], "string"))
+    page += [column("peak", found.peak), column("is_open", found.is_open)]
+    for rank in range(found.columns.shape[-1]):
+        page.append(column(f"column_{rank + 1}", [names[rank] for names in _blamed(found)], "string"))
+    write([page], to)
 
 
 def accept(
