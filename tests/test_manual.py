@@ -50,7 +50,7 @@ def test_snippets(own_server, tmp_path, page, language, code):
 @pytest.mark.parametrize(
     ("name", "output"),
     [
-        ("anomalies", r"(.* fan, from row 7200, .*\n){3}(.* power, from row 12000, .*\n){2}minute 22: .* over\n"),
+        ("anomalies", r"(.* fan, from row 7200, .*\n){3}(.* power, from row 1200\d, .*\n){2}minute 22: .* over\n"),
         ("word_vectors", r"(after \d+ sentences, nearest to cat: dog, fox, owl\n){3}"),
         ("recommendations", r"for ann: lantern\nfor di: cake tin\n.*whisk: cake tin\n.*lantern, stove\n.*di, ed\n"),
         ("edge_merge", r"(site .*\n){3}top singular value: from (\d+)\.\d+ to \2\.\d+; exactly \2\.\d+\n"),

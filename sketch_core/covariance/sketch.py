@@ -169,7 +169,7 @@ class FrequentDirections(Sketch):
             self._tell(now, warning)
 
     def filled(self, rows: Any, missing: Literal["mean"] = "mean") -> Any:
-        """The `rows` with each NaN as its column's running mean, as `update` adds them if there is no monitor."""
+        """The `rows` as `update` adds them with this `missing` and no monitor: each NaN is its column's mean so far."""
         if missing != "mean":
             raise SketchError(f'must be "mean", not {quoted(missing)}', "missing")
         return mean_fill.filled(rows, self.spec.dim, *self._stream.mean())

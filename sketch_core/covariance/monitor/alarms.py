@@ -165,7 +165,8 @@ class Alarmer:
         thresholds = np.empty(len(distances) + 1)
         self._histogram = self._histogram.copy()
         self._levels = self._levels.copy()
-        ordinary = math.sqrt(self._spec.dim) / self._usual
+        # After an idle warm-up, the usual distance says nothing.
+        ordinary = 1.0 if self._usual > _LEAST_USUAL else math.sqrt(self._spec.dim) / self._usual
         self._threshold = thresholds[-1] = kernels.follow_quantile(
             distances / self._usual,
             self._histogram,

@@ -12,7 +12,7 @@ CALLS = [
     *[("rows", route, None) for route in ("", "/sketch", "/covariance", "/factors", "/alarms", "/history", "/labels")],
     *[("rows", route, {"rows": ROWS, "k": 1}) for route in ("/project", "/scores")],
     ("rows", "/incidents", None),
-    ("rows", "/accept", {}),
+    ("rows", "/accept", {"first_row": 1}),
     ("rows", "/reconstruct", {"coordinates": [[1]]}),
     ("rows", "/solve", {"target": 0}),
     *[("cells", route, None) for route in ("", "/factors?rows=ann", "/norms", "/recommend?id=ann", "/similar?id=tea")],

@@ -21,6 +21,8 @@ _OPENING = 1.0
 _OPENING_DEVIATIONS = 3.4
 # This share of it lets an incident go on after a lull.
 _RESUMING_SHARE = 0.55
+# Odd rows with less than this share of it, and a sound row after them, were chance: the incident begins later.
+_CHANCE_SHARE = 0.25
 # Evidence is dropped after so many rows that are not odd.
 _LULL_ROWS = 5
 # Rows are held after so many flagged ones. Shorter bursts are learned, so that those which recur become normal.
@@ -113,6 +115,7 @@ def follow_run(
             if not run[AGE]:
                 for field in range(SMOOTHED):
                     run[field] = 0
+            if not run[AGE] or (run[LULL] and not run[IS_OPEN] and run[EVIDENCE] < _CHANCE_SHARE * opening):
                 run[FIRST_ROW] = numbers[i]
                 run[START] = times[i]
             if is_stuck and not run[IS_OPEN] and numbers[i] - stuck[i, rests.ROWS] < run[FIRST_ROW]:
