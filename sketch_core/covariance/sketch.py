@@ -251,28 +251,16 @@ class FrequentDirections(Sketch):
         require_affordable(len(coordinates) * self.spec.dim, "coordinates")
         return pca.reconstruct(self._factors(coordinates.shape[1]), coordinates, as_flag(whiten, "whiten"))
 
-    @query("scores")
     def scores(self, rows: Any, k: int | None = None) -> Scores:
         """How unusual each of the (m, dim) `rows` is: one `distance`, and each column's part in it.
 
         The sketch does not learn them. `residual` and `leverage` are against the top `k` factors; up to 10 by default.
         A row with a NaN or None is scored on its other cells.
         """
-        rows = self._aligned(with_nan(rows)).values
-        if (is_gap := mean_fill.gaps_in(rows, self.spec.dim)) is not None:
-            rows = as_rows(np.where(is_gap, 0, as_table(rows, self.spec.dim)), self.spec.dim)
-            rows = self._distance_model().completed(rows, is_gap)
-        factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
-        found = self._dated(dataclasses.replace(pca.scores(factors, rows), warning=self._too_few(factors)))
+        found = self._scores_answer(rows, k)
         if found.warning:
             warnings.warn(found.warning, SketchWarning, _CALLERS_FRAME)
-        is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
-        if not is_small and not isinstance(rows, np.ndarray):
-            return found
-        model = self._distance_model()
-        distances = model.distances(rows)
-        contributions = model.contributions(rows, distances) if is_small else None
-        return dataclasses.replace(found, distance=distances, contributions=contributions)
+        return found
 
     @query("solve")
     def solve(self, target: int | str, ridge: float = 0.0) -> Regression:
@@ -323,6 +311,22 @@ class FrequentDirections(Sketch):
         return {"value": pca.project(factors, rows, as_flag(whiten, "whiten"))} | (
             {"warning": warning} if warning else {}
         )
+
+    @query("scores")
+    def _scores_answer(self, rows: Any, k: int | None = None) -> Scores:
+        rows = self._aligned(with_nan(rows)).values
+        if (is_gap := mean_fill.gaps_in(rows, self.spec.dim)) is not None:
+            rows = as_rows(np.where(is_gap, 0, as_table(rows, self.spec.dim)), self.spec.dim)
+            rows = self._distance_model().completed(rows, is_gap)
+        factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
+        found = self._dated(dataclasses.replace(pca.scores(factors, rows), warning=self._too_few(factors)))
+        is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
+        if not is_small and not isinstance(rows, np.ndarray):
+            return found
+        model = self._distance_model()
+        distances = model.distances(rows)
+        contributions = model.contributions(rows, distances) if is_small else None
+        return dataclasses.replace(found, distance=distances, contributions=contributions)
 
     def _too_few(self, factors: Factors) -> str | None:
         k = len(factors.singular_values)

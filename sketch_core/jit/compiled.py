@@ -106,8 +106,9 @@ def sum_of_magnitudes(values: np.ndarray) -> float:
 
 def frozen(array: np.ndarray) -> np.ndarray:
     """A read-only, contiguous view. numba would compile a loop again for each mix of writable and read-only input."""
-    view = np.require(array, requirements=["C", "A"]).view()
-    view.flags.writeable = False
+    array = np.asarray(array)
+    view = array.view() if array.flags.c_contiguous and array.flags.aligned else array.copy()
+    view.setflags(write=False)
     return view
 
 

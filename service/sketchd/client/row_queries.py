@@ -5,8 +5,6 @@ query needs is fetched once, and the rows are answered here, a piece at a time.
 """
 
 import itertools
-import threading
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -14,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 
 import sketch_core
-from sketch_core.covariance.queries import pca
 from sketch_core.results import Factors
 from sketch_core.validation import as_flag, as_rows
 from sketchd.client.handle import Handle
@@ -30,8 +27,6 @@ Answered = tuple[RowBatch, dict[str, Any]]
 _PIECE_VALUES = 2**21
 # As `Scores` promises.
 _MOST_CONTRIBUTIONS = 2**24
-# Two threads that change the filters at once could leave them changed.
-_WARNING_FILTERS = threading.Lock()
 
 
 def answers(
@@ -80,6 +75,8 @@ def factors_to_project_on(sketch: Handle, k: int | None, max_age: float) -> dict
 
 def projections(factors: Factors, batches: Iterable[RowBatch], whiten: bool) -> Iterator[Answered]:
     """As `answers`, from factors that are at hand."""
+    from sketch_core.covariance.queries import pca  # most clients never need the covariance family, and start faster
+
     k, width = factors.right.shape
     for batch in batches:
         for piece in _cut(batch, k if sp.issparse(batch.rows) else width):
@@ -117,11 +114,7 @@ def _scored(
         row_values = k if isinstance(k, int) and k > 0 else local.spec.default_rank()
     for batch in batches:
         for piece in _cut(batch, row_values):
-            with _WARNING_FILTERS, warnings.catch_warnings():
-                # The answer has it too, and the caller passes it on once for all pieces.
-                warnings.filterwarnings("ignore", "k: ", sketch_core.SketchWarning)
-                answer = local.answer("scores", {**parameters, "rows": piece.rows})
-            yield piece, answer | shared
+            yield piece, local.answer("scores", {**parameters, "rows": piece.rows}) | shared
 
 
 def _cut(batch: RowBatch, row_values: int) -> Iterator[RowBatch]:

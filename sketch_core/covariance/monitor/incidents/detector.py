@@ -265,7 +265,7 @@ class Detector:
         """In float64, and after the rows that their levels reach back to."""
         rounding = rounding_spread(rows.dtype == np.float32)
         recent = np.concatenate([self._recent, rows if isinstance(rows, np.ndarray) else rows.toarray()])
-        if not -LARGEST_READING <= recent.min() <= recent.max() <= LARGEST_READING:
+        if np.vdot(recent, recent) > LARGEST_READING**2:  # quicker than looking for the extremes
             recent = recent.clip(-LARGEST_READING, LARGEST_READING)
         if not self.normal:
             recent[: LEVEL_ROWS - 1] = recent[LEVEL_ROWS - 1]
