@@ -120,6 +120,18 @@ class Covariance(History):
         }
 
 
+class WideCovariance(Covariance):
+    """Wide enough for single precision, and with so few columns in use that the others can be left out."""
+
+    def random_spec(self):
+        wide = {"dim": 160, "size": self.one_of([2, 2, 60]), "method": "auto", "single_precision": True}
+        return super().random_spec() | wide
+
+    def rows(self, count):
+        used = self.rng.random(self.spec["dim"]) < self.one_of([0.05, 0.05, 0.2, 1])
+        return np.where(used, super().rows(count), 0)
+
+
 class Cellwise(History):
     def update(self):
         count = self.one_of([1, 3, 40, 600, 3000])

@@ -12,6 +12,7 @@ import numpy as np
 from sketch_core.covariance.algebra.graded import jacobi_svd
 from sketch_core.covariance.engines.readout import Readout
 from sketch_core.covariance.queries.answers import unexplained
+from sketch_core.errors import SketchError
 from sketch_core.linalg import descending_eigh, numerical_rank, reciprocals
 from sketch_core.results import Regression
 
@@ -52,12 +53,16 @@ def ridge_regression(readout: Readout, target: int, ridge: float) -> Regression:
 
     scale = np.ones(len(x)) if readout.scale is None else readout.scale
     unit = math.ldexp(float(scale[target]), readout.exponent)
-    coefficients = x * scale[target] / scale
     used = _predictors(readout, target)
-    error_bound = fit.error_bound * float(scale[target] / scale[used].min(initial=math.inf) if used.any() else 1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        coefficients = x * scale[target] / scale
+        intercept = 0.0 if readout.mean is None else float(readout.mean[target] - readout.mean @ coefficients)
+        error_bound = fit.error_bound * float(scale[target] / scale[used].min(initial=math.inf) if used.any() else 1)
+    if not np.isfinite([*coefficients, intercept]).all():
+        raise SketchError("is so much larger than another column that a coefficient would overflow", "target")
     return Regression(
         coefficients,
-        0.0 if readout.mean is None else float(readout.mean[target] - readout.mean @ coefficients),
+        intercept,
         error_bound=error_bound if error_bound < math.inf else None,
         residual=math.sqrt(residual) * unit,
         residual_interval=[math.sqrt(low) * unit, math.sqrt(high) * unit] if high < 1e290 else None,

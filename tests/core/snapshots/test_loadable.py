@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import sketch_core as sc
 from sketch_core.snapshot import pack, unpack
 from sketch_core.times import arriving_at
-from tests.core.histories import HISTORIES, START
+from tests.core.histories import HISTORIES, START, WideCovariance
 
 LIVES = int(os.environ.get("SKETCH_HISTORIES", "0"))
 # Beside the first few seeds, those that have each shown a fault of their own.
@@ -144,6 +144,12 @@ def test_a_damaged_snapshot_is_refused_or_stays_loadable(kind, seed):
 @every_life
 def test_each_state_loads_and_answers_and_goes_on_the_same(kind, seed):
     live(HISTORIES[kind](seed))
+
+
+@pytest.mark.parametrize("seed", range(LIVES) or [*range(6), 79])
+def test_so_does_each_state_of_a_wide_sketch(monkeypatch, seed):
+    monkeypatch.setattr("sketch_core.covariance.engines.methods.LEAST_WIDTH", 100)
+    live(WideCovariance(seed))
 
 
 @pytest.mark.parametrize("spec", sc.TransformedSketch.example_specs(2, 2), ids=lambda spec: spec.get("method", "auto"))
