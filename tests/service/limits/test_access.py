@@ -20,7 +20,7 @@ from tests.support.tls import tls_front
 
 ADMIN = "an-admin-key-for-the-tests"
 RPCS = pb.DESCRIPTOR.services_by_name["SketchService"].methods
-WRITING_ROUTES = {"forget", "rows", "updates", "labels", "merge", "inspect", "receipts"}
+WRITING_ROUTES = {"forget", "accept", "rows", "updates", "labels", "merge", "inspect", "receipts"}
 
 
 @pytest.fixture(scope="module")
