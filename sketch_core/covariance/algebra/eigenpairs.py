@@ -3,10 +3,13 @@
 LAPACK's own drivers give either all the vectors, or only the values of those that are asked for.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs
+from scipy.linalg.blas import dsymm
+from scipy.linalg.lapack import dtpttr
 
 from sketch_core.linalg import descending_eigh
 
@@ -16,14 +19,16 @@ _BLOCK = 64
 _ALL_VECTORS_SHARE = 12
 
 
-def leading_eigenpairs(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def leading_eigenpairs(triangle: np.ndarray, count: int, dtype: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The `count` largest eigenvalues and their vectors, as columns; and all the eigenvalues. Both lists descend.
 
-    The reduction works in `dtype`. After float32, a Rayleigh-Ritz step gives the leading values float64's digits.
+    The `triangle` is the matrix's lower one, row by row. The reduction works in `dtype`. After float32, a Rayleigh-Ritz
+    step gives the leading values float64's digits.
     """
-    width = len(gram)
-    matrix = gram.astype(dtype).T  # symmetric, and so in the order that LAPACK wants
-    reduce, rotate = get_lapack_funcs(("sytrd", "ormqr"), (matrix,))
+    width = math.isqrt(2 * len(triangle))
+    unpack, reduce, rotate = get_lapack_funcs(("tpttr", "sytrd", "ormqr"), dtype=dtype)
+    # Read backward, it is the lower triangle by columns, with the coordinates reversed. That saves a transposition.
+    matrix = unpack(width, triangle[::-1].astype(dtype), uplo="L")[0]
     reflectors, diagonal, off_diagonal, scales, _ = reduce(matrix, lower=True, lwork=_BLOCK * width, overwrite_a=True)
     try:
         if _ALL_VECTORS_SHARE * count >= width:
@@ -34,14 +39,15 @@ def leading_eigenpairs(gram: np.ndarray, count: int, dtype: Any) -> tuple[np.nda
             chosen = width - count, width - 1
             vectors = eigh_tridiagonal(*tridiagonal, select="i", select_range=chosen, lapack_driver="stemr")[1]
     except np.linalg.LinAlgError:  # it fails on rare clusters of eigenvalues
-        every, vectors = np.linalg.eigh(gram)
+        every, vectors = np.linalg.eigh(dtpttr(width, triangle)[0], "U")
         return every[::-1][:count], vectors[:, ::-1][:, :count], np.maximum(every[::-1], 0)
     every = np.maximum(every[::-1], 0).astype(np.float64)
     vectors = vectors[:, ::-1][:, :count].astype(dtype)
     vectors[1:] = rotate("L", "N", reflectors[1:, :-1], scales, vectors[1:], _BLOCK * (count + _BLOCK + 2))[0]
+    vectors = vectors[::-1]
     if dtype == np.float64:
         return every[:count], vectors, every
     vectors = vectors.astype(np.float64)
     vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-    values, rotation = descending_eigh(vectors.T @ (gram @ vectors))
+    values, rotation = descending_eigh(vectors.T @ dsymm(1.0, dtpttr(width, triangle)[0], vectors))
     return values, vectors @ rotation, every

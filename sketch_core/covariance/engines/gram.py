@@ -76,18 +76,18 @@ class ExactGram(RowEngine):
         self.slack += other.slack
 
     def read(self, count: int) -> Reading:
-        gram, deficit, excess = self.gram()
+        deficit, excess = norm_of(self.error), norm_of(self.excess)
         if count < self.size:
-            found = leading_eigenpairs(
-                gram, count, np.float32 if self.spec.single_precision and deficit else np.float64
-            )
-            energies, vectors, every = found
+            dtype = np.float32 if self.spec.single_precision and deficit else np.float64
+            energies, vectors, every = leading_eigenpairs(self._triangle, count, dtype)
             if energies[-1] > _FLOAT32_FALL * energies[0] > LEAST_ENERGY:
                 spectrum = Spectrum.of_basis(vectors.T, energies)
                 cut = float(padded(every, self.size + 1)[self.size])
-                return Reading(spectrum, deficit, excess, spectrum, float(gram.trace()), cut=cut)
+                return Reading(
+                    spectrum, deficit, excess, spectrum, float(self._diagonal(self._triangle).sum()), cut=cut
+                )
             count = self.size + 1
-        spectrum, coarse_energy = Spectrum.of_gram(gram, count)
+        spectrum, coarse_energy = Spectrum.of_gram(self.gram()[0], count)
         return Reading(spectrum, deficit, excess, spectrum, coarse_energy)
 
     def gram(self) -> tuple[np.ndarray, float, float]:

@@ -24,7 +24,7 @@ def falling(height, width, power, seed=0):
 @pytest.mark.parametrize("rows", [falling(900, 300, 0.5), np.eye(300)], ids=["falling", "all equal"])
 def test_leading_eigenpairs(rows, count, dtype):
     gram = rows.T @ rows
-    values, vectors, every = leading_eigenpairs(gram, count, dtype)
+    values, vectors, every = leading_eigenpairs(gram[np.tril_indices(300)], count, dtype)
     exact = np.linalg.eigvalsh(gram)[::-1]
     np.testing.assert_allclose(values, exact[:count], rtol=1e-8)
     np.testing.assert_allclose(every, exact, atol=1e-5 * exact[0])
