@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from sklearn.decomposition import PCA, TruncatedSVD
 from threadpoolctl import threadpool_limits
 
+import sketch_core as sc
 from loadtest import inputs
 from sketch_core.sklearn import SketchPCA
 
@@ -53,7 +54,7 @@ def hashed_text(folder: Path | None) -> Iterator[list[Any]]:
 
 def main() -> None:
     folder = inputs.parser(__doc__).parse_args().data
-    SketchPCA(8).fit(inputs.embeddings(2000, 384))
+    sc.FrequentDirections.warm_up()
     headings = ["rows", "k", "one thread", "two threads", "worst error in a variance"]
     inputs.print_table("Speed over that of PCA(svd_solver='covariance_eigh')", headings, embeddings())
     headings = ["method", "seconds", "peak MB", "variance captured"]

@@ -16,6 +16,8 @@ EPSILON = float(np.finfo(np.float64).eps)
 _GRAM_WIDTH = 600
 # Finding some eigenvectors beats finding all where they are at most one in this many.
 _PARTIAL_EIGH_SHARE = 7
+# Rows that are this near to orthonormal would come out of another pass no better.
+_ORTHONORMAL = 1e-14
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -73,9 +75,10 @@ def ridge_leverage_scores(a: np.ndarray, k: int) -> np.ndarray:
 def complete_rows(rows: np.ndarray, count: int) -> np.ndarray:
     """`count` orthonormal rows that start with `rows`, which must be orthonormal or nearly so."""
     known, width = rows.shape
-    if known:
+    overlaps = rows @ rows.T
+    if np.abs(overlaps - np.eye(known)).max(initial=0) > _ORTHONORMAL:
         # Row by row, so that a weak late direction cannot disturb a strong early one.
-        rows = np.linalg.solve(np.linalg.cholesky(rows @ rows.T), rows)
+        rows = np.linalg.solve(np.linalg.cholesky(overlaps), rows)
     if known == count:
         return np.ascontiguousarray(rows)
     # Among the first `count` coordinates alone there is room for the rest.

@@ -1,17 +1,16 @@
 """Some leading eigenvectors of a large Gram matrix, and all its eigenvalues, from one reduction to tridiagonal form.
 
-LAPACK's own drivers give either all the vectors, or only the values of those that are asked for.
+LAPACK's own drivers give either all the vectors, or only the values of those that are asked for. All products are
+SciPy's: NumPy has its own BLAS, and the idle threads of one slow the other.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs
-from scipy.linalg.blas import dsymm
+from scipy.linalg import eigh, eigh_tridiagonal, eigvalsh_tridiagonal, get_lapack_funcs
+from scipy.linalg.blas import dgemm, dsymm
 from scipy.linalg.lapack import dtpttr
-
-from sketch_core.linalg import descending_eigh
 
 # LAPACK works on blocks of up to so many columns, given room for that.
 _BLOCK = 64
@@ -47,7 +46,7 @@ def leading_eigenpairs(triangle: np.ndarray, count: int, dtype: Any) -> tuple[np
     vectors = vectors[::-1]
     if dtype == np.float64:
         return every[:count], vectors, every
-    vectors = vectors.astype(np.float64)
-    vectors = vectors @ np.linalg.inv(np.linalg.cholesky(vectors.T @ vectors)).T
-    values, rotation = descending_eigh(vectors.T @ dsymm(1.0, dtpttr(width, triangle)[0], vectors))
-    return values, vectors @ rotation, every
+    vectors = np.asfortranarray(vectors, np.float64)
+    images = dsymm(1.0, dtpttr(width, triangle)[0], vectors)
+    values, rotation = eigh(*(dgemm(1.0, vectors, right, trans_a=True) for right in (images, vectors)))
+    return values[::-1], dgemm(1.0, vectors, rotation[:, ::-1]), every

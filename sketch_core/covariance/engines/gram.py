@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.blas import dspr
+from scipy.linalg.blas import dspr, ssyrk
 from scipy.linalg.lapack import dtpttr, dtrttp, strttp
 
 from sketch_core.covariance.algebra.eigenpairs import leading_eigenpairs
@@ -34,6 +34,11 @@ _FLOAT32_FALL = 1e-4
 def packed(gram: np.ndarray) -> np.ndarray:
     """The lower triangle of a symmetric matrix, row by row."""
     return (strttp if gram.dtype == np.float32 else dtrttp)(gram.T)[0]
+
+
+def _float32_triangle(block: RowOperator) -> np.ndarray:
+    """By SciPy's BLAS, like the steps around it. NumPy has its own, and the idle threads of one slow the other."""
+    return packed(block.column_gram()) if block.is_sparse else strttp(ssyrk(1.0, block.matrix.T))[0]
 
 
 class ExactGram(RowEngine):
@@ -155,12 +160,12 @@ class ExactGram(RowEngine):
                 offsets = len(increment) * means**2
             is_near = (offsets <= (_NEAR_MEAN * increment.norms) ** 2).all()
             if is_near and offsets.sum() <= _NEAR_MEANS_SHARE * increment.energy:
-                triangle = self._triangle + packed(rows.T @ rows)
+                triangle = self._triangle + _float32_triangle(RowOperator(rows))
                 # About a centre c, the scatter is XᵀX − m·μμᵀ + m·(μ − c)(μ − c)ᵀ.
                 for sign, vector in (-1, means), (1, means - centre[0] - centre[1]):
                     triangle = dspr(self.width, sign * len(increment), vector, triangle, overwrite_ap=True)
                 return triangle, increment.energy + float(offsets.sum())
-        return self._triangle + packed(increment.block(np.float32).column_gram()), increment.energy
+        return self._triangle + _float32_triangle(increment.block(np.float32)), increment.energy
 
     def _diagonal(self, triangle: np.ndarray) -> np.ndarray:
         columns = np.arange(self.width)
