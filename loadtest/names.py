@@ -59,9 +59,7 @@ def small_calls(sketch: sc.TransformedSketch) -> None:
     start = time.perf_counter()
     sketch.similar("item 1")
     factored = time.perf_counter() - start
-    recommended = median_ms(lambda run: sketch.recommend(f"new {run} 0"))
-    print(f"  at {sketch.shape}: a write of 10 new names {written:.2f} ms; 20 factors {factored:.1f} s;", end=" ")
-    print(f"then a recommendation {recommended:.2f} ms")
+    print(f"  at {sketch.shape}: a write of 10 new names {written:.2f} ms; 20 factors {factored:.1f} s")
 
 
 def main() -> None:

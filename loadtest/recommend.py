@@ -59,9 +59,8 @@ def ours(count: int, folder: str) -> list[Any]:
     return [first, at_rest, after_event, *stream, sketch.nbytes / 2**20, resident_mib() - idle]
 
 
-def als_ms(users: np.ndarray, items: np.ndarray) -> float:
+def als_ms(counts: sp.csr_matrix, users: np.ndarray) -> float:
     """For an answer from the user's current row. Its time does not depend on the fit, so that is skipped."""
-    counts = sp.csr_matrix((np.ones(len(users), np.float32), (users, items)))
     model = AlternatingLeastSquares(iterations=0, num_threads=1)
     model.fit(counts, show_progress=False)
     times = []
@@ -77,8 +76,8 @@ def row(millions: float) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("forkserver")) as pool:
         np.stack([users, items], axis=1).tofile(f"{folder}/events")
         figures = pool.submit(ours, len(users), folder).result()
-    cells = len(np.unique(users.astype(np.int64) << 32 | items))
-    return [cells, *figures[:3], als_ms(users, items), *figures[3:]]
+    counts = sp.csr_matrix((np.ones(len(users), np.float32), (users, items)))
+    return [counts.nnz, *figures[:3], als_ms(counts, users), *figures[3:]]
 
 
 def main() -> None:
