@@ -89,7 +89,7 @@ def test_a_read_key_asks_but_never_changes(keyed):
         writes = method in ("PUT", "PATCH", "DELETE") or (method == "POST" and url.rpartition("/")[2] in WRITING_ROUTES)
         assert (keyed.http.request(method, url, headers=bearer(reader), json={}).status_code == 403) == writes, url
     refused = {method.name for method in RPCS if rpc_status(keyed, method, reader, "victim") == "PERMISSION_DENIED"}
-    assert refused == {"CreateSketch", "DeleteSketch", "Forget", "RaiseMemory", "StreamRows", "StreamUpdates"}
+    assert refused == {"Accept", "CreateSketch", "DeleteSketch", "Forget", "RaiseMemory", "StreamRows", "StreamUpdates"}
 
 
 def test_keys_from_the_command_line_to_revocation_of_an_open_stream(keyed):
