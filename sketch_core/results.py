@@ -7,6 +7,8 @@ import numpy as np
 
 USABLE_ERROR = 0.1
 """A factor whose likely error is larger is marked as not to be relied on, and a larger size is advised."""
+MOST_CONTRIBUTIONS = 2**24
+"""`Scores` leaves out its contributions past so many, which take 128 MiB."""
 _OCCASIONAL = {"occasional": True}
 """Marks a field that an answer leaves out while it is `None`."""
 

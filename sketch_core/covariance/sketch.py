@@ -20,7 +20,7 @@ from sketch_core.covariance.spec import CovarianceSpec
 from sketch_core.covariance.stream import Stream
 from sketch_core.errors import LimitError, SketchError, SketchWarning, quoted
 from sketch_core.factorization import part_of
-from sketch_core.results import Alarms, Factors, Incidents, Regression, Scores
+from sketch_core.results import MOST_CONTRIBUTIONS, Alarms, Factors, Incidents, Regression, Scores
 from sketch_core.snapshot import State
 from sketch_core.times import Arrival, arrival, as_times
 from sketch_core.validation import (
@@ -41,8 +41,6 @@ if TYPE_CHECKING:
 
 # The block then takes 512 MiB.
 MAX_COVARIANCE_COLUMNS = 8192
-# 128 MiB of them.
-_MOST_CONTRIBUTIONS = 2**24
 # Callers ask for few different k, and each costs k rows.
 _CACHED_RANKS = 4
 # Past a public method, and the wrapper that locks it.
@@ -320,7 +318,7 @@ class FrequentDirections(Sketch):
             rows = self._distance_model().completed(rows, is_gap)
         factors, rows = self._factors_and_rows(self.spec.default_rank() if k is None else k, rows)
         found = self._dated(dataclasses.replace(pca.scores(factors, rows), warning=self._too_few(factors)))
-        is_small = rows.shape[0] * self.spec.dim <= _MOST_CONTRIBUTIONS
+        is_small = rows.shape[0] * self.spec.dim <= MOST_CONTRIBUTIONS
         if not is_small and not isinstance(rows, np.ndarray):
             return found
         model = self._distance_model()

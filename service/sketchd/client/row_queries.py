@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import sketch_core
-from sketch_core.results import Factors
+from sketch_core.results import MOST_CONTRIBUTIONS, Factors
 from sketch_core.validation import as_flag, as_rows
 from sketchd.client.handle import Handle
 from sketchd.client.pieces import checked_rows
@@ -25,8 +25,6 @@ ROW_QUERIES = "project", "scores"
 Answered = tuple[RowBatch, dict[str, Any]]
 # 16 MiB in float64.
 _PIECE_VALUES = 2**21
-# As `Scores` promises.
-_MOST_CONTRIBUTIONS = 2**24
 
 
 def answers(
@@ -104,7 +102,7 @@ def _scored(
     width = sketch.spec["dim"]
     shared = {"version": sketch.info()["version"]}  # a snapshot has none, and covers at least this one
     local = sketch_core.from_bytes(sketch.export())
-    is_brief = len(first) * width > _MOST_CONTRIBUTIONS
+    is_brief = len(first) * width > MOST_CONTRIBUTIONS
     is_sparse = sp.issparse(first.rows)
     if is_brief:
         shared |= dict.fromkeys(("contributions", "distance") if is_sparse else ("contributions",))

@@ -37,7 +37,7 @@ def test_many_rows_get_the_answers_of_one_request(sketch, form):
 
 
 def test_contributions_are_left_out_where_they_would_be_too_many(sketch, monkeypatch):
-    monkeypatch.setattr(row_queries, "_MOST_CONTRIBUTIONS", ROWS.size - 1)
+    monkeypatch.setattr(row_queries, "MOST_CONTRIBUTIONS", ROWS.size - 1)
     dense, sparse = sketch.scores(ROWS, 3), sketch.scores(sp.csr_array(ROWS), 3)
     assert dense.contributions is sparse.contributions is sparse.distance is None and len(dense.distance) == 300
     np.testing.assert_allclose(sparse.residual, dense.residual)
